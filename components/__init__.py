@@ -1,0 +1,1 @@
+"""The built-in components, and the numerics below them."""

@@ -1,0 +1,1 @@
+"""The numerics of cells, their converters and the bus: functions on arrays."""

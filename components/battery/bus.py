@@ -1,0 +1,53 @@
+"""The DC bus: a capacitor between the converters and the load."""
+
+import math
+from typing import Any
+
+from ...protocols import Bus
+
+# Outside this range of the rated voltage, the load's own protection cuts it back.
+LOAD_RANGE = (0.5, 1.5)
+
+
+def step_bus(
+    bus: Bus, voltage_V: float, delivered_W: float, demand_W: float, shortfall_W: float, step_s: float
+) -> tuple[float, float]:
+    """C·V·dV/dt = delivered − load, solved exactly for the stored energy. Returns V and the power shed.
+
+    While the controller reports a shortfall, the load is cut to what keeps the bus from drifting further.
+    """
+    half_F = 0.5 * bus.capacitance_F
+    stored_J, rated_J = half_F * voltage_V**2, half_F * bus.voltage_V**2
+    unloaded_J = stored_J + delivered_W * step_s
+    if bus.resistive_load and demand_W > 0:  # a resistor cannot feed the bus, so charging is constant power
+        rate = demand_W / rated_J
+        next_J = stored_J - (delivered_W / rate - stored_J) * math.expm1(-rate * step_s)
+    else:
+        next_J = unloaded_J - demand_W * step_s
+
+    held_J = next_J
+    if demand_W > 0:
+        floor_J = min(stored_J, rated_J) if shortfall_W > 0 else rated_J * LOAD_RANGE[0] ** 2
+        held_J = max(next_J, min(floor_J, unloaded_J))
+    elif demand_W < 0:
+        ceiling_J = max(stored_J, rated_J) if shortfall_W < 0 else rated_J * LOAD_RANGE[1] ** 2
+        held_J = min(next_J, max(ceiling_J, unloaded_J))
+    return math.sqrt(max(held_J, 0.0) / half_F), (held_J - next_J) / step_s
+
+
+def default_gains(bus: Bus, period_s: float) -> tuple[float, float]:
+    """K_P in W/V and K_I in W/(V·s): critically damped, and slow enough for one period of delay."""
+    omega_per_s = 0.15 / period_s
+    charge_C = bus.capacitance_F * bus.voltage_V
+    return 2 * omega_per_s * charge_C, omega_per_s**2 * charge_C
+
+
+def describe_shortfall(shortfall: dict[str, Any]) -> str:
+    causes = {
+        "bus_voltage": "the bus voltage left the range in which the load works",
+        "bypassed": "no cell was in service",
+        "resistance": "the cells were at their peak power",
+        "soc": "the cells were at their SoC limit",
+    }
+    cause = causes.get(shortfall["cause"], f"the cells were at their {shortfall['cause']} limit")
+    return f"the pack could not meet the demand at {shortfall['time_s']:g} s: {cause}"

@@ -1,0 +1,1 @@
+"""From the pack, limits and bus sections of a scenario to the arrays that components are given."""

@@ -1,0 +1,99 @@
+"""Values that may differ from cell to cell: a number, a list, a distribution or a column of a table."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+
+from ...protocols import Array, InputError, Settings
+from ...protocols.errors import suggest
+from ...protocols.settings import DataFile, NonNegative, Ordered, check_kelvin, check_soc, tagged
+from ..tables.options import Column, TableOptions
+
+
+class Uniform(Settings):
+    uniform: Annotated[tuple[float, float], Ordered]
+    """Drawn evenly from [lowest, highest]."""
+
+
+class Spaced(Settings):
+    spaced: tuple[float, float]
+    """Evenly spaced from the first cell's value to the last's."""
+
+
+class Gaussian(Settings):
+    mean: float
+    """The mean."""
+    std: NonNegative
+    """The standard deviation."""
+
+
+class Normal(Settings):
+    normal: Gaussian
+    """Drawn from a normal distribution."""
+
+
+class CellColumn(TableOptions):
+    file: DataFile
+    """A table with a row for each cell."""
+    column: Column | None = None
+    """The column's name, or its number from 1. By default the one named like the key."""
+    unit: str | None = None
+    """The column's unit, such as mAh, mOhm, % or C, where its header gives none."""
+
+
+_MAPPINGS = {"uniform": Uniform, "normal": Normal, "spaced": Spaced, "file": CellColumn}
+
+
+def _form(value: Any) -> str:
+    if isinstance(value, Mapping | Settings):
+        keys = list(dict(value))
+        for name in _MAPPINGS:
+            if name in keys:
+                return name
+        raise InputError(f"unknown form '{keys[0] if keys else ''}'. {suggest(keys[0] if keys else '', _MAPPINGS)}")
+    if isinstance(value, bool):
+        raise InputError(f"{str(value).lower()} is not a number. Give a number, a list or a distribution.")
+    return "list" if isinstance(value, list | tuple | np.ndarray) else "number"
+
+
+if TYPE_CHECKING:
+    PerCell = float | list[float] | Uniform | Normal | Spaced | CellColumn
+else:
+    PerCell = tagged({"number": float, "list": list[float], **_MAPPINGS}, _form)
+
+
+def draw(value: PerCell, key: str, cells: int, random: np.random.Generator) -> Array:
+    """One value a cell, checked against what the key's name says that it is."""
+    try:
+        if isinstance(value, Uniform):
+            _check(np.array(value.uniform), key)  # the range, so that no seed passes by luck
+            return random.uniform(*value.uniform, cells)
+        if isinstance(value, Normal):
+            values = random.normal(value.normal.mean, value.normal.std, cells)
+        elif isinstance(value, Spaced):
+            values = np.linspace(*value.spaced, cells)
+        elif isinstance(value, CellColumn):
+            from ..tables.cell_data import read_cell_column  # loads pyarrow
+
+            values = read_cell_column(value.file, value, value.column, value.unit, key)
+        else:
+            values = np.array(value, float) if isinstance(value, list) else np.full(cells, float(value))
+        if len(values) != cells:
+            raise InputError(f"it has {len(values)} values for {cells} cells. Give one a cell, or one number.")
+        return _check(values, key)
+    except InputError as error:
+        raise error.under(key) from None
+
+
+def _check(values: Array, key: str) -> Array:
+    lowest, highest = float(values.min()), float(values.max())
+    if key.endswith("soc"):
+        check_soc(highest)
+        check_soc(lowest)
+    elif key.endswith(("temperature_K", "ambient_K")):
+        check_kelvin(lowest)
+    elif lowest < 0 or (lowest == 0 and not key.endswith("_ohm")):
+        bound = "0 or more" if key.endswith("_ohm") else "above 0"
+        raise InputError(f"it comes to {lowest:g}. Keep every cell's value {bound}.")
+    return values

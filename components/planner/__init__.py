@@ -1,0 +1,1 @@
+"""The planner: a sharing policy, its rollouts, and the methods that choose its parameters."""

@@ -1,0 +1,69 @@
+"""The planner as a component."""
+
+from typing import Any
+
+import numpy as np
+
+from ...protocols import Array, Component, Context, Forecast, Inputs, Measurement, Outputs, Plan
+from ...protocols.clock import NS_PER_S
+from ...protocols.errors import require_extra
+from .settings import PlannerSettings
+
+
+class Planner(Component):
+    Settings = PlannerSettings
+    inputs = {"measurement": Measurement, "forecast": Forecast}
+    outputs = {"plan": Plan}
+
+    def __init__(self, settings: PlannerSettings, context: Context) -> None:
+        from .solver import Solver  # here, so that checking a scenario does not load the compiler
+
+        super().__init__(settings, context)
+        pack = context.pack
+        self._solver = Solver(pack, context.limits, settings, seed=context.random(), log=context.log)
+        self._edges_s = context.delay_s + np.concatenate(([0.0], self._solver.steps_s.cumsum()))
+        self._failing = False
+        if settings.method == "enki":  # compiles before the clock starts
+            self._solver.solve(pack.initial_soc, pack.initial_temperature_K, 0.0)
+        self._plan = self._first_plan()
+
+    @classmethod
+    def check(cls, settings: PlannerSettings, context: Context) -> None:
+        if settings.method == "cell_level":
+            require_extra("nlp", "planner.method: cell_level", "casadi")
+
+    def first_outputs(self) -> Outputs:
+        return {"plan": self._first_plan()}
+
+    def step(self, time_ns: int, inputs: Inputs) -> Outputs:
+        seen, time_s = inputs["measurement"], time_ns / NS_PER_S
+        demand_W = inputs["forecast"].mean_power_W(time_s + self._edges_s)
+        soc = seen.soc
+        if self.settings.policy == "extended" and self.context.delay_s:
+            soc = self._soc_after_delay(seen, inputs["forecast"], time_s)
+        try:
+            self._plan = self._solver.solve(soc, seen.temperature_K, demand_W, seen.in_service)
+            self._failing = False
+        except ArithmeticError as error:
+            if not self._failing:
+                self.context.log.warning("the solve failed (%s): sharing by capacity until one succeeds", error)
+            capacity_Ah = self.context.pack.capacity_Ah
+            self._plan, self._failing = Plan(*[capacity_Ah / capacity_Ah.sum()] * 2), True
+        return {"plan": self._plan}
+
+    def status(self) -> dict[str, Any]:
+        return {"theta": self._plan.theta}
+
+    def close(self) -> None:
+        self._solver.close()
+
+    def _first_plan(self) -> Plan:
+        return Plan(*[np.full(self.context.pack.cells, 1 / self.context.pack.cells)] * 2)
+
+    def _soc_after_delay(self, seen: Measurement, forecast: Forecast, time_s: float) -> Array:
+        """Where the previous plan takes the SoC before this one applies. A steep policy rings without this."""
+        pack, delay_s = self.context.pack, self.context.delay_s
+        demand_W = forecast.mean_power_W(np.array([time_s, time_s + delay_s]))[0]
+        shares = self._plan.discharge_shares if demand_W >= 0 else self._plan.charge_shares
+        current_A = (shares * demand_W / pack.ocv_V(seen.soc)).clip(*self.context.limits.current_A)
+        return seen.soc - current_A * delay_s / (3600 * pack.capacity_Ah)

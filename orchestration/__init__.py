@@ -1,0 +1,1 @@
+"""Scenarios, wiring, stepping, supervision, results and the command line."""

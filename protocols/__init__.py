@@ -1,0 +1,26 @@
+"""What components share: messages, their encoding, time, links and the component interface."""
+
+from .component import Component, Context, Inputs, Outputs
+from .errors import InputError
+from .messages import Array, Command, Forecast, Load, Measurement, Plan, Telemetry
+from .settings import Settings
+from .system import Bus, Limits, Pack
+
+__all__ = [
+    "Array",
+    "Bus",
+    "Command",
+    "Component",
+    "Context",
+    "Forecast",
+    "InputError",
+    "Inputs",
+    "Limits",
+    "Load",
+    "Measurement",
+    "Outputs",
+    "Pack",
+    "Plan",
+    "Settings",
+    "Telemetry",
+]

@@ -1,0 +1,92 @@
+"""The interface that built-in components and users' own share."""
+
+import hashlib
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+
+from .settings import Settings as BaseSettings
+from .system import Bus, Limits, Pack
+
+Outputs: TypeAlias = Mapping[str, Any]
+
+
+def random_stream(seed: int, name: str) -> np.random.Generator:
+    """A generator of its own for each name, so that one draw never shifts another."""
+    return np.random.default_rng([seed, int.from_bytes(hashlib.sha256(name.encode()).digest()[:16])])
+
+
+class Inputs(dict[str, Any]):
+    """The message on each input port, and in `age_s` the time since its sender's step (0 if not given)."""
+
+    __slots__ = ("age_s",)
+
+    def __init__(self, messages: Mapping[str, Any], age_s: dict[str, float] | None = None) -> None:
+        dict.__init__(self, messages)
+        self.age_s = dict.fromkeys(messages, 0.0) if age_s is None else age_s
+
+
+@dataclass(frozen=True, kw_only=True)
+class Context:
+    """What a component is told of the run."""
+
+    pack: Pack
+    limits: Limits
+    bus: Bus
+    period_s: float
+    name: str = "component"
+    delay_s: float = 0.0  # from a step until its outputs take effect
+    duration_s: float = float("inf")
+    periods_s: Mapping[str, float] = field(default_factory=dict)  # of every component, by name
+    seed: int = 0
+    realtime: bool = False
+    armed: bool = False  # the user has allowed real hardware to be powered
+    folder: Path | None = None  # the run's folder, on this host
+    # Goes to logs/NAME.log. Warnings and errors also become events in the run's summary and report.
+    log: logging.Logger = field(default=logging.getLogger("packloop"), compare=False)
+
+    def random(self, purpose: str = "") -> np.random.Generator:
+        """A new generator that depends only on the seed, this component's name and the purpose."""
+        return random_stream(self.seed, f"{self.name}.{purpose}")
+
+
+class Component:
+    """One part of the loop. It holds no socket, clock or process, so plain calls can drive it.
+
+    A subclass maps its ports to message types in `inputs` and `outputs`, and writes `step`.
+    """
+
+    Settings: ClassVar[type[BaseSettings]] = BaseSettings
+    inputs: ClassVar[Mapping[str, type]] = {}
+    outputs: ClassVar[Mapping[str, type]] = {}
+
+    stop_reason: str | None = None
+    """Set this in `step` to end the run after that instant, with the status `stopped`."""
+
+    def __init__(self, settings: Any, context: Context) -> None:
+        """Do slow set-up here, such as compiling: the clock starts when every component is built."""
+        self.settings = settings
+        self.context = context
+
+    @classmethod
+    def check(cls, settings: Any, context: Context) -> None:
+        """Raise `InputError` for settings that do not suit the run. Called before any process starts."""
+
+    def first_outputs(self) -> Outputs:
+        """What a delayed link carries until the first step's output arrives."""
+        return {}
+
+    def step(self, time_ns: int, inputs: Inputs) -> Outputs:
+        """Return a message for every output port. In real time, steps that were missed are skipped."""
+        raise NotImplementedError(f"{type(self).__name__} must define step(self, time_ns, inputs)")
+
+    def status(self) -> Mapping[str, Any]:
+        """Plain values for the live view and `summary.json`. Called between steps, and after `close`."""
+        return {}
+
+    def close(self) -> None:
+        """Release what the component holds. Called however the run ends, unless the process is killed."""

@@ -1,0 +1,42 @@
+"""A link from an output to an input, and the lockstep rule that both of its ends work from."""
+
+from typing import NamedTuple
+
+from .clock import Clock
+
+FIRST_STAMP_NS = -1
+"""The stamp of a delayed link's first value."""
+
+
+class Link(NamedTuple):
+    """A step at time t reads the newest sample whose stamp + delay ≤ t."""
+
+    writer: str
+    output: str
+    reader: str
+    input: str
+    delay_ns: int
+    writer_clock: Clock
+    reader_clock: Clock
+
+    @property
+    def name(self) -> str:
+        return f"{self.writer}.{self.output} -> {self.reader}.{self.input}"
+
+    def stamp_read_at_ns(self, time_ns: int) -> int:
+        """The stamp of the sample that the reader needs at this instant."""
+        if time_ns < self.delay_ns:
+            return FIRST_STAMP_NS
+        return self.writer_clock.time_ns(self.writer_clock.last_step(time_ns - self.delay_ns))
+
+    def next_stamp_read_ns(self, after_ns: int, end_ns: int) -> int | None:
+        """The next stamp after this one that the reader will need. The writer sends no others."""
+        visible_ns = self.writer_clock.next_ns(after_ns) + self.delay_ns
+        read_ns = self.reader_clock.next_ns(visible_ns - 1)
+        return self.stamp_read_at_ns(read_ns) if read_ns <= end_ns else None
+
+    @property
+    def samples_in_flight(self) -> int:
+        """A queue this long never blocks the writer on a sample that the loop needs in order to go on."""
+        slower_ns = max(self.writer_clock.time_ns(1), self.reader_clock.time_ns(1))
+        return self.delay_ns // slower_ns + 4

@@ -1,0 +1,74 @@
+"""Users' own classes, named as `file.py:Class` or `package.module:Class`."""
+
+import hashlib
+import importlib
+import sys
+import traceback
+from pathlib import Path
+from types import ModuleType
+from typing import Annotated, TypeVar
+
+from pydantic import AfterValidator, PlainSerializer, SerializationInfo, ValidationInfo
+
+from .errors import InputError, suggest
+from .settings import find_file
+
+T = TypeVar("T")
+
+
+def _resolve(name: str, info: ValidationInfo) -> str:
+    source, _, attribute = name.rpartition(":")
+    if not source or not attribute.isidentifier():
+        raise InputError(f"'{name}' does not name a class. Write file.py:Class or package.module:Class.")
+    return f"{find_file(Path(source), info)}:{attribute}" if source.endswith(".py") else name
+
+
+def _write(name: str, info: SerializationInfo) -> str:
+    source, _, attribute = name.rpartition(":")
+    relocate = (info.context or {}).get("relocate")
+    return f"{relocate(Path(source))}:{attribute}" if relocate and source.endswith(".py") else name
+
+
+ClassName = Annotated[str, AfterValidator(_resolve), PlainSerializer(_write)]
+
+
+def load_class(name: str, base: type[T]) -> type[T]:
+    source, _, attribute = name.rpartition(":")
+    try:
+        module = _import_file(Path(source)) if source.endswith(".py") else importlib.import_module(source)
+    except (Exception, SystemExit) as error:
+        raise InputError(f"importing {source} failed:\n{own_traceback(error)}") from None
+    found = getattr(module, attribute, None)
+    if found is None:
+        classes = [key for key, value in vars(module).items() if isinstance(value, type)]
+        raise InputError(f"{source} has no class '{attribute}'. {suggest(attribute, classes)}")
+    if not (isinstance(found, type) and issubclass(found, base)):
+        raise InputError(f"{attribute} must be a subclass of {base.__name__}.")
+    return found
+
+
+def _import_file(path: Path) -> ModuleType:
+    # Named by content, so that a notebook sees an edit and two files of one name do not collide.
+    code = path.read_bytes()
+    name = f"packloop_user_{hashlib.sha256(bytes(path) + code).hexdigest()[:16]}"
+    if name not in sys.modules:
+        if str(path.parent) not in sys.path:
+            sys.path.append(str(path.parent))  # the file may import its neighbours
+        module = sys.modules[name] = ModuleType(name)
+        module.__file__ = str(path)
+        try:
+            exec(compile(code, str(path), "exec"), vars(module))
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]
+
+
+def own_traceback(error: BaseException) -> str:
+    """The traceback without the framework's frames that lead up to the code at fault."""
+    root = Path(__file__).parent.parent
+    framework = (str(root / "protocols"), str(root / "orchestration"), str(Path(importlib.__file__).parent))
+    frame = error.__traceback__
+    while frame and frame.tb_frame.f_code.co_filename.startswith((*framework, "<frozen")):
+        frame = frame.tb_next
+    return "".join(traceback.format_exception(type(error), error, frame)).rstrip()

@@ -1,0 +1,108 @@
+"""The built-in messages. Power and current are positive in discharge.
+
+Any dataclass whose fields are float, int, bool, str or `Array` is a message.
+"""
+
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+"""A one-dimensional array of floats. Those that a component receives are read-only."""
+
+
+def _empty() -> Array:
+    return np.empty(0)
+
+
+@dataclass(slots=True)
+class Load:
+    """The true demand: its mean over the sender's coming period."""
+
+    power_W: float
+
+
+@dataclass(slots=True)
+class Forecast:
+    """The expected demand: `power_W[k]` is its mean from `edges_s[k]` to `edges_s[k + 1]`, in run time."""
+
+    edges_s: Array
+    power_W: Array
+
+    def power_at_W(self, time_s: float) -> float:
+        """The value at one instant. The first and last values hold beyond the ends."""
+        # Half a nanosecond keeps an instant on an edge from rounding into the interval before it.
+        index = int(self.edges_s.searchsorted(time_s + 5e-10)) - 1
+        return float(self.power_W[min(max(index, 0), len(self.power_W) - 1)])
+
+    def mean_power_W(self, edges_s: Array) -> Array:
+        """The means between other edges, with the energy kept."""
+        energy_J = np.concatenate(([0.0], np.cumsum(self.power_W * np.diff(self.edges_s))))
+        at_edges_J = (
+            np.interp(edges_s, self.edges_s, energy_J)
+            + self.power_W[0] * np.minimum(edges_s - self.edges_s[0], 0)
+            + self.power_W[-1] * np.maximum(edges_s - self.edges_s[-1], 0)
+        )
+        return np.diff(at_edges_J) / np.diff(edges_s)
+
+
+@dataclass(slots=True)
+class Measurement:
+    """What the sensors say, one value a cell. `in_service` is 1, or 0 for a bypassed cell."""
+
+    soc: Array
+    temperature_K: Array
+    current_A: Array
+    voltage_V: Array
+    in_service: Array
+    bus_V: float
+
+
+@dataclass(slots=True)
+class Plan:
+    """Each cell's share of the power, for either sign of the demand. The controller normalises them."""
+
+    discharge_shares: Array
+    charge_shares: Array
+    theta: Array = field(default_factory=_empty)
+    theta_covariance: Array = field(default_factory=_empty)  # row by row
+    iterations: int = 0
+    solve_s: float = field(default=0.0, compare=False)  # wall time, so no part of the result
+
+
+@dataclass(slots=True)
+class Command:
+    """The current that each converter is to draw from its cell."""
+
+    current_A: Array
+    correction_W: float = 0.0  # what the PI loop adds to the forecast
+    shortfall_W: float = 0.0  # what the controller wanted and the cells cannot give (or take, if negative)
+    limited_by: str = ""  # the limit behind a shortfall
+    starting: bool = False  # marks the first value, made before the controller has seen anything
+
+
+@dataclass(slots=True)
+class Telemetry:
+    """One instant of the pack, for the record: the plant's true state, or a rig's best estimate of it."""
+
+    demand_W: float
+    delivered_W: float  # from the converters to the bus
+    loss_W: float
+    unmet_W: float  # demand that was shed
+    bus_V: float
+    bus_min_V: float  # the extremes since the previous recorded row, at least
+    bus_max_V: float
+    soc: Array
+    temperature_K: Array
+    current_A: Array
+    voltage_V: Array
+    power_W: Array  # open-circuit voltage times current
+    reference_W: Array  # the same for the commanded current
+    in_service: Array
+
+
+BUILT_IN_MESSAGES: dict[str, type] = {
+    kind.__name__: kind for kind in (Load, Forecast, Measurement, Plan, Command, Telemetry)
+}

@@ -1,0 +1,54 @@
+"""The system under control, as every component is told of it. Named tuples, so that kernels take them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .messages import Array
+
+CURVE_SOC = np.linspace(0.0, 1.0, 4001)
+"""Every curve over SoC is sampled here and read linearly, so one kernel serves any cell."""
+
+
+class Pack(NamedTuple):
+    """The pack as it is believed to be. The first eight fields have one value a cell."""
+
+    capacity_Ah: Array
+    resistance_ohm: Array  # R0, the part that does not vary with SoC
+    converter_resistance_ohm: Array
+    heat_capacity_J_per_K: Array
+    thermal_resistance_K_per_W: Array
+    ambient_K: Array
+    initial_soc: Array
+    initial_temperature_K: Array
+    ocv_curve_V: Array  # over CURVE_SOC
+    resistance_curve_ohm: Array  # over CURVE_SOC, added to R0
+
+    @property
+    def cells(self) -> int:
+        return len(self.capacity_Ah)
+
+    def ocv_V(self, soc: Array) -> Array:
+        """u(q). The end values hold beyond 0 and 1."""
+        return np.interp(soc, CURVE_SOC, self.ocv_curve_V)
+
+    def cell_resistance_ohm(self, soc: Array) -> Array:
+        """R(q), without the converter's."""
+        return self.resistance_ohm + np.interp(soc, CURVE_SOC, self.resistance_curve_ohm)
+
+
+class Limits(NamedTuple):
+    """Each cell's hard limits as (lowest, highest), and the two balancing bands about the pack's mean."""
+
+    soc: tuple[float, float]
+    current_A: tuple[float, float]
+    voltage_V: tuple[float, float]
+    temperature_K: tuple[float, float]
+    soc_band: float
+    temperature_band_K: float
+
+
+class Bus(NamedTuple):
+    voltage_V: float  # rated
+    capacitance_F: float
+    resistive_load: bool  # else the load draws constant power

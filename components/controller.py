@@ -15,7 +15,7 @@ class ControllerSettings(Settings):
     period_s: Period = 0.1
     """The time between steps."""
     kp_W_per_V: NonNegative | None = None
-    """The proportional gain. By default 2ωCV, with ω = 0.15 / period."""
+    """The proportional gain. By default 2ωCV, with ω = 0.15 / period, or the plant's period if longer."""
     ki_W_per_Vs: NonNegative | None = None
     """The integral gain. By default ω²CV."""
     derate_s: Positive = 2.0
@@ -53,7 +53,7 @@ class Controller(Component):
         from .battery.sharing import at_rest, share_within_limits
 
         super().__init__(settings, context)
-        kp, ki = default_gains(context.bus, context.period_s)
+        kp, ki = default_gains(context.bus, max(context.period_s, context.periods_s.get("plant", 0.0)))
         self._kp_W_per_V = kp if settings.kp_W_per_V is None else settings.kp_W_per_V
         self._ki_W_per_Vs = ki if settings.ki_W_per_Vs is None else settings.ki_W_per_Vs
         self._integral_W = 0.0

@@ -21,13 +21,22 @@ def random_stream(seed: int, name: str) -> np.random.Generator:
 
 
 class Inputs(dict[str, Any]):
-    """The message on each input port, and in `age_s` the time since its sender's step (0 if not given)."""
+    """The message on each input port.
 
-    __slots__ = ("age_s",)
+    `stamp_ns[port]` is the time of its sender's step, and `age_s[port]` the time since. Both default to 0.
+    """
 
-    def __init__(self, messages: Mapping[str, Any], age_s: dict[str, float] | None = None) -> None:
+    __slots__ = ("age_s", "stamp_ns")
+
+    def __init__(
+        self,
+        messages: Mapping[str, Any],
+        age_s: dict[str, float] | None = None,
+        stamp_ns: dict[str, int] | None = None,
+    ) -> None:
         dict.__init__(self, messages)
-        self.age_s = dict.fromkeys(messages, 0.0) if age_s is None else age_s
+        self.age_s = age_s or dict.fromkeys(messages, 0.0)
+        self.stamp_ns = stamp_ns or dict.fromkeys(messages, 0)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,14 +2,15 @@
 
 import difflib
 import importlib.util
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
     """A mistake in what the user gave us. The message names the cause and the cure.
 
     `key` is the dotted scenario key at fault. Code that knows only its own section gives the key
-    from there down, and its caller prefixes the rest with `under`.
+    from there down, and its caller prefixes the rest with `keyed`.
     """
 
     def __init__(self, message: str, key: str = "") -> None:
@@ -17,16 +18,17 @@ class InputError(ValueError):
         self.message = message
         self.key = key
 
-    def under(self, section: str) -> "InputError":
-        return InputError(self.message, f"{section}.{self.key}" if self.key else section)
-
 
 class ComponentError(RuntimeError):
     """A foreseen failure in a running component. It is reported by its message, with no traceback."""
 
 
 class MessageError(ComponentError):
-    """A message that breaks the wire protocol."""
+    """A message that breaks the wire protocol. `culprit` is its sender, where a reader finds the fault."""
+
+    def __init__(self, message: str, culprit: str | None = None) -> None:
+        super().__init__(message)
+        self.culprit = culprit
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:
@@ -46,3 +48,12 @@ def require_extra(extra: str, purpose: str, *modules: str) -> None:
                 f"{purpose} needs {module}, which comes with the '{extra}' extra. In packloop's source "
                 f'folder, run: pip install ".[{extra}]"'
             )
+
+
+@contextmanager
+def keyed(section: str) -> Iterator[None]:
+    """Input errors raised inside are about keys under this one."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error.message, f"{section}.{error.key}" if error.key else section) from None

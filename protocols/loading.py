@@ -6,9 +6,9 @@ import sys
 import traceback
 from pathlib import Path
 from types import ModuleType
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 
-from pydantic import AfterValidator, PlainSerializer, SerializationInfo, ValidationInfo
+from pydantic import AfterValidator, BeforeValidator, PlainSerializer, SerializationInfo, ValidationInfo
 
 from .errors import InputError, suggest
 from .settings import find_file
@@ -29,7 +29,12 @@ def _write(name: str, info: SerializationInfo) -> str:
     return f"{relocate(Path(source))}:{attribute}" if relocate and source.endswith(".py") else name
 
 
-ClassName = Annotated[str, AfterValidator(_resolve), PlainSerializer(_write)]
+def name_of(kind: Any) -> Any:
+    """From Python, a class may stand for its name."""
+    return f"{kind.__module__}:{kind.__qualname__}" if isinstance(kind, type) else kind
+
+
+ClassName = Annotated[str, BeforeValidator(name_of), AfterValidator(_resolve), PlainSerializer(_write)]
 
 
 def load_class(name: str, base: type[T]) -> type[T]:

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ...protocols import Array, InputError, Settings
-from ...protocols.errors import suggest
+from ...protocols.errors import keyed, suggest
 from ...protocols.settings import DataFile, Kelvin, NonNegative, Ordered, Positive, Soc, tagged
 from ...protocols.system import CURVE_SOC
 from ..tables.options import Column, TableOptions
@@ -75,10 +75,8 @@ def sample_curve(curve: Curve, key: str) -> Array:
     elif isinstance(curve, CurveFile):
         from ..tables.cell_data import read_curve  # loads pyarrow
 
-        try:
+        with keyed(key):
             points = read_curve(curve.file, curve, curve.soc_column, curve.column, curve.unit, key)
-        except InputError as error:
-            raise error.under(key) from None
         values = np.interp(CURVE_SOC, *points)
     else:
         values = np.full(len(CURVE_SOC), float(curve))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 
 from ...protocols import Array, InputError, Settings
-from ...protocols.errors import suggest
+from ...protocols.errors import keyed, suggest
 from ...protocols.settings import DataFile, NonNegative, Ordered, check_kelvin, check_soc, tagged
 from ..tables.options import Column, TableOptions
 
@@ -65,7 +65,7 @@ else:
 
 def draw(value: PerCell, key: str, cells: int, random: np.random.Generator) -> Array:
     """One value a cell, checked against what the key's name says that it is."""
-    try:
+    with keyed(key):
         if isinstance(value, Uniform):
             _check(np.array(value.uniform), key)  # the range, so that no seed passes by luck
             return random.uniform(*value.uniform, cells)
@@ -82,8 +82,6 @@ def draw(value: PerCell, key: str, cells: int, random: np.random.Generator) -> A
         if len(values) != cells:
             raise InputError(f"it has {len(values)} values for {cells} cells. Give one a cell, or one number.")
         return _check(values, key)
-    except InputError as error:
-        raise error.under(key) from None
 
 
 def _check(values: Array, key: str) -> Array:

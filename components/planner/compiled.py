@@ -12,20 +12,20 @@ from .problem import Problem, State, serving_pack, soc_per_joule
 
 # Waking a thread costs as much as some 30,000 cell-steps, so it must get many times that.
 CELL_STEPS_PER_THREAD = 400_000
-_LANES = 8
+_LANES = 16
 
 
-def _aligned_rows(rows: int, cells: int) -> Array:
+def _aligned_rows(rows: int, cells: int) -> k.Table:
     """Zeros whose rows start on cache lines, an odd number of lines apart so as not to share cache sets."""
-    # Rows are at least 64 wide: on narrower ones, the compiler's overlap check could depend on addresses.
+    # Rows are at least 128 wide: on narrower ones, the compiler's overlap check could depend on addresses.
     width = (max(-(-cells // _LANES), 8) | 1) * _LANES
-    memory = np.zeros(rows * width + _LANES)
-    start = -(memory.ctypes.data // 8) % _LANES
+    memory = np.zeros(rows * width + _LANES, np.float32)
+    start = -(memory.ctypes.data // 4) % _LANES
     return memory[start : start + rows * width].reshape(rows, width)
 
 
 @kernel
-def _fit_parabolas(curve: Array, soc: Array, near: float, far: float, fits: Array) -> None:
+def _fit_parabolas(curve: Array, soc: Array, near: float, far: float, fits: np.ndarray) -> None:
     """For each cell, the parabola in the change of SoC that meets the curve at 0, `near` and `far`."""
     for j in range(len(soc)):
         here = curve_at(curve, soc[j])
@@ -35,7 +35,7 @@ def _fit_parabolas(curve: Array, soc: Array, near: float, far: float, fits: Arra
         fits[0, j], fits[1, j], fits[2, j] = here, near_slope - bend * near, bend
 
 
-def fit_curves(pack: Pack, soc: Array, energies_J: Array, fits: Array) -> tuple[tuple[float, float], float]:
+def fit_curves(pack: Pack, soc: Array, energies_J: Array, fits: np.ndarray) -> tuple[tuple[float, float], float]:
     """Fill six rows with the parabolas of u and R. Returns their span, and the pack's SoC per joule."""
     # They span twice the pack's own travel, which covers a cell with twice its share.
     soc_per_J = soc_per_joule(pack, soc)
@@ -63,14 +63,13 @@ class CompiledRollouts:
         problem, cells = self._problem, self._cells[:, : len(state.soc)]
         if not (isinstance(state.serving, slice) and isinstance(self._serving, slice)):
             self._lay_out_parameters(state.serving, cells)
-        cells[k.START_SOC], cells[k.START_K] = state.soc, state.temperature_K
-        self._demand_W = np.array(state.demand_W)
-
-        soc = self._cells[k.START_SOC, : len(state.soc)]
+        base_soc, base_K = (float(values.sum()) / len(values) for values in (state.soc, state.temperature_K))
+        cells[k.START_SOC], cells[k.START_K] = state.soc - base_soc, state.temperature_K - base_K
+        cells[k.AMBIENT_K] = self._pack.ambient_K - base_K
+        self._demand_W, soc = np.array(state.demand_W), np.array(state.soc)
         fitted = fit_curves(self._pack, soc, self._demand_W * self._steps_s, self._cells[k.U0 : k.R2 + 1])
-        self._course = k.Course(
-            len(soc), problem.extended, problem.limits, self._inverse_scales, problem.band_margin, *fitted
-        )
+        cost = problem.limits, self._inverse_scales, problem.band_margin
+        self._course = k.Course(len(soc), problem.extended, *cost, base_soc, base_K, *fitted)
 
     def rows(self, thetas: Array) -> Array:
         thetas = np.array(thetas, float)
@@ -94,10 +93,10 @@ class CompiledRollouts:
     def close(self) -> None:
         self._pool.shutdown()
 
-    def _lay_out_parameters(self, serving: np.ndarray | slice, cells: Array) -> None:
+    def _lay_out_parameters(self, serving: np.ndarray | slice, cells: k.Table) -> None:
         self._serving = serving
         self._pack = pack = serving_pack(self._problem.pack, serving)
-        cells[k.CONVERTER_OHM], cells[k.AMBIENT_K] = pack.converter_resistance_ohm, pack.ambient_K
+        cells[k.CONVERTER_OHM] = pack.converter_resistance_ohm
         cells[k.CAPACITY_AS] = 3600 * pack.capacity_Ah
         cells[k.SOC_PER_AS] = 1 / cells[k.CAPACITY_AS]
         cells[k.K_PER_J] = 1 / pack.heat_capacity_J_per_K

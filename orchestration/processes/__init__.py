@@ -1,0 +1,1 @@
+"""Components as separate processes, on this host or on others."""

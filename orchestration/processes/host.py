@@ -1,0 +1,167 @@
+"""The component processes of one host: starting them, relaying their words, and noticing their end."""
+
+import asyncio
+import contextlib
+import subprocess
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import zmq
+import zmq.asyncio
+from zmq.utils.monitor import parse_monitor_message
+
+from ...protocols.children import HAS_LOCAL_SOCKETS, Children, describe_exit, python_module
+from ...protocols.encoding import PROTOCOL, pack_plain, unpack
+from ...protocols.errors import MessageError
+from ..lifecycle import Message, log_path
+from ..scenario.scenario import Scenario
+from .keys import Keys
+from .setup_message import describe_link, setup_message
+
+START_IN_S = 0.2  # time for the links to connect before the first deadline
+_POLL_MS = 50
+
+
+def read_control(frame: bytes) -> Message:
+    message = unpack(frame)
+    if not isinstance(message, dict) or not isinstance(message.get("type"), str):
+        raise MessageError("a control message must be a map with a 'type'")
+    return message
+
+
+class Host:
+    """`hear(name, message)` gets what a component says, and a `failed` and a `done` on behalf of a dead one."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        name: str,
+        folder: Path,
+        hear: Callable[[str, Message], None],
+        armed: bool,
+        keys: Keys | None = None,
+        address: str = "127.0.0.1",
+    ) -> None:
+        self._scenario, self._folder, self._hear, self._armed, self._address = scenario, folder, hear, armed, address
+        self.names = [part.name for part in scenario.parts.values() if part.slot.host == name]
+        self._on_tcp = scenario.settings.transport == "tcp" or not HAS_LOCAL_SOCKETS
+        self._keys = keys or (Keys.for_one_run(name) if self._on_tcp else None)
+        self._controls: dict[str, zmq.asyncio.Socket] = {}
+        self._processes: dict[str, subprocess.Popen] = {}
+        self._watchers: list[asyncio.Task] = []
+        self._cleanup = contextlib.ExitStack()
+
+    async def __aenter__(self) -> "Host":
+        with contextlib.ExitStack() as cleanup:
+            self._children = cleanup.enter_context(Children())
+            self._zmq = zmq.asyncio.Context()
+            cleanup.callback(self._zmq.destroy, linger=0)
+            self._own_keys = Keys.for_one_run("host") if self._on_tcp else None
+            if self._own_keys:
+                cleanup.callback(self._own_keys.guard(zmq.Context.shadow(self._zmq)).stop)
+            for name in self.names:
+                self._start(name)
+            self._cleanup = cleanup.pop_all()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        with self._cleanup:
+            for watcher in self._watchers:
+                watcher.cancel()
+            await asyncio.gather(*self._watchers, return_exceptions=True)
+            self.tell_all({"type": "exit"})
+            deadline_s = time.monotonic() + 0.3
+            for process in self._processes.values():
+                self._children.end(process, max(deadline_s - time.monotonic(), 0))
+
+    @property
+    def pids(self) -> dict[str, int]:
+        return {name: process.pid for name, process in self._processes.items()}
+
+    def tell_all(self, message: Message) -> None:
+        if message["type"] == "start":  # by this host's own clock
+            message = message | {"epoch_ns": time.monotonic_ns() + int(START_IN_S * 1e9)}
+        for control in self._controls.values():
+            with contextlib.suppress(zmq.Again):  # nobody is there, and its watcher will say so
+                zmq.Socket.shadow(control).send(pack_plain(message), zmq.DONTWAIT)
+
+    def _endpoint(self, label: str) -> str:
+        return "tcp://127.0.0.1:*" if self._on_tcp else f"ipc://{self._children.scratch}/{label}"
+
+    def _start(self, name: str) -> None:
+        control, timeout_s = self._zmq.socket(zmq.DEALER), self._scenario.settings.freeze_timeout_s
+        # ZeroMQ's own thread answers these, so a long step passes and only a frozen process does not.
+        control.heartbeat_ivl, control.heartbeat_timeout = int(100 * timeout_s), int(900 * timeout_s)
+        monitor = control.get_monitor_socket(zmq.EVENT_DISCONNECTED | zmq.EVENT_ACCEPTED)
+        env = {"PYTHONUNBUFFERED": "1", "PYTHONFAULTHANDLER": "1"}
+        if self._own_keys:
+            self._own_keys.serve(control)
+            env["PACKLOOP_SECRET_KEY"] = self._own_keys.secret
+        control.bind(self._endpoint(f"control-{name}"))
+        env["PACKLOOP_CONTROL"] = control.getsockopt_string(zmq.LAST_ENDPOINT)
+        command = self._scenario.parts[name].slot.command
+        try:
+            with log_path(self._folder, name).open("ab") as log:
+                self._processes[name] = self._children.start(
+                    command or python_module(f"{__package__}.worker"),
+                    env,
+                    stdout=log,
+                    stderr=log,
+                    cwd=self._scenario.folder if command else None,
+                )
+        except OSError as error:
+            self._mourn(name, f"its process cannot be started: {error}")
+            return
+        self._controls[name] = control
+        self._watchers.append(asyncio.create_task(self._watch(name, control, monitor)))
+
+    def _setup(self, name: str) -> Message:
+        scenario, numbered = self._scenario, list(enumerate(self._scenario.links))
+        links = {
+            side: [
+                describe_link(scenario, link, name, writing, self._endpoint(f"link-{number}"), self._address)
+                for number, link in numbered
+                if (link.writer if writing else link.reader) == name
+            ]
+            for side, writing in (("inputs", False), ("outputs", True))
+        }
+        return setup_message(scenario, scenario.context(name, self._folder, self._armed), links, self._keys)
+
+    async def _watch(self, name: str, control: zmq.asyncio.Socket, monitor: zmq.asyncio.Socket) -> None:
+        process, timeout_s = self._processes[name], self._scenario.settings.freeze_timeout_s
+        hello_within_s = max(3 * timeout_s, 15)
+        give_up_at_s, fault = time.monotonic() + hello_within_s, f"it did not report within {hello_within_s:g} s of its start"
+        connections = 0
+        try:
+            while True:
+                exit_code = process.poll()  # first, so that its last words are read below
+                if await control.poll(_POLL_MS):
+                    message = read_control(await control.recv())
+                    if message["type"] != "hello":
+                        self._hear(name, message)
+                    elif message.get("protocol") != PROTOCOL:
+                        raise MessageError(f"it speaks protocol {message.get('protocol')}, and we speak {PROTOCOL}")
+                    else:
+                        give_up_at_s = float("inf")
+                        await control.send(pack_plain(self._setup(name)))
+                elif exit_code is not None:
+                    fault = f"{describe_exit(exit_code)}. See {log_path(self._folder, name)}"
+                    break
+                elif await monitor.poll(0):
+                    event = parse_monitor_message(await monitor.recv_multipart())["event"]
+                    connections += 1 if event == zmq.EVENT_ACCEPTED else -1
+                    if not connections:  # a dying process closes its sockets a moment before it is gone
+                        give_up_at_s, fault = time.monotonic() + 0.4, f"it froze: no sign of life for {timeout_s:g} s"
+                elif time.monotonic() > give_up_at_s:
+                    break
+        except MessageError as error:
+            fault = f"its control message is refused: {error}"
+        except (KeyError, TypeError, ValueError) as error:
+            fault = f"its control message lacks a field, or has one of the wrong type: {error}"
+        self._children.end(process)
+        self._mourn(name, fault)
+
+    def _mourn(self, name: str, fault: str) -> None:
+        self._hear(name, {"type": "failed", "error": fault})
+        self._hear(name, {"type": "done"})

@@ -1,0 +1,73 @@
+"""The message that tells a component's process all that it needs: made by its host, read by the worker."""
+
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...protocols import Bus, Context, Limits, Pack
+from ...protocols.clock import Clock, to_ns
+from ...protocols.links import Link
+from ..lifecycle import Message
+from ..names import MAIN_HOST
+from .keys import Keys
+
+if TYPE_CHECKING:
+    from ..scenario.scenario import Scenario
+
+_CONTEXT_FIELDS = ("name", "period_s", "delay_s", "duration_s", "periods_s", "seed", "realtime", "armed")
+
+
+def describe_link(scenario: "Scenario", link: Link, name: str, writing: bool, local: str, address: str) -> Message:
+    """One end of a link. `local` is where to bind for a peer on this host, `address` for one on another."""
+    own_host, peer_host = (scenario.parts[end].slot.host for end in (name, link.reader if writing else link.writer))
+    remote = own_host != peer_host
+    # The launcher's host listens where it can, so that a node's firewall need let nothing in.
+    binds = own_host == MAIN_HOST if remote and MAIN_HOST in (own_host, peer_host) else not writing
+    return link._asdict() | {
+        "name": link.name,
+        "queue": 2 * link.samples_in_flight + 8,
+        "bind": (f"tcp://{address}:*" if remote else local) if binds else None,
+        "peer_host": peer_host,
+        "remote": remote,
+    }
+
+
+def setup_message(scenario: "Scenario", context: Context, links: Message, keys: Keys | None) -> Message:
+    part, settings = scenario.parts[context.name], scenario.settings
+    own = part.settings
+    if part.kind:
+        own = own.model_dump(mode="json", by_alias=True, include=set(part.kind.Settings.model_fields))
+    return {
+        "type": "setup",
+        **{field: getattr(context, field) for field in _CONTEXT_FIELDS},
+        "clock": part.clock,
+        "end_ns": to_ns(settings.duration_s),
+        "pack": {field: values.astype("<f8").tobytes() for field, values in context.pack._asdict().items()},
+        "limits": context.limits._asdict(),
+        "bus": context.bus._asdict(),
+        "folder": str(context.folder),
+        "settings": own,
+        **links,
+        "keys": keys and asdict(keys),
+        "freeze_timeout_s": settings.freeze_timeout_s,
+        "keep_messages": settings.record.messages,
+        "class": part.class_name,
+        "python_path": [str(Path(entry).absolute()) for entry in sys.path],
+    }
+
+
+def read_context(setup: Message) -> Context:
+    return Context(
+        **{field: setup[field] for field in _CONTEXT_FIELDS},
+        pack=Pack(**{field: np.frombuffer(data, "<f8").copy() for field, data in setup["pack"].items()}),
+        limits=Limits._make(tuple(v) if isinstance(v, list) else v for v in setup["limits"].values()),
+        bus=Bus(**setup["bus"]),
+        folder=Path(setup["folder"]),
+    )
+
+
+def read_link(end: Message) -> Link:
+    return Link._make(Clock(*end[field]) if field.endswith("clock") else end[field] for field in Link._fields)

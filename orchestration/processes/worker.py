@@ -1,0 +1,124 @@
+"""One component's process. Its main thread steps, and a second one talks with the supervisor."""
+
+import contextlib
+import gc
+import os
+import queue
+import signal
+import sys
+import threading
+import time
+
+import zmq
+
+from ...protocols import Component
+from ...protocols.encoding import PROTOCOL, pack_plain, unpack
+from ...protocols.errors import ComponentError
+from ...protocols.loading import load_class
+from ...protocols.validation import validate
+from ..lifecycle import Life, Message, failure
+from ..stepping import STATUS_PERIOD_S
+from .channels import SocketChannel
+from .keys import Keys
+from .setup_message import read_context, read_link
+
+_POLL_MS = 20
+
+
+class Worker:
+    def __init__(self) -> None:
+        self._zmq = zmq.Context()
+        self._control = self._zmq.socket(zmq.DEALER)
+        self._control.sndhwm = 0  # progress is slow and events are capped, so this queue stays small
+        if secret := os.environ.pop("PACKLOOP_SECRET_KEY", None):
+            public = zmq.curve_public(secret.encode()).decode()
+            Keys(public, secret, {"host": public}).call(self._control, "host")
+        self._control.connect(os.environ.pop("PACKLOOP_CONTROL"))
+        self._control.send(pack_plain({"type": "hello", "protocol": PROTOCOL}))
+        self._setup = unpack(self._control.recv())
+        self._outbox: queue.SimpleQueue[Message] = queue.SimpleQueue()
+        self._start: queue.SimpleQueue[Message | None] = queue.SimpleQueue()
+        self._channels: list[SocketChannel] = []
+        self._life = Life(read_context(self._setup), self._outbox.put)
+        self._terminated = self._done = False
+
+    def run(self) -> None:
+        talking = threading.Thread(target=self._talk, daemon=True)
+        talking.start()
+        signal.signal(signal.SIGTERM, self._terminate)
+        try:
+            self._live()
+        except BaseException as error:
+            self._life.fail(error)
+        self._life.finish()
+        self._done = True
+        # Sockets stay open until all are done, so that no sample is lost and no peer sees a break.
+        talking.join()
+
+    def _live(self) -> None:
+        setup = self._setup
+        sys.path += [entry for entry in setup["python_path"] if entry not in sys.path]
+        kind = load_class(setup["class"], Component)
+        keys = setup["keys"] and Keys(**setup["keys"])
+        if keys:
+            self._guard = keys.guard(self._zmq)
+        inlets, outlets = (
+            [(read_link(end), SocketChannel(self._zmq, end, side == "outputs", setup, keys)) for end in setup[side]]
+            for side in ("inputs", "outputs")
+        )
+        stepper = self._life.build(kind, validate(kind.Settings, setup["settings"]), inlets, outlets, setup["keep_messages"])
+        gc.freeze()  # a full collection over the compiler's objects would cost several deadlines
+        channels = [channel for _, channel in inlets + outlets]
+        self._outbox.put({"type": "ready", "endpoints": {c.name: c.endpoint for c in channels if c.endpoint}})
+        if start := self._start.get():
+            for channel in channels:
+                channel.connect(start["endpoints"])
+            self._channels = channels
+            stepper.run(start["epoch_ns"], self._life.stop)
+
+    def _terminate(self, *_: object) -> None:
+        self._terminated = True
+        self._outbox.put(failure(ComponentError("its process was told to terminate (SIGTERM)")))
+        self._end_at(None)
+
+    def _end_at(self, time_ns: int | None) -> None:
+        self._start.put(None)
+        if self._life.stepper:
+            self._life.stepper.end_at(time_ns)
+
+    def _talk(self) -> None:
+        report_at_s = 0.0
+        while True:
+            leaving = self._terminated and self._done
+            if time.monotonic() >= report_at_s and not self._done:
+                report_at_s = time.monotonic() + STATUS_PERIOD_S
+                self._report()
+            while not self._outbox.empty():
+                self._control.send(pack_plain(self._outbox.get()))
+            if self._control.poll(_POLL_MS):
+                order = unpack(self._control.recv())
+                if order["type"] == "start":
+                    self._start.put(order)
+                elif order["type"] == "end":
+                    self._end_at(order["time_ns"])
+                leaving = leaving or order["type"] == "exit"
+            if leaving:
+                return
+
+    def _report(self) -> None:
+        try:
+            # Straight out, so that it cannot overtake the final one, which waits in the outbox.
+            self._control.send(pack_plain(self._life.progress()))
+        except (TypeError, ValueError, OverflowError, ComponentError) as error:
+            self._outbox.put(failure(ComponentError(f"its status cannot be sent: {error}")))
+        for channel in self._channels:
+            if fault := channel.fault():
+                self._outbox.put({"type": "broken", "link": channel.name, "error": fault})
+
+
+if __name__ == "__main__":
+    Worker().run()
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError):
+            stream.flush()
+    os._exit(0)  # a thread that a user's component left behind must not keep the process alive

@@ -1,0 +1,130 @@
+"""What the launcher knows of a run: each component's latest word, the events, and how it ends."""
+
+import time
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from ..protocols.clock import NS_PER_S, to_ns
+from .lifecycle import Message
+from .scenario.scenario import Scenario
+
+Status = Literal["running", "complete", "stopped", "failed", "interrupted"]
+STALL_S = 3.0
+
+
+@dataclass
+class Health:
+    state: Literal["starting", "ready", "running", "done", "failed"] = "starting"
+    time_ns: int = 0
+    steps: int = 0
+    waiting_for: str | None = None
+    status: dict[str, Any] = field(default_factory=dict)
+    lateness: dict[str, Any] | None = None
+    stepped_at_s: float = 0.0
+
+
+class Progress:
+    """One thread reports to it, or several for different components. Others only read."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.health = {name: Health() for name in scenario.parts}
+        self.events: list[dict[str, Any]] = []
+        self.status: Status = "running"
+        self.reason = self.traceback = ""
+        self.culprit: str | None = None
+        self.stop_ns: int | None = None
+        self.aborting = False
+        self.note = ""  # what the launcher itself is waiting for
+        self._began_s = time.monotonic()
+        self._stepping_s: float | None = None
+        self._ended_s: float | None = None
+
+    def start(self) -> None:
+        self._stepping_s, self.note = time.monotonic(), ""
+        for health in self.health.values():
+            health.state, health.stepped_at_s = "running", self._stepping_s
+
+    def hear(self, name: str, message: Message) -> None:
+        health, kind = self.health[name], message["type"]
+        if kind == "progress" and "steps" in message:
+            if message["steps"] != health.steps:
+                health.stepped_at_s = time.monotonic()
+            health.time_ns, health.steps = int(message["time_ns"]), int(message["steps"])
+            health.waiting_for, health.lateness = message.get("waiting_for"), message.get("lateness")
+            health.status = dict(message.get("status", {}))
+        elif kind == "event":
+            self.add_event(name, str(message["text"]), float(message["time_s"]))
+        elif kind == "stop" and (self.stop_ns is None or message["time_ns"] < self.stop_ns):
+            self.stop_ns = int(message["time_ns"])
+            self._conclude("stopped", str(message["reason"]))
+        elif kind == "ready":
+            health.state = "ready"
+        elif kind == "done" and health.state != "failed":
+            health.state = "done"
+        elif kind == "failed":
+            self._hear_failure(name, message)
+
+    def add_event(self, name: str, text: str, time_s: float | None = None) -> None:
+        self.events.append({"time_s": self.simulated_s if time_s is None else time_s, "component": name, "text": text})
+
+    def is_dispensable(self, name: str) -> bool:
+        """In real time the controller has safe shares to fall back on, so the loop outlives its planner."""
+        return self.scenario.settings.mode == "realtime" and name == "planner" and self.health["controller"].steps > 0
+
+    def fail(self, reason: str, culprit: str | None = None, traceback: str = "") -> None:
+        if self._conclude("failed", reason):
+            self.culprit, self.traceback = culprit, traceback
+        self.aborting = self.aborting or not (culprit and self.is_dispensable(culprit))
+
+    def interrupt(self) -> None:
+        self._conclude("interrupted", "interrupted by the user")
+        self.aborting = True
+
+    def finish(self) -> None:
+        self._ended_s = self._ended_s or time.monotonic()
+        if self.status == "running":
+            self.status, self.reason = "complete", "reached the end of the scenario"
+
+    @property
+    def simulated_s(self) -> float:
+        plant, settings = self.scenario.parts["plant"], self.scenario.settings
+        time_ns = self.health["plant"].time_ns
+        if self.stop_ns is not None:
+            return min(time_ns, self.stop_ns) / NS_PER_S
+        at_end = self.health["plant"].steps and plant.clock.next_ns(time_ns) > to_ns(settings.duration_s)
+        return settings.duration_s if at_end else time_ns / NS_PER_S
+
+    @property
+    def wall_s(self) -> float:
+        return time.monotonic() - self._began_s
+
+    @property
+    def stepping_wall_s(self) -> float:
+        return (self._ended_s or time.monotonic()) - self._stepping_s if self._stepping_s else 0.0
+
+    def stall(self) -> str:
+        """Who waits for whom, once somebody has waited long."""
+        overdue_s = time.monotonic() - STALL_S
+        stuck = {n: h for n, h in self.health.items() if h.state == "running" and h.stepped_at_s < overdue_s}
+        waits = [f"{name} waits for {health.waiting_for}" for name, health in stuck.items() if health.waiting_for]
+        busy = [f"{name} is in a long step" for name, health in stuck.items() if not health.waiting_for]
+        return "; ".join(busy + waits) if waits else ""
+
+    def _hear_failure(self, name: str, message: Message) -> None:
+        culprit = message.get("culprit") or name
+        finished = self.health[name].state in ("done", "failed")
+        if not finished:
+            self.health[name].state = "failed"
+            reason = f"{culprit} failed: {message['error']}"
+            if self.is_dispensable(name):
+                self.add_event("launcher", f"{reason}. The loop carries on without it")
+            self.fail(reason, culprit, str(message.get("traceback", "")))
+            self.aborting = self.aborting or not self.is_dispensable(name)
+
+    def _conclude(self, status: Status, reason: str) -> bool:
+        """The first cause stands, as later ones follow from it. Only a failure outranks an orderly stop."""
+        first = self.status == "running" or (self.status == "stopped" and status != "interrupted")
+        if first:
+            self.status, self.reason = status, reason
+        return first

@@ -1,0 +1,147 @@
+"""Writing a run's folder."""
+
+import contextlib
+import datetime
+import itertools
+import json
+import math
+import os
+import platform
+import re
+import shutil
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from ...components.recorder import JOURNAL
+from ...protocols import InputError
+from ..progress import Progress
+from ..scenario import yaml_text
+from ..scenario.scenario import Scenario, file_digest
+
+FORMAT = 1
+TABLES = ("pack", "cells", "plans")
+RESERVE = ".reserve"
+_OURS = ("summary.json", "processes.json", "report.html", JOURNAL, "logs", "messages", *(f"{t}.parquet" for t in TABLES))
+_COPY_UP_TO_BYTES = 20 * 2**20
+
+
+def new_folder(name: str) -> Path:
+    """runs/NAME-DATE-TIME, numbered if another run has just taken that."""
+    safe_name = re.sub(r"[^\w.-]+", "-", name).strip("-.")[:50] or "run"
+    stem = f"{safe_name}-{datetime.datetime.now():%Y%m%d-%H%M%S}"
+    for number in itertools.count(1):
+        folder = Path("runs", stem if number == 1 else f"{stem}-{number}")
+        folder.parent.mkdir(exist_ok=True)
+        with contextlib.suppress(FileExistsError):
+            folder.mkdir()
+            return folder
+    raise AssertionError
+
+
+def create_folder(out: str | os.PathLike[str] | None, name: str, overwrite: bool) -> Path:
+    try:
+        folder = new_folder(name) if out is None else Path(out)
+        folder.mkdir(parents=True, exist_ok=True)
+        if any(folder.iterdir()):
+            if not (folder / "logs").is_dir() or not (folder / "scenario.yaml").is_file():
+                raise InputError(f"{folder} is not empty, and is no run's folder. Choose another --out.")
+            if not overwrite:
+                raise InputError(f"{folder} holds an earlier run. Choose another --out, or add --overwrite.")
+            for path in (folder / entry for entry in _OURS):
+                shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+        (folder / "logs").mkdir()  # fails if another run has taken the folder in the same instant
+    except OSError as error:
+        raise unwritable(error) from None
+    return folder.absolute()
+
+
+def unwritable(error: OSError) -> InputError:
+    return InputError(f"{error.filename or 'the folder'} cannot be written: {error.strerror}. Choose another --out.")
+
+
+def write_text(path: Path, text: str) -> None:
+    """Whole or not at all, whenever we are killed."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        partial.write_text(text, "utf-8", "replace")
+        partial.replace(path)
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def write_json(path: Path, value: Any) -> None:
+    write_text(path, json.dumps(_finite(value), indent=2, default=repr) + "\n")
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN, and a user's component may report one."""
+    if isinstance(value, dict):
+        return {str(key): _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_scenario(folder: Path, scenario: Scenario) -> None:
+    def relocate(path: Path) -> str:
+        # Code may import its neighbours, so it stays where it is, as does a very large table.
+        if path.suffix == ".py" or path.stat().st_size > _COPY_UP_TO_BYTES:
+            return str(path)
+        if path.parent == (folder / "inputs").resolve():
+            return f"inputs/{path.name}"
+        copy = folder / "inputs" / path.name
+        if copy.exists() and file_digest(copy) != file_digest(path):
+            copy = copy.with_stem(f"{path.stem}-{file_digest(path)[:8]}")
+        copy.parent.mkdir(exist_ok=True)
+        shutil.copyfile(path, copy)
+        return f"inputs/{copy.name}"
+
+    write_text(folder / "scenario.yaml", yaml_text.dump(scenario.as_document(relocate)))
+    (folder / RESERVE).write_bytes(bytes(2**18))  # given back at the end, so a full disk still takes the summary
+
+
+class SummaryWriter:
+    def __init__(self, progress: Progress, folder: Path) -> None:
+        self._progress, self._path, scenario = progress, folder / "summary.json", progress.scenario
+        libraries = {name: version(name) for name in ("packloop", "numpy", "numba", "pyzmq")}
+        self._head = {"format": FORMAT, "versions": libraries | {"python": platform.python_version()}}
+        self._tail = {
+            "cells": scenario.pack.cells,
+            "limits": scenario.limits._asdict(),
+            "links": [
+                {"from": f"{link.writer}.{link.output}", "to": f"{link.reader}.{link.input}", "delay_s": link.delay_ns / 1e9}
+                for link in scenario.links
+            ],
+            "launcher_pid": os.getpid(),
+        }
+
+    def write(self, final: bool) -> None:
+        progress = self._progress
+        measures = dict.fromkeys(("loss_Wh", "delivered_Wh", "unmet_Wh", "balanced_at_s", "band_excess_s"))
+        components = {
+            name: {
+                "period_s": part.clock.period_s,
+                "host": part.slot.host,
+                "steps": progress.health[name].steps,
+                "lateness": progress.health[name].lateness,
+                "status": {key: value for key, value in progress.health[name].status.items() if key != "measures"},
+            }
+            for name, part in progress.scenario.parts.items()
+        }
+        end_s = math.inf if progress.stop_ns is None else progress.stop_ns / 1e9
+        events = [event for event in progress.events if event["time_s"] <= end_s or event["component"] == "plant"]
+        outcome = {
+            "name": progress.scenario.settings.name,
+            "status": progress.status if final else "running",
+            "reason": progress.reason,
+            "culprit": progress.culprit,
+            "traceback": progress.traceback,
+            "simulated_s": progress.simulated_s,
+            "wall_s": progress.wall_s,
+            "stepping_wall_s": progress.stepping_wall_s,
+        }
+        details = {"components": components, "events": sorted(events, key=lambda e: (e["time_s"], e["component"]))}
+        measures |= progress.health["plant"].status.get("measures", {})
+        write_json(self._path, self._head | outcome | measures | details | self._tail)

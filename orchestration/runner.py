@@ -1,0 +1,176 @@
+"""Running a scenario from its check to its report."""
+
+import contextlib
+import os
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..protocols import InputError
+from .lifecycle import log_path
+from .names import MAIN_HOST
+from .processes.gateway import Network, split_address
+from .processes.keys import Keys
+from .processes.supervisor import Supervisor, run_apart
+from .progress import Progress
+from .results.folder import RESERVE, SummaryWriter, create_folder, unwritable, write_json, write_scenario
+from .scenario.scenario import Scenario, ScenarioSource, load_scenario
+
+if TYPE_CHECKING:
+    from .results.run import Run
+
+_TICK_S = 0.25
+
+
+class RunError(RuntimeError):
+    """The run failed. `run` has what was recorded until then."""
+
+    def __init__(self, run: "Run", reason: str, traceback: str = "") -> None:
+        super().__init__("\n".join(filter(None, (reason, traceback, f"What was recorded is in {run.folder}"))))
+        self.run = run
+
+
+def run(
+    scenario: ScenarioSource,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    report: bool = True,
+    progress: bool = False,
+    arm: bool = False,
+    keys: str | os.PathLike[str] | None = None,
+    listen: str = "127.0.0.1",
+    join_timeout_s: float = 120.0,
+) -> "Run":
+    """Run a scenario into `out`, by default a new folder under runs/.
+
+    Raises `InputError` before anything starts, and `RunError` for a failed run. Ctrl-C ends the run in
+    order and then raises `KeyboardInterrupt`. `arm` lets a real rig be powered. The last three
+    arguments are for scenarios with components on other hosts.
+    """
+    loaded = load_scenario(scenario, overrides)
+    result = launch(loaded, out, overwrite, report, progress, arm, open_network(loaded, keys, listen, join_timeout_s))
+    if result.status == "interrupted":
+        raise KeyboardInterrupt(f"what was recorded is in {result.folder}")
+    if result.status == "failed":
+        raise RunError(result, result.summary["reason"], result.summary["traceback"])
+    return result
+
+
+def open_network(scenario: Scenario, keys: str | os.PathLike[str] | None, listen: str, timeout_s: float) -> Network | None:
+    if not scenario.hosts or scenario.settings.placement == "fused":
+        return None
+    if keys is None:
+        hosts = " ".join(sorted(scenario.hosts))
+        raise InputError(f"other hosts need keys. Make them with `packloop keys keys {hosts}`, then add --keys keys/main.")
+    loaded = Keys.load(Path(keys))
+    for host in sorted(scenario.hosts - loaded.allowed.keys()):
+        raise InputError(f"{keys} has no key for the host '{host}'. Add it as allowed/{host}.key.")
+    return Network(loaded, *split_address(listen, "--listen"), timeout_s)
+
+
+def require_arming(scenario: Scenario, host: str, armed: bool) -> None:
+    plant = scenario.settings.plant
+    if plant.rig and not plant.rig.emulated and plant.host == host and not armed:
+        raise InputError("this scenario powers real cells. Check the rig with `packloop rig check`, then add --arm.")
+
+
+def launch(
+    scenario: Scenario,
+    out: str | os.PathLike[str] | None,
+    overwrite: bool = False,
+    report: bool = True,
+    show: bool = False,
+    armed: bool = False,
+    network: Network | None = None,
+) -> "Run":
+    """As `run`, but every outcome is in the result's summary."""
+    require_arming(scenario, MAIN_HOST, armed)
+    folder, progress = create_folder(out, scenario.settings.name, overwrite), Progress(scenario)
+    summary = SummaryWriter(progress, folder)
+    try:
+        write_scenario(folder, scenario)
+        summary.write(final=False)
+    except OSError as error:
+        raise unwritable(error) from None
+
+    with contextlib.ExitStack() as watching:
+        jobs = [lambda: summary.write(final=False), _StallLog(progress, folder).check]
+        if show:
+            from .terminal.live import live_view
+
+            jobs.append(watching.enter_context(live_view(progress)))
+        watching.enter_context(_ticking(jobs))
+        try:
+            if scenario.settings.placement == "fused":
+                from .fused import run_fused
+
+                write_json(folder / "processes.json", dict.fromkeys(scenario.parts, os.getpid()))
+                run_fused(progress, folder)
+            else:
+                run_apart(Supervisor(progress, folder, armed, network).run, progress.interrupt)
+        except KeyboardInterrupt:
+            progress.interrupt()
+        except OSError as error:
+            progress.fail(f"the launcher failed: {error}")
+        progress.finish()
+    return _conclude(progress, folder, summary, report)
+
+
+def _conclude(progress: Progress, folder: Path, summary: SummaryWriter, report: bool) -> "Run":
+    """The summary first, as it is small and says what happened."""
+    from .results.report import write_report
+    from .results.run import Run, last_row_s
+    from .results.tables import write_tables
+
+    try:
+        (folder / RESERVE).unlink(missing_ok=True)
+        summary.write(final=True)
+        result = Run(folder)
+        write_tables(folder, last_row_s(result.summary))
+        if report:
+            write_report(result)
+        return result
+    except OSError as error:
+        if progress.status != "failed":
+            progress.status = "failed"
+            progress.reason = f"the results cannot be written: {error.strerror or error}. Make room, then run: packloop report"
+        with contextlib.suppress(OSError):
+            summary.write(final=True)
+        result = Run(folder)
+        result.summary |= {"status": "failed", "reason": progress.reason}
+        return result
+
+
+class _StallLog:
+    def __init__(self, progress: Progress, folder: Path) -> None:
+        self._progress, self._path, self._last = progress, log_path(folder, "launcher"), ""
+
+    def check(self) -> None:
+        stall = self._progress.stall()
+        if stall and stall != self._last:
+            with self._path.open("a", encoding="utf-8") as file:
+                file.write(f"{self._progress.simulated_s:12.4f} s  stalled: {stall}\n")
+        self._last = stall
+
+
+@contextlib.contextmanager
+def _ticking(jobs: list[Callable[[], None]]) -> Iterator[None]:
+    """Do these a few times a second on a thread of their own, where no component waits for them."""
+    over = threading.Event()
+
+    def tick() -> None:
+        while not over.wait(_TICK_S):
+            for job in jobs:
+                with contextlib.suppress(OSError):  # a closed terminal or a full disk is not ours to report
+                    job()
+
+    thread = threading.Thread(target=tick, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        over.set()
+        thread.join()

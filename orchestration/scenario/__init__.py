@@ -1,0 +1,1 @@
+"""A scenario: its text, its settings, and the wiring that follows from them."""

@@ -1,0 +1,157 @@
+"""From a scenario's sections to its components and the links between them."""
+
+import graphlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ...components.controller import Controller
+from ...components.demand.demand import Demand
+from ...components.planner.planner import Planner
+from ...components.plant import Plant
+from ...components.recorder import Recorder
+from ...hil_bridge.bridge import Bridge
+from ...protocols import Component, InputError
+from ...protocols.clock import Clock, to_ns
+from ...protocols.encoding import wire_fields
+from ...protocols.errors import keyed, suggest
+from ...protocols.links import Link
+from ...protocols.loading import load_class, name_of
+from ...protocols.messages import BUILT_IN_MESSAGES
+from ...protocols.validation import validate
+from .settings import ScenarioSettings, Slot, Source
+
+
+class Role(NamedTuple):
+    key: str  # of its section
+    built_in: type[Component]
+    writers: dict[str, str]  # for each input port, the component whose output of that name it reads
+
+
+ROLES = {
+    "demand": Role("demand", Demand, {}),
+    "plant": Role("plant", Plant, {"command": "controller", "load": "demand"}),
+    "controller": Role("controller", Controller, {"measurement": "plant", "forecast": "demand", "plan": "planner"}),
+    "planner": Role("planner", Planner, {"measurement": "plant", "forecast": "demand"}),
+    "recorder": Role(
+        "record", Recorder, {"telemetry": "plant", "command": "controller", "forecast": "demand", "plan": "planner"}
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Part:
+    """A component as the scenario places it."""
+
+    name: str
+    key: str
+    slot: Slot
+    clock: Clock
+    kind: type[Component] | None  # None for a program of its own
+    settings: Any
+    inputs: Mapping[str, type | None]  # None takes whatever it is linked to
+    outputs: Mapping[str, type]
+
+    @property
+    def is_own(self) -> bool:
+        return bool(self.slot.class_name or self.slot.command)
+
+    @property
+    def class_name(self) -> str | None:
+        return self.slot.class_name or name_of(self.kind)
+
+
+class Wiring(NamedTuple):
+    parts: dict[str, Part]  # each after those that it reads without delay
+    links: list[Link]
+
+
+def wire(settings: ScenarioSettings, folder: Path) -> Wiring:
+    sections = {name: (role.key, getattr(settings, role.key)) for name, role in ROLES.items()}
+    taken = {*ROLES, "launcher"}
+    for name, section in settings.components.items():
+        if name.lower() in taken:  # some file systems ignore case
+            raise InputError("the name is taken. To replace a built-in, use its own section.", f"components.{name}")
+        taken.add(name.lower())
+        sections[name] = f"components.{name}", section
+    parts = {}
+    for name, (key, section) in sections.items():
+        with keyed(key):
+            parts[name] = _part(name, key, section, folder)
+    links = []
+    for part in parts.values():
+        with keyed(part.key):
+            links += _links_into(part, parts)
+    return Wiring({name: parts[name] for name in _stepping_order(parts, links)}, links)
+
+
+def _part(name: str, key: str, section: Any, folder: Path) -> Part:
+    clock, role = Clock.every(section.period_s), ROLES.get(name)
+    if section.command:
+        for port, message in section.outputs.items():
+            if message not in BUILT_IN_MESSAGES:
+                raise InputError(f"unknown message type. {suggest(message, BUILT_IN_MESSAGES)}", f"outputs.{port}")
+        outputs = {port: BUILT_IN_MESSAGES[message] for port, message in section.outputs.items()}
+        inputs = dict.fromkeys(section.inputs)
+        if role:
+            inputs, outputs = inputs | dict(role.built_in.inputs), dict(role.built_in.outputs) | outputs
+        return Part(name, key, section, clock, None, section.settings, inputs, outputs)
+    if role and not section.class_name:
+        kind = Bridge if getattr(section, "rig", None) else role.built_in
+        return Part(name, key, section, clock, kind, section, kind.inputs, kind.outputs)
+    with keyed("class"):
+        kind = load_class(section.class_name, Component)
+        for message in (*kind.inputs.values(), *kind.outputs.values()):
+            wire_fields(message)
+    with keyed("settings"):
+        # A subclass of a built-in takes that one's keys from the section, as the built-in would.
+        shared = role.built_in.Settings.model_fields if role and issubclass(kind.Settings, role.built_in.Settings) else ()
+        given = section.settings or {}
+        given = {key: getattr(section, key) for key in shared} | given if isinstance(given, dict) else given
+        own_settings = validate(kind.Settings, given, folder)
+    return Part(name, key, section, clock, kind, own_settings, kind.inputs, kind.outputs)
+
+
+def _links_into(reader: Part, parts: dict[str, Part]) -> list[Link]:
+    for port in reader.slot.inputs.keys() - reader.inputs.keys():
+        raise InputError(f"{reader.name} has no such input. {suggest(port, reader.inputs)}", f"inputs.{port}")
+    writers = ROLES[reader.name].writers if reader.name in ROLES else {}
+    outputs = {f"{part.name}.{port}": (part, port) for part in parts.values() for port in part.outputs}
+    links = []
+    for port, expected in reader.inputs.items():
+        with keyed(f"inputs.{port}"):
+            source = reader.slot.inputs.get(port)
+            if source is None and port in writers:
+                # The recorder notes things as they happen, whenever they take effect.
+                delay_s = 0.0 if reader.name == "recorder" else None
+                source = Source.model_construct(source=f"{writers[port]}.{port}", delay_s=delay_s)
+            if source is None:
+                raise InputError(f"this input is not wired. Give the output that it reads. {suggest('', outputs)}")
+            if source.source not in outputs:
+                raise InputError(f"there is no output '{source.source}'. {suggest(source.source, outputs)}")
+            writer, output = outputs[source.source]
+            sent = writer.outputs[output]
+            if expected and sent.__name__ != expected.__name__:
+                raise InputError(f"it takes {expected.__name__}, and {source.source} sends {sent.__name__}.")
+            delay_ns = to_ns((writer.slot.delay_s or 0.0) if source.delay_s is None else source.delay_s)
+            link = Link(writer.name, output, reader.name, port, delay_ns, writer.clock, reader.clock)
+            if delay_ns and writer.kind and writer.kind.first_outputs is Component.first_outputs:
+                raise InputError(
+                    f"the link from {source.source} is delayed, so it needs a first value. Give "
+                    f"{writer.kind.__name__} a first_outputs method, or set {writer.key}.delay_s to 0."
+                )
+        links.append(link)
+    return links
+
+
+def _stepping_order(parts: dict[str, Part], links: list[Link]) -> list[str]:
+    needs = {name: [link.writer for link in links if link.reader == name and not link.delay_ns] for name in parts}
+    try:
+        return list(graphlib.TopologicalSorter(needs).static_order())
+    except graphlib.CycleError as error:
+        cycle = error.args[1]
+        raise InputError(
+            f"{' -> '.join(cycle)} is a cycle without delay, so none of them can step first. Give one a delay.",
+            f"{parts[cycle[0]].key}.delay_s",
+        ) from None

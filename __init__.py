@@ -1,1 +1,78 @@
-"""Co-simulation of power management for battery packs with a converter on every cell."""
+"""Co-simulation of power management for battery packs with a converter on every cell.
+
+The public API is `__all__` here, in `packloop.protocols` (for components) and in `packloop.hil_bridge`
+(for drivers). Everything else may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .components.planner.settings import PlannerSettings
+    from .components.planner.solver import Solver
+    from .orchestration.processes.keys import make_keys
+    from .orchestration.processes.node import join
+    from .orchestration.profile import describe_profile
+    from .orchestration.replay import replay
+    from .orchestration.results.compare import compare
+    from .orchestration.results.export import export
+    from .orchestration.results.report import write_report
+    from .orchestration.results.run import Run, open_run
+    from .orchestration.rig import check_rig, emulate_rig
+    from .orchestration.runner import RunError, run
+    from .orchestration.scenario.scenario import Scenario, bundled_scenarios, load_scenario
+    from .orchestration.sweeps.sweep import sweep
+    from .protocols import InputError
+
+# Each name is imported when first used, so that a component's process loads only what it needs.
+_HOMES = {
+    "components.planner.settings": ("PlannerSettings",),
+    "components.planner.solver": ("Solver",),
+    "orchestration.processes.keys": ("make_keys",),
+    "orchestration.processes.node": ("join",),
+    "orchestration.profile": ("describe_profile",),
+    "orchestration.replay": ("replay",),
+    "orchestration.results.compare": ("compare",),
+    "orchestration.results.export": ("export",),
+    "orchestration.results.report": ("write_report",),
+    "orchestration.results.run": ("Run", "open_run"),
+    "orchestration.rig": ("check_rig", "emulate_rig"),
+    "orchestration.runner": ("RunError", "run"),
+    "orchestration.scenario.scenario": ("Scenario", "bundled_scenarios", "load_scenario"),
+    "orchestration.sweeps.sweep": ("sweep",),
+    "protocols": ("InputError",),
+}
+
+__all__ = [
+    "InputError",
+    "PlannerSettings",
+    "Run",
+    "RunError",
+    "Scenario",
+    "Solver",
+    "bundled_scenarios",
+    "check_rig",
+    "compare",
+    "describe_profile",
+    "emulate_rig",
+    "export",
+    "join",
+    "load_scenario",
+    "make_keys",
+    "open_run",
+    "replay",
+    "run",
+    "sweep",
+    "write_report",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"packloop has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

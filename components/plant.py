@@ -96,7 +96,7 @@ def true_pack(settings: PlantSettings, context: Context) -> tuple[Pack, Array | 
     def drawn(key: str, value: Any) -> Array:
         return draw(value, key, context.pack.cells, context.random(key))
 
-    pack, factors = context.pack, {key: drawn(f"parameter_error.{key}", v) for key, v in settings.parameter_error}
+    pack, factors = (context.pack, {key: drawn(f"parameter_error.{key}", v) for key, v in settings.parameter_error})
     pack = pack._replace(
         capacity_Ah=pack.capacity_Ah * factors["capacity"],
         resistance_ohm=pack.resistance_ohm * factors["resistance"],
@@ -201,10 +201,9 @@ class Plant(Component):
             flow.power_W,  # simulated converters follow their references exactly
             self._in_service,
         )
-        fell_short_before = self._meter.shortfall is not None
-        self._meter.add(time_s, min(step_s, self.context.duration_s - time_s), now, command.limited_by)
-        if self._meter.shortfall and not fell_short_before:
-            self.context.log.warning(reason := describe_shortfall(self._meter.shortfall))
+        counted_s = min(step_s, self.context.duration_s - time_s)
+        if shortfall := self._meter.add(time_s, counted_s, now, command.limited_by):
+            self.context.log.warning(reason := describe_shortfall(shortfall))
             if self.settings.on_shortfall == "stop":
                 self.stop_reason = reason
         cells.advance(self._current_A, flow, step_s)

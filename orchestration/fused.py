@@ -45,7 +45,9 @@ def run_fused(progress: Progress, folder: Path) -> None:
             inlets = [(link, queue) for link, queue in queues.items() if link.reader == name]
             outlets = [(link, queue) for link, queue in queues.items() if link.writer == name]
             try:
-                steppers[name] = life.build(part.kind, part.settings, inlets, outlets, scenario.settings.record.messages)
+                steppers[name] = life.build(
+                    part.kind, part.settings, inlets, outlets, scenario.settings.record.messages
+                )
             except (Exception, SystemExit) as error:
                 life.fail(error)
                 return

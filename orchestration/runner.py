@@ -59,12 +59,16 @@ def run(
     return result
 
 
-def open_network(scenario: Scenario, keys: str | os.PathLike[str] | None, listen: str, timeout_s: float) -> Network | None:
+def open_network(
+    scenario: Scenario, keys: str | os.PathLike[str] | None, listen: str, timeout_s: float
+) -> Network | None:
     if not scenario.hosts or scenario.settings.placement == "fused":
         return None
     if keys is None:
         hosts = " ".join(sorted(scenario.hosts))
-        raise InputError(f"other hosts need keys. Make them with `packloop keys keys {hosts}`, then add --keys keys/main.")
+        raise InputError(
+            f"other hosts need keys. Make them with `packloop keys keys {hosts}`, then add --keys keys/main."
+        )
     loaded = Keys.load(Path(keys))
     for host in sorted(scenario.hosts - loaded.allowed.keys()):
         raise InputError(f"{keys} has no key for the host '{host}'. Add it as allowed/{host}.key.")
@@ -92,17 +96,18 @@ def launch(
     summary = SummaryWriter(progress, folder)
     try:
         write_scenario(folder, scenario)
+        (folder / RESERVE).write_bytes(bytes(2**18))  # given back at the end, so a full disk still takes the summary
         summary.write(final=False)
     except OSError as error:
         raise unwritable(error) from None
 
     with contextlib.ExitStack() as watching:
-        jobs = [lambda: summary.write(final=False), _StallLog(progress, folder).check]
+        watching.enter_context(_ticking(lambda: summary.write(final=False)))
+        watching.enter_context(_ticking(_StallLog(progress, folder).check))
         if show:
             from .terminal.live import live_view
 
-            jobs.append(watching.enter_context(live_view(progress)))
-        watching.enter_context(_ticking(jobs))
+            watching.enter_context(_ticking(watching.enter_context(live_view(progress))))
         try:
             if scenario.settings.placement == "fused":
                 from .fused import run_fused
@@ -136,7 +141,9 @@ def _conclude(progress: Progress, folder: Path, summary: SummaryWriter, report: 
     except OSError as error:
         if progress.status != "failed":
             progress.status = "failed"
-            progress.reason = f"the results cannot be written: {error.strerror or error}. Make room, then run: packloop report"
+            progress.reason = (
+                f"the results cannot be written: {error.strerror or error}. Make room, then run: packloop report"
+            )
         with contextlib.suppress(OSError):
             summary.write(final=True)
         result = Run(folder)
@@ -157,15 +164,14 @@ class _StallLog:
 
 
 @contextlib.contextmanager
-def _ticking(jobs: list[Callable[[], None]]) -> Iterator[None]:
-    """Do these a few times a second on a thread of their own, where no component waits for them."""
+def _ticking(job: Callable[[], None]) -> Iterator[None]:
+    """Do this a few times a second on a thread of its own, where nothing waits for it."""
     over = threading.Event()
 
     def tick() -> None:
         while not over.wait(_TICK_S):
-            for job in jobs:
-                with contextlib.suppress(OSError):  # a closed terminal or a full disk is not ours to report
-                    job()
+            with contextlib.suppress(OSError):  # a closed terminal or a full disk is not ours to report
+                job()
 
     thread = threading.Thread(target=tick, daemon=True)
     thread.start()

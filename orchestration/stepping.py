@@ -63,7 +63,7 @@ class Stepper:
         outlets: Iterable[tuple[Link, Channel]],
         log: MessageLog | None = None,
     ) -> None:
-        self.component, self.clock, self.end_ns, self._realtime, self._log = component, clock, end_ns, realtime, log
+        self.component, self.clock, self.end_ns, self._realtime, self._log = (component, clock, end_ns, realtime, log)
         self._inlets = [_Inlet(link, channel, component.inputs[link.input]) for link, channel in inlets]
         self._outlets = [_Outlet(link, channel, end_ns, realtime) for link, channel in outlets]
         self._encoders = {port: Codec(kind).encode for port, kind in component.outputs.items()}
@@ -131,7 +131,9 @@ class Stepper:
             ages_s[inlet.port] = (time_ns - inlet.born_ns) / NS_PER_S
         outputs = self.component.step(time_ns, Inputs(self._messages, ages_s, self._stamps_ns.copy()))
         if self._log:
-            self._log.write_step(time_ns, ages_s, {port: self._encode(outputs, port, time_ns) for port in self._encoders})
+            self._log.write_step(
+                time_ns, ages_s, {port: self._encode(outputs, port, time_ns) for port in self._encoders}
+            )
         frames: dict[str, bytes] = {}
         for outlet in self._outlets:
             if time_ns >= outlet.due_ns:

@@ -25,6 +25,10 @@ def _detached() -> dict[str, Any]:
     return {"start_new_session": True}
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def python_module(module: str) -> list[str]:
     return [sys.executable, "-P", "-m", module]  # -P: the user's files must not shadow our imports
 

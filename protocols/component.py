@@ -29,10 +29,7 @@ class Inputs(dict[str, Any]):
     __slots__ = ("age_s", "stamp_ns")
 
     def __init__(
-        self,
-        messages: Mapping[str, Any],
-        age_s: dict[str, float] | None = None,
-        stamp_ns: dict[str, int] | None = None,
+        self, messages: Mapping[str, Any], age_s: dict[str, float] | None = None, stamp_ns: dict[str, int] | None = None
     ) -> None:
         dict.__init__(self, messages)
         self.age_s = age_s or dict.fromkeys(messages, 0.0)

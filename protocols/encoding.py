@@ -57,9 +57,7 @@ def wire_fields(kind: type) -> dict[str, type]:
         elif hint in (float, int, bool, str):
             fields[field.name] = hint
         else:
-            raise InputError(
-                f"{kind.__name__}.{field.name} cannot be sent. Make it a float, int, bool, str or Array."
-            )
+            raise InputError(f"{kind.__name__}.{field.name} cannot be sent. Make it a float, int, bool, str or Array.")
     return fields
 
 

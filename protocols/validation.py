@@ -26,6 +26,8 @@ def validate(model: type[Model], given: Any, folder: Path | None = None) -> Mode
     elif finding["type"] in ("model_type", "dict_type"):
         message = f"{reprlib.repr(value)} is not a section. Give keys with values, as in {{key: value}}."
     else:
-        expected = finding["msg"].replace("Input should", "It should").replace("Tuple", "The list").replace("tuple", "list")
+        expected = (
+            finding["msg"].replace("Input should", "It should").replace("Tuple", "The list").replace("tuple", "list")
+        )
         message = f"{'nothing' if value is None else reprlib.repr(value)} is not allowed. {expected}."
     raise InputError(message, ".".join(steps))

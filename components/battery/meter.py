@@ -50,7 +50,7 @@ class Meter:
         self._balanced_at_s: float | None = None
         self._balanced_soc_spread: float | None = None
         self._first_empty: dict[str, float] | None = None
-        self.shortfall: dict[str, Any] | None = None
+        self._shortfall: dict[str, Any] | None = None
         _survey(self._extremes, *[np.empty(0)] * 5)  # compiles before the clock starts
 
     def bus_range_V(self, time_ns: int, bus_V: float) -> tuple[float, float]:
@@ -62,8 +62,9 @@ class Meter:
         self._bus_V = min(self._bus_V[0], bus_V), max(self._bus_V[1], bus_V)
         return min(low_V, self._last_row_V[0]), max(high_V, self._last_row_V[1])
 
-    def add(self, time_s: float, step_s: float, now: Telemetry, limited_by: str) -> None:
-        """Count an instant whose powers hold for `step_s`."""
+    def add(self, time_s: float, step_s: float, now: Telemetry, limited_by: str) -> dict[str, Any] | None:
+        """Count an instant whose powers hold for `step_s`. Returns the first shortfall, as it begins."""
+        begun = None
         soc_spread, spread_K = _survey(
             self._extremes, now.soc, now.temperature_K, now.current_A, now.voltage_V, now.in_service
         )
@@ -77,20 +78,20 @@ class Meter:
         if self._first_empty is None and self._extremes[0, 0] <= self._limits.soc[0] + EMPTY_WITHIN_SOC:
             self._first_empty = self._milestone(time_s) | {"cell": int(now.soc.argmin())}
         if abs(now.unmet_W) > 1e-9 * abs(now.demand_W):
-            if self.shortfall is None:
+            if self._shortfall is None:
                 cause = limited_by or "bus_voltage"
-                self.shortfall = self._milestone(time_s) | {"cause": cause, "duration_s": 0.0}
-            self.shortfall["duration_s"] += step_s
+                begun = self._shortfall = self._milestone(time_s) | {"cause": cause, "duration_s": 0.0}
+            self._shortfall["duration_s"] += step_s
             self._unmet_J += abs(now.unmet_W) * step_s
 
         self._excess_s += step_s * (
-            max(0.0, soc_spread / self._limits.soc_band - 1)
-            + max(0.0, spread_K / self._limits.temperature_band_K - 1)
+            max(0.0, soc_spread / self._limits.soc_band - 1) + max(0.0, spread_K / self._limits.temperature_band_K - 1)
         )
         self._demand_J += now.demand_W * step_s
         self._delivered_J += now.delivered_W * step_s
         self._discharged_J += max(now.delivered_W, 0.0) * step_s
         self._loss_J += now.loss_W * step_s
+        return begun
 
     def _milestone(self, time_s: float) -> dict[str, Any]:
         return {"time_s": time_s, "delivered_Wh": self._delivered_J / 3600}
@@ -110,7 +111,7 @@ class Meter:
             "peak_soc_spread_once_balanced": self._balanced_soc_spread,
             "peak_temperature_spread_K": self._peak_temperature_spread_K,
             "extremes": dict(zip(_RANGES, self._extremes.tolist(), strict=True)) | {"bus_V": list(self._bus_V)},
-            "shortfall": self.shortfall and dict(self.shortfall),
+            "shortfall": self._shortfall and dict(self._shortfall),
             "first_empty": self._first_empty,
         }
         live = dict(zip(("soc_spread", "temperature_spread_K", "bus_V"), self._now, strict=True))

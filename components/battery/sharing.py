@@ -33,7 +33,7 @@ def current_caps(
     soc_limit = limits.soc[0] if discharging else limits.soc[1]
     limit_V = limits.voltage_V[0] if discharging else limits.voltage_V[1]
     for j in range(cells):
-        soc, temperature_K, current_A, voltage_V = measured[0, j], measured[1, j], measured[2, j], measured[3, j]
+        soc, temperature_K, current_A, voltage_V = (measured[0, j], measured[1, j], measured[2, j], measured[3, j])
         ocv_V[j] = curve_at(pack.ocv_curve_V, soc)
         cell_ohm = pack.resistance_ohm[j] + curve_at(pack.resistance_curve_ohm, soc)
         path_ohm[j] = cell_ohm + pack.converter_resistance_ohm[j]
@@ -81,9 +81,7 @@ def current_caps(
 
 
 @kernel
-def split_power(
-    power_W: float, shares: Array, ocv_V: Array, path_ohm: Array, caps_A: Array
-) -> tuple[Array, float]:
+def split_power(power_W: float, shares: Array, ocv_V: Array, path_ohm: Array, caps_A: Array) -> tuple[Array, float]:
     """Currents i = min(w·S/u, cap), with S such that the bus gets `power_W`, and the power that is missing.
 
     What a capped cell cannot take thus goes to the others, by their shares.
@@ -118,13 +116,7 @@ def split_power(
 
 
 def share_within_limits(
-    pack: Pack,
-    limits: Limits,
-    seen: Measurement,
-    shares: Array,
-    power_W: float,
-    blind_s: float,
-    taper_s: float,
+    pack: Pack, limits: Limits, seen: Measurement, shares: Array, power_W: float, blind_s: float, taper_s: float
 ) -> tuple[Array, float, str]:
     """The cells' currents, the power that they fall short by, and then the limit that caps most of them."""
     measured = np.array((seen.soc, seen.temperature_K, seen.current_A, seen.voltage_V, seen.in_service))

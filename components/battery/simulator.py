@@ -65,9 +65,7 @@ class PackSimulator:
         return Flow(*_flow(self.pack, self.soc, self._polarisation_V, current_A))
 
     def advance(self, current_A: Array, flow: Flow, step_s: float) -> None:
-        self.soc, self.temperature_K = _advance(
-            self.pack, self.soc, self.temperature_K, current_A, flow.heat_W, step_s
-        )
+        self.soc, self.temperature_K = _advance(self.pack, self.soc, self.temperature_K, current_A, flow.heat_W, step_s)
         if self._rc_ohm is not None:
             settled = relaxed(0.0, 1.0, step_s, self._rc_time_constant_s)
             self._polarisation_V += settled * (self._rc_ohm * current_A - self._polarisation_V)

@@ -74,9 +74,12 @@ class Demand(Component):
         self._last_load_W = outputs["load"].power_W
         return outputs
 
+    def mean_load_W(self, time_s: float, step_s: float) -> float:
+        return float(_mean_W(self._load, np.array([time_s, time_s + step_s]))[0])
+
     def _outputs(self, time_s: float) -> Outputs:
         edges_s = time_s + self._offsets_s
-        load_W = float(_mean_W(self._load, edges_s[:2])[0])
+        load_W = self.mean_load_W(time_s, self._offsets_s[1])
         if isinstance(self.settings.forecast, Persistence):
             forecast = Forecast(edges_s[:2], np.array([load_W if self._last_load_W is None else self._last_load_W]))
         else:

@@ -30,7 +30,9 @@ def read_profile(options: FileProfile) -> Reading:
     starts_s, ends_s, used = _read_times(table, options)
     column, quantity, factor = _choose_demand(table, options, used)
     values = table.numbers(column, missing_allowed=True) * factor
-    _check_order(table, starts_s, repeats_allowed=quantity != "energy" and table.kind(used[0]) == "number" if used else True)
+    _check_order(
+        table, starts_s, repeats_allowed=quantity != "energy" and table.kind(used[0]) == "number" if used else True
+    )
     if quantity == "energy":
         times_s, start_W, end_W = _from_energies(table, options, starts_s, ends_s, values)
     else:
@@ -64,7 +66,9 @@ def _read_times(table: Table, options: FileProfile) -> tuple[Array, Array | None
     timed = [column for column in numeric if (unit_in(table.names[column], *UNITS) or [""])[0] in ("time", "")]
     by_unit = [column for column in timed if unit_in(table.names[column], "time")]
     by_place = numeric[:1] if len(numeric) > 1 and not any(table.names) else []
-    candidates = [c for c in dates if c not in ends] or clocks or table.named(timed, *_TIME_WORDS) or by_unit or by_place
+    candidates = (
+        [c for c in dates if c not in ends] or clocks or table.named(timed, *_TIME_WORDS) or by_unit or by_place
+    )
     what = "the time (without one, set `period_s`)"
     column = table.choose(options.time_column, candidates, what, "time_column")
     table.notes.append(f"time from {table.label(column)}")
@@ -130,7 +134,9 @@ def _find_gaps(table: Table, options: FileProfile, times_s: Array, tolerance: fl
     even = usual_s > 0 and np.mean(np.abs(steps_s - usual_s) <= 0.01 * usual_s) >= 0.9
     gaps = np.flatnonzero(steps_s > tolerance * usual_s) if even else np.empty(0, int)
     if len(gaps):
-        _settle_gap(table, options, gaps[0] + 1, f"there is a gap of {steps_s[gaps[0]]:g} s in rows {usual_s:g} s apart")
+        _settle_gap(
+            table, options, gaps[0] + 1, f"there is a gap of {steps_s[gaps[0]]:g} s in rows {usual_s:g} s apart"
+        )
     return gaps, usual_s
 
 
@@ -156,7 +162,7 @@ def _from_powers(
     if ends_s is not None:
         return _from_intervals(table, options, starts_s, ends_s, powers_W)
     gaps, _ = _find_gaps(table, options, starts_s, tolerance=5)  # a few missing samples of power do no harm
-    start_W, end_W = powers_W[:-1].copy(), powers_W[1:] if options.interpolation == "linear" else powers_W[:-1]
+    start_W, end_W = (powers_W[:-1].copy(), powers_W[1:] if options.interpolation == "linear" else powers_W[:-1])
     if options.gaps == "zero":
         end_W = end_W.copy()
         start_W[gaps] = end_W[gaps] = 0

@@ -17,7 +17,9 @@ class Series:
     Time starts at 0. After the last time it repeats, or else stays at `after_W`.
     """
 
-    def __init__(self, times_s: Array, start_W: Array, end_W: Array, repeat: bool = False, after_W: float = 0.0) -> None:
+    def __init__(
+        self, times_s: Array, start_W: Array, end_W: Array, repeat: bool = False, after_W: float = 0.0
+    ) -> None:
         self.times_s, self.start_W, self.end_W = times_s, start_W, end_W
         self._repeat, self._after_W = repeat, after_W
         self._energy_J = np.concatenate(([0.0], np.cumsum(0.5 * (start_W + end_W) * np.diff(times_s))))
@@ -59,7 +61,7 @@ class Series:
         """For each time its segment, how far into that it is, and the power there."""
         k = (self.times_s.searchsorted(times_s, "right") - 1).clip(0, len(self.start_W) - 1)
         into_s, length_s = times_s - self.times_s[k], self.times_s[k + 1] - self.times_s[k]
-        return k, into_s, self.start_W[k] + (self.end_W[k] - self.start_W[k]) * into_s / np.maximum(length_s, 1e-300)
+        return (k, into_s, self.start_W[k] + (self.end_W[k] - self.start_W[k]) * into_s / np.maximum(length_s, 1e-300))
 
 
 class Noise:
@@ -79,5 +81,8 @@ class Noise:
             # Each block has its own stream, so the noise does not depend on who asked for what, or when.
             streams = (np.random.default_rng([self._seed, block]) for block in range(blocks[0], blocks[1] + 2))
             draws_W = np.concatenate([stream.uniform(-1, 1, self._BLOCK) for stream in streams]) * self._amplitude_W
-            self._blocks, self._series = blocks, Series(np.arange(len(draws_W)) * self._period_s, draws_W[:-1], draws_W[1:])
+            self._blocks, self._series = (
+                blocks,
+                Series(np.arange(len(draws_W)) * self._period_s, draws_W[:-1], draws_W[1:]),
+            )
         return self._series.mean_power_W(edges_s - self._blocks[0] * block_s)

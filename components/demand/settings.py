@@ -44,7 +44,9 @@ class Steps(Settings):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if len(self.powers_W) != len(self.times_s):
-            raise InputError(f"there are {len(self.powers_W)} for {len(self.times_s)} times. Give one for each.", "powers_W")
+            raise InputError(
+                f"there are {len(self.powers_W)} for {len(self.times_s)} times. Give one for each.", "powers_W"
+            )
         if (np.diff(self.times_s) <= 0).any():
             raise InputError("the times do not rise throughout. Sort them, and drop repeats.", "times_s")
         return self

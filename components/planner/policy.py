@@ -78,9 +78,7 @@ class Policy(NamedTuple):
 
 
 POLICIES = {
-    "paper": Policy(
-        ("SoC", "temperature", "resistance"), paper_shares, onto_simplex, (1 / 3,) * 3, (0.3,) * 3, 0.0
-    ),
+    "paper": Policy(("SoC", "temperature", "resistance"), paper_shares, onto_simplex, (1 / 3,) * 3, (0.3,) * 3, 0.0),
     "extended": Policy(
         ("SoC", "temperature", "resistance", "SoC edge", "temperature edge"),
         extended_shares,

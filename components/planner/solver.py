@@ -1,7 +1,6 @@
 """The planning methods on plain arrays, with no messages or clock."""
 
 import logging
-import os
 import time
 from contextlib import AbstractContextManager
 
@@ -9,14 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...protocols import Array, InputError, Limits, Pack, Plan
+from ...protocols.children import usable_cores
 from .enki import SolveError, invert
 from .policy import POLICIES, Cells
 from .problem import Problem, Rollouts, State, serving_pack, soc_per_joule
 from .settings import PlannerSettings
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _open_rollouts(problem: Problem, settings: PlannerSettings, log: logging.Logger) -> Rollouts:
@@ -64,9 +60,7 @@ class Solver(AbstractContextManager):
         """The length of each step of the horizon."""
         return self._problem.steps_s
 
-    def solve(
-        self, soc: ArrayLike, temperature_K: ArrayLike, demand_W: ArrayLike, in_service: ArrayLike = 1.0
-    ) -> Plan:
+    def solve(self, soc: ArrayLike, temperature_K: ArrayLike, demand_W: ArrayLike, in_service: ArrayLike = 1.0) -> Plan:
         """The plan from this state. `demand_W` has a value for each of `steps_s`; a number stands for all.
 
         Raises `ArithmeticError` when there is no answer, as for a state that holds NaN.

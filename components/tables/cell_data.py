@@ -25,7 +25,10 @@ _KEYS = {
 
 
 def _meaning(key: str) -> tuple[str | None, tuple[str, ...]]:
-    return next((meaning for end, meaning in _KEYS.items() if key.endswith(end)), (None, (key.rpartition(".")[2].split("_")[0],)))
+    return next(
+        (meaning for end, meaning in _KEYS.items() if key.endswith(end)),
+        (None, (key.rpartition(".")[2].split("_")[0],)),
+    )
 
 
 def _choose(table: Table, given: int | str | None, among: list[int], key: str, option: str) -> int:
@@ -34,7 +37,9 @@ def _choose(table: Table, given: int | str | None, among: list[int], key: str, o
     by_unit = [column for column in among if quantity and unit_in(table.names[column], quantity)]
     # A lone column will do unless its header says that it is something else.
     unnamed = [column for column in among if len(among) > 1 or not unit_in(table.names[column], *UNITS)]
-    return table.choose(given, exact or table.named(among, *hints) or by_unit or unnamed, key.rpartition(".")[2], option)
+    return table.choose(
+        given, exact or table.named(among, *hints) or by_unit or unnamed, key.rpartition(".")[2], option
+    )
 
 
 def _in_our_unit(table: Table, column: int, values: Array, unit: str | None, key: str) -> Array:

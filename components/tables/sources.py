@@ -78,7 +78,9 @@ def _read_workbook(path: Path, options: TableOptions) -> Table:
         filled = [
             sheet.title
             for sheet in book.worksheets
-            if any(any(cell is not None for cell in row) for row in sheet.iter_rows(max_row=SAMPLE_LINES, values_only=True))
+            if any(
+                any(cell is not None for cell in row) for row in sheet.iter_rows(max_row=SAMPLE_LINES, values_only=True)
+            )
         ]
         if options.sheet is None and len(filled) != 1:
             raise InputError(f"{path.name} has {len(filled)} sheets with data. Set `sheet`. {suggest('', filled)}")
@@ -161,7 +163,9 @@ def _split(lines: pa.Array, separator: str, width: int) -> list[pa.Array]:
         lines = pc.replace_substring_regex(pc.utf8_trim_whitespace(lines), r"\s+", " ")
     if pc.any(pc.match_substring(lines, '"')).as_py():
         rows = [[*split_line(line, separator), *[""] * width] for line in lines.to_pylist()]
-        return [pa.array([row[i] for row in rows]) for i in range(width)] + [pa.array(["".join(row[width:]) for row in rows])]
+        return [pa.array([row[i] for row in rows]) for i in range(width)] + [
+            pa.array(["".join(row[width:]) for row in rows])
+        ]
     cells = pc.split_pattern(pc.binary_join_element_wise(lines, separator * width, ""), separator, max_splits=width)
     columns = [pc.utf8_trim_whitespace(pc.list_element(cells, i)) for i in range(width)]
     return [*columns, pc.utf8_trim(pc.list_element(cells, width), f" \t{separator}")]
@@ -176,5 +180,5 @@ def _tidy(table: Table) -> Table:
     if table.names[0]:
         kept = pc.and_(kept, pc.not_equal(table.columns[0], table.names[0]))
     if not pc.all(kept).as_py():
-        table.columns, table.lines = [column.filter(kept) for column in table.columns], table.lines[kept.to_numpy()]
+        table.columns, table.lines = ([column.filter(kept) for column in table.columns], table.lines[kept.to_numpy()])
     return table

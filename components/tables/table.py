@@ -96,7 +96,9 @@ class Table:
             cells = self._plain_text(column)
         values = np.array(pc.cast(cells, pa.float64(), safe=False).to_numpy(), float)
         if (bad := np.isinf(values) if missing_allowed else ~np.isfinite(values)).any():
-            raise self.error(int(bad.argmax()), f"{self.label(column)} has no finite value. Fill it in, or drop the row.")
+            raise self.error(
+                int(bad.argmax()), f"{self.label(column)} has no finite value. Fill it in, or drop the row."
+            )
         return values
 
     def has_percent_signs(self, column: int) -> bool:

@@ -14,7 +14,14 @@ from .values import UNITS, unit_in
 
 TimeUnit = Literal["ms", "s", "min", "h", "d"]
 # One zone for each set of dates on which clocks commonly change.
-_USUAL_ZONES = ("Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/New_York", "Australia/Sydney", "Pacific/Auckland")
+_USUAL_ZONES = (
+    "Europe/Berlin",
+    "Europe/London",
+    "Europe/Helsinki",
+    "America/New_York",
+    "Australia/Sydney",
+    "Pacific/Auckland",
+)
 _CLOCK = r"(?P<h>\d+):(?P<m>\d\d)(?::(?P<s>\d\d))?(?:[.,](?P<fraction>\d+))?\s?(?P<half>[AaPp][Mm])?"
 _STAMP = rf"^(?P<day>.*?\d)(?:[T, ]+{_CLOCK}\s?(?P<zone>Z|UTC|[-+]\d\d(?::?\d\d)?)?)?$"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -107,7 +114,9 @@ def _read_days(table: Table, column: Any, days: list[str], day_first: bool | Non
     if day_first is None and "." in days[0]:
         day_first = True  # no country writes month.day.year
     orders = (True, False) if day_first is None else (day_first,)
-    readings = sorted((np.array([_day_start_s(day, order) for day in days]) for order in orders), key=lambda r: np.isnan(r).sum())
+    readings = sorted(
+        (np.array([_day_start_s(day, order) for day in days]) for order in orders), key=lambda r: np.isnan(r).sum()
+    )
     best = readings[0]
     if np.isnan(best).any():
         day = days[int(np.isnan(best).argmax())]

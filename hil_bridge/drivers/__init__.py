@@ -1,0 +1,1 @@
+"""Drivers for a rig's sensors and converters."""

@@ -36,8 +36,10 @@ def split_address(text: str, flag: str) -> tuple[str, int]:
         if not 0 < int(port or DEFAULT_PORT) < 65536 or ipaddress.ip_address(address).is_unspecified:
             raise ValueError
     except (OSError, ValueError):
-        raise InputError(f"{flag} {text}: give one IPv4 address or host name that the other side can reach, "
-                         f"and if you like a port, as in 192.0.2.1:{DEFAULT_PORT}.") from None
+        raise InputError(
+            f"{flag} {text}: give one IPv4 address or host name that the other side can reach, "
+            f"and if you like a port, as in 192.0.2.1:{DEFAULT_PORT}."
+        ) from None
     return address, int(port or DEFAULT_PORT)
 
 
@@ -67,7 +69,9 @@ class _Node:
 
 
 class Gateway:
-    def __init__(self, progress: Progress, folder: Path, network: Network, hear: Callable[[str, Message], None]) -> None:
+    def __init__(
+        self, progress: Progress, folder: Path, network: Network, hear: Callable[[str, Message], None]
+    ) -> None:
         self._progress, self._folder, self._network, self._hear = progress, folder, network, hear
         self._scenario, self._greeting = progress.scenario, greeting(progress.scenario)
         self._nodes: dict[bytes, _Node] = {}

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import json
 import subprocess
 import time
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from ...protocols.children import HAS_LOCAL_SOCKETS, Children, describe_exit, py
 from ...protocols.encoding import PROTOCOL, pack_plain, unpack
 from ...protocols.errors import MessageError
 from ..lifecycle import Message, log_path
+from ..rig import start_emulator
 from ..scenario.scenario import Scenario
 from .keys import Keys
 from .setup_message import describe_link, setup_message
@@ -43,12 +45,13 @@ class Host:
         keys: Keys | None = None,
         address: str = "127.0.0.1",
     ) -> None:
-        self._scenario, self._folder, self._hear, self._armed, self._address = scenario, folder, hear, armed, address
+        self._scenario, self._folder, self._hear, self._armed, self._address = (scenario, folder, hear, armed, address)
         self.names = [part.name for part in scenario.parts.values() if part.slot.host == name]
         self._on_tcp = scenario.settings.transport == "tcp" or not HAS_LOCAL_SOCKETS
         self._keys = keys or (Keys.for_one_run(name) if self._on_tcp else None)
         self._controls: dict[str, zmq.asyncio.Socket] = {}
         self._processes: dict[str, subprocess.Popen] = {}
+        self._emulator: subprocess.Popen | None = None
         self._watchers: list[asyncio.Task] = []
         self._cleanup = contextlib.ExitStack()
 
@@ -60,6 +63,9 @@ class Host:
             self._own_keys = Keys.for_one_run("host") if self._on_tcp else None
             if self._own_keys:
                 cleanup.callback(self._own_keys.guard(zmq.Context.shadow(self._zmq)).stop)
+            plant = self._scenario.parts["plant"]
+            if "plant" in self.names and not plant.is_own and plant.settings.rig and plant.settings.rig.emulated:
+                self._emulator = start_emulator(self._children, self._scenario, log_path(self._folder, "emulator"))
             for name in self.names:
                 self._start(name)
             self._cleanup = cleanup.pop_all()
@@ -77,7 +83,8 @@ class Host:
 
     @property
     def pids(self) -> dict[str, int]:
-        return {name: process.pid for name, process in self._processes.items()}
+        processes = self._processes | ({"emulator": self._emulator} if self._emulator else {})
+        return {name: process.pid for name, process in processes.items()}
 
     def tell_all(self, message: Message) -> None:
         if message["type"] == "start":  # by this host's own clock
@@ -116,7 +123,7 @@ class Host:
         self._controls[name] = control
         self._watchers.append(asyncio.create_task(self._watch(name, control, monitor)))
 
-    def _setup(self, name: str) -> Message:
+    async def _setup(self, name: str) -> Message:
         scenario, numbered = self._scenario, list(enumerate(self._scenario.links))
         links = {
             side: [
@@ -126,12 +133,26 @@ class Host:
             ]
             for side, writing in (("inputs", False), ("outputs", True))
         }
-        return setup_message(scenario, scenario.context(name, self._folder, self._armed), links, self._keys)
+        settings, armed = scenario.parts[name].settings, self._armed
+        if name == "plant" and self._emulator:
+            # Armed without asking only because every address is now the emulator's.
+            assert self._emulator.stdout is not None
+            addresses = await asyncio.to_thread(self._emulator.stdout.readline)
+            if not addresses:
+                raise ChildProcessError(f"its emulator did not start. See {log_path(self._folder, 'emulator')}")
+            settings, armed = (
+                settings.model_copy(update={"rig": settings.rig.attached_to(*json.loads(addresses))}),
+                True,
+            )
+        return setup_message(scenario, scenario.context(name, self._folder, armed), settings, links, self._keys)
 
     async def _watch(self, name: str, control: zmq.asyncio.Socket, monitor: zmq.asyncio.Socket) -> None:
         process, timeout_s = self._processes[name], self._scenario.settings.freeze_timeout_s
         hello_within_s = max(3 * timeout_s, 15)
-        give_up_at_s, fault = time.monotonic() + hello_within_s, f"it did not report within {hello_within_s:g} s of its start"
+        give_up_at_s, fault = (
+            time.monotonic() + hello_within_s,
+            f"it did not report within {hello_within_s:g} s of its start",
+        )
         connections = 0
         try:
             while True:
@@ -144,7 +165,7 @@ class Host:
                         raise MessageError(f"it speaks protocol {message.get('protocol')}, and we speak {PROTOCOL}")
                     else:
                         give_up_at_s = float("inf")
-                        await control.send(pack_plain(self._setup(name)))
+                        await control.send(pack_plain(await self._setup(name)))
                 elif exit_code is not None:
                     fault = f"{describe_exit(exit_code)}. See {log_path(self._folder, name)}"
                     break
@@ -152,9 +173,11 @@ class Host:
                     event = parse_monitor_message(await monitor.recv_multipart())["event"]
                     connections += 1 if event == zmq.EVENT_ACCEPTED else -1
                     if not connections:  # a dying process closes its sockets a moment before it is gone
-                        give_up_at_s, fault = time.monotonic() + 0.4, f"it froze: no sign of life for {timeout_s:g} s"
+                        give_up_at_s, fault = (time.monotonic() + 0.4, f"it froze: no sign of life for {timeout_s:g} s")
                 elif time.monotonic() > give_up_at_s:
                     break
+        except ChildProcessError as error:
+            fault = str(error)
         except MessageError as error:
             fault = f"its control message is refused: {error}"
         except (KeyError, TypeError, ValueError) as error:

@@ -60,7 +60,7 @@ def join(
 
 class _Node:
     def __init__(self, scenario: Scenario, name: str, keys: Keys, launcher: tuple[str, int]) -> None:
-        self._scenario, self._name, self._keys, self._launcher = scenario, name, keys, "{}:{}".format(*launcher)
+        self._scenario, self._name, self._keys, self._launcher = (scenario, name, keys, "{}:{}".format(*launcher))
         self._interrupted = self._leaving = False
         self._shipped_bytes: dict[Path, int] = {}
         self._stepping: set[str] = set()
@@ -120,7 +120,9 @@ class _Node:
             events = await self._events()
             hangups += events.count(zmq.EVENT_DISCONNECTED)
             if zmq.EVENT_HANDSHAKE_FAILED_AUTH in events:
-                raise _Left(f"{refused}: its key is not allowed there. Copy own.key to the launcher's allowed/{self._name}.key")
+                raise _Left(
+                    f"{refused}: its key is not allowed there. Copy own.key to the launcher's allowed/{self._name}.key"
+                )
             if hangups >= 3:  # a server that cannot decrypt our hello can only hang up
                 raise _Left(f"{refused}: it is no packloop launcher, or its key is not the one in allowed/main.key")
             if self._interrupted:

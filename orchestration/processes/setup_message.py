@@ -3,7 +3,7 @@
 import sys
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -35,9 +35,8 @@ def describe_link(scenario: "Scenario", link: Link, name: str, writing: bool, lo
     }
 
 
-def setup_message(scenario: "Scenario", context: Context, links: Message, keys: Keys | None) -> Message:
+def setup_message(scenario: "Scenario", context: Context, own: Any, links: Message, keys: Keys | None) -> Message:
     part, settings = scenario.parts[context.name], scenario.settings
-    own = part.settings
     if part.kind:
         own = own.model_dump(mode="json", by_alias=True, include=set(part.kind.Settings.model_fields))
     return {

@@ -66,7 +66,9 @@ class Worker:
             [(read_link(end), SocketChannel(self._zmq, end, side == "outputs", setup, keys)) for end in setup[side]]
             for side in ("inputs", "outputs")
         )
-        stepper = self._life.build(kind, validate(kind.Settings, setup["settings"]), inlets, outlets, setup["keep_messages"])
+        stepper = self._life.build(
+            kind, validate(kind.Settings, setup["settings"]), inlets, outlets, setup["keep_messages"]
+        )
         gc.freeze()  # a full collection over the compiler's objects would cost several deadlines
         channels = [channel for _, channel in inlets + outlets]
         self._outbox.put({"type": "ready", "endpoints": {c.name: c.endpoint for c in channels if c.endpoint}})

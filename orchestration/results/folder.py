@@ -22,14 +22,25 @@ from ..scenario.scenario import Scenario, file_digest
 FORMAT = 1
 TABLES = ("pack", "cells", "plans")
 RESERVE = ".reserve"
-_OURS = ("summary.json", "processes.json", "report.html", JOURNAL, "logs", "messages", *(f"{t}.parquet" for t in TABLES))
+_OURS = (
+    "summary.json",
+    "processes.json",
+    "report.html",
+    JOURNAL,
+    "logs",
+    "messages",
+    *(f"{t}.parquet" for t in TABLES),
+)
 _COPY_UP_TO_BYTES = 20 * 2**20
+
+
+def safe_name(name: str) -> str:
+    return re.sub(r"[^\w.-]+", "-", name).strip("-.")[:50] or "run"
 
 
 def new_folder(name: str) -> Path:
     """runs/NAME-DATE-TIME, numbered if another run has just taken that."""
-    safe_name = re.sub(r"[^\w.-]+", "-", name).strip("-.")[:50] or "run"
-    stem = f"{safe_name}-{datetime.datetime.now():%Y%m%d-%H%M%S}"
+    stem = f"{safe_name(name)}-{datetime.datetime.now():%Y%m%d-%H%M%S}"
     for number in itertools.count(1):
         folder = Path("runs", stem if number == 1 else f"{stem}-{number}")
         folder.parent.mkdir(exist_ok=True)
@@ -99,7 +110,6 @@ def write_scenario(folder: Path, scenario: Scenario) -> None:
         return f"inputs/{copy.name}"
 
     write_text(folder / "scenario.yaml", yaml_text.dump(scenario.as_document(relocate)))
-    (folder / RESERVE).write_bytes(bytes(2**18))  # given back at the end, so a full disk still takes the summary
 
 
 class SummaryWriter:
@@ -111,7 +121,11 @@ class SummaryWriter:
             "cells": scenario.pack.cells,
             "limits": scenario.limits._asdict(),
             "links": [
-                {"from": f"{link.writer}.{link.output}", "to": f"{link.reader}.{link.input}", "delay_s": link.delay_ns / 1e9}
+                {
+                    "from": f"{link.writer}.{link.output}",
+                    "to": f"{link.reader}.{link.input}",
+                    "delay_s": link.delay_ns / 1e9,
+                }
                 for link in scenario.links
             ],
             "launcher_pid": os.getpid(),

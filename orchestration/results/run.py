@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -44,7 +45,9 @@ class Run:
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{path} is not the summary of a run. Give the folder of a run.") from None
         if written_as > FORMAT:
-            raise InputError(f"{folder} has format {written_as}, newer than this packloop's {FORMAT}. Upgrade packloop.")
+            raise InputError(
+                f"{folder} has format {written_as}, newer than this packloop's {FORMAT}. Upgrade packloop."
+            )
         if status == "running" and not _is_alive(self.summary["launcher_pid"], path.stat().st_mtime):
             self.summary |= {"status": "failed", "reason": "the launcher was killed before the run ended"}
 
@@ -66,18 +69,15 @@ class Run:
 
     @cached_property
     def pack(self) -> "pd.DataFrame":
-        return self._table("pack").to_pandas()
+        return _whole(self, "pack").to_pandas()
 
     @cached_property
     def cells(self) -> "pd.DataFrame":
-        return self._table("cells").to_pandas()
+        return _whole(self, "cells").to_pandas()
 
     @cached_property
     def plans(self) -> "pd.DataFrame":
-        return self._table("plans").to_pandas()
-
-    def _table(self, name: str) -> pa.Table:
-        return pa.Table.from_batches(list(batches(self, name)) or [pa.RecordBatch.from_pylist([], SCHEMAS[name])])
+        return _whole(self, "plans").to_pandas()
 
 
 def last_row_s(summary: dict[str, Any]) -> float:
@@ -99,5 +99,16 @@ def batches(run: Run, table: str) -> Iterator[pa.RecordBatch]:
         raise InputError(f"{path} is damaged ({error}). Restore it, or run its scenario.yaml again.") from None
 
 
-def open_run(folder: str | os.PathLike[str]) -> Run:
-    return Run(folder)
+def _whole(run: Run, table: str) -> pa.Table:
+    found = list(batches(run, table))
+    return pa.Table.from_batches(found) if found else SCHEMAS[table].empty_table()
+
+
+def columns_of(run: Run, table: str) -> dict[str, np.ndarray]:
+    whole = _whole(run, table)
+    return {name: whole[name].to_numpy() for name in whole.column_names}
+
+
+def open_run(folder: Run | str | os.PathLike[str]) -> Run:
+    """The results in a run's folder."""
+    return folder if isinstance(folder, Run) else Run(folder)

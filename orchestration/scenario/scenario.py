@@ -29,7 +29,9 @@ class Scenario:
     def __init__(self, document: dict[str, Any], folder: Path) -> None:
         self.document, self.folder = document, folder
         if isinstance(document.get("format"), int) and document["format"] > FORMAT:
-            raise InputError(f"{document['format']} is newer than this packloop's {FORMAT}. Upgrade packloop.", "format")
+            raise InputError(
+                f"{document['format']} is newer than this packloop's {FORMAT}. Upgrade packloop.", "format"
+            )
         self.settings = settings = validate(ScenarioSettings, document, folder).filled()
         with keyed("pack"):
             self.pack = settings.pack.build(settings.seed)
@@ -125,9 +127,9 @@ def load_scenario(source: ScenarioSource, overrides: Mapping[str, Any] | None = 
         else:
             label = os.fspath(source)
             document, lines, folder = _read(label)
-        document = _plain(document)
+        document = plain(document)
         for key, value in overrides.items():
-            put(document, key, _plain(value))
+            put(document, key, plain(value))
         return Scenario(document, folder)
     except InputError as error:
         place = _place(label, error.key, lines, overrides)
@@ -153,14 +155,14 @@ def _place(label: str, key: str, lines: dict[str, int], overrides: Mapping[str, 
     return f"{label}, line {lines[key]}" if key else label
 
 
-def _plain(value: Any, depth: int = 0) -> Any:
+def plain(value: Any, depth: int = 0) -> Any:
     """A deep copy in YAML's own types, from what Python callers may pass."""
     if depth > yaml_text.MAX_NESTING:
         raise InputError(f"it is nested more than {yaml_text.MAX_NESTING} deep. Flatten it.")
     if isinstance(value, Mapping):
-        return {key: _plain(item, depth + 1) for key, item in value.items()}
+        return {key: plain(item, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item, depth + 1) for item in value]
+        return [plain(item, depth + 1) for item in value]
     if hasattr(value, "__array__") and not isinstance(value, type):
         return np.asarray(value).tolist()
     return os.fspath(value) if isinstance(value, os.PathLike) else copy.copy(name_of(value))

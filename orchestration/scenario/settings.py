@@ -10,9 +10,8 @@ from ...components.controller import ControllerSettings
 from ...components.demand.settings import DemandSettings
 from ...components.pack.settings import BusSettings, LimitSettings, PackSettings
 from ...components.planner.settings import PlannerSettings
-from ...components.plant import PlantSettings
 from ...components.recorder import RecorderSettings
-from ...hil_bridge.settings import RigSettings
+from ...hil_bridge.settings import BridgeSettings
 from ...protocols import InputError, Settings
 from ...protocols.errors import keyed
 from ...protocols.loading import ClassName
@@ -62,9 +61,8 @@ class Slot(Settings):
         return self
 
 
-class PlantSection(Slot, PlantSettings):
-    rig: RigSettings | None = None
-    """Real or emulated hardware, in the simulated pack's place."""
+class PlantSection(Slot, BridgeSettings):
+    pass
 
 
 class ControllerSection(Slot, ControllerSettings):
@@ -145,7 +143,8 @@ class ScenarioSettings(Settings):
         controller_s = (controller if "period_s" in controller.model_fields_set else plant).period_s
         loop_s = max(plant_s, controller_s)
         bus = self.bus.filled(pack, limits.build(pack), loop_s)
-        kp, ki = default_gains(bus.build(), loop_s)
+        # Through a rig, a measurement takes twice as long to come back as a command.
+        kp, ki = default_gains(bus.build(), 2 * loop_s if plant.rig else loop_s)
         plant = _with_defaults(plant, delay_s=0.0 if plant.rig else plant_s)
         controller = _with_defaults(controller, delay_s=controller_s, kp_W_per_V=kp, ki_W_per_Vs=ki)
         row_s, plan_s = self.record.period_s, self.planner.period_s

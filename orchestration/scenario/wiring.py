@@ -69,7 +69,7 @@ class Wiring(NamedTuple):
 
 def wire(settings: ScenarioSettings, folder: Path) -> Wiring:
     sections = {name: (role.key, getattr(settings, role.key)) for name, role in ROLES.items()}
-    taken = {*ROLES, "launcher"}
+    taken = {*ROLES, "launcher", "emulator"}
     for name, section in settings.components.items():
         if name.lower() in taken:  # some file systems ignore case
             raise InputError("the name is taken. To replace a built-in, use its own section.", f"components.{name}")
@@ -106,7 +106,9 @@ def _part(name: str, key: str, section: Any, folder: Path) -> Part:
             wire_fields(message)
     with keyed("settings"):
         # A subclass of a built-in takes that one's keys from the section, as the built-in would.
-        shared = role.built_in.Settings.model_fields if role and issubclass(kind.Settings, role.built_in.Settings) else ()
+        shared = (
+            role.built_in.Settings.model_fields if role and issubclass(kind.Settings, role.built_in.Settings) else ()
+        )
         given = section.settings or {}
         given = {key: getattr(section, key) for key in shared} | given if isinstance(given, dict) else given
         own_settings = validate(kind.Settings, given, folder)

@@ -1,0 +1,3 @@
+from .orchestration.terminal.cli import main
+
+main()

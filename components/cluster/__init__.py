@@ -1,0 +1,1 @@
+"""Long-lived workers on a Ray cluster, for rollouts and for sweeps."""

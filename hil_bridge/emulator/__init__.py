@@ -1,0 +1,1 @@
+"""A rig in software, behind the real devices' protocols."""

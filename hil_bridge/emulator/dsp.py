@@ -1,0 +1,78 @@
+"""The emulated DSP: the rules of `dsp/packloop_link.c`, and its two wire formats."""
+
+import contextlib
+
+import numpy as np
+
+from ..drivers import can_frames, frames
+from ..drivers.frames import ENABLED, FAULT, REPORT, TIMED_OUT, Frame
+
+
+class DspState:
+    def __init__(self, cells: int, timeout_s: float, sequences: int) -> None:
+        self._timeout_s, self._sequences = timeout_s, sequences
+        self.counts = np.zeros(cells, int)
+        self.enabled, self._locked = False, True
+        self.status = self.sequence = 0
+        self._commanded_at_s = 0.0
+
+    def tick(self, now_s: float, fault: bool) -> None:
+        self.status = self.status & TIMED_OUT | FAULT * fault
+        if self.enabled and now_s - self._commanded_at_s > self._timeout_s:
+            self.status |= TIMED_OUT
+        if self.status:
+            self._disable(locked=True)
+
+    def apply(self, command: Frame, now_s: float) -> None:
+        self.tick(now_s, bool(self.status & FAULT))
+        if not command.flags & ENABLED:
+            self.status &= FAULT
+            self._disable(locked=bool(self.status))
+        elif not 0 < (command.sequence - self.sequence) % self._sequences < self._sequences // 2:
+            return
+        elif not self._locked:
+            self.counts, self.enabled, self._commanded_at_s = command.counts.astype(int), True, now_s
+        self.sequence = command.sequence
+
+    def report(self, measured: np.ndarray) -> Frame:
+        return Frame(REPORT | self.status | ENABLED * self.enabled, self.sequence, measured)
+
+    def _disable(self, locked: bool) -> None:
+        self.counts, self.enabled, self._locked = np.zeros_like(self.counts), False, locked
+
+
+class SerialWire:
+    SEQUENCES = 2**16
+
+    def __init__(self, cells: int) -> None:
+        self._reader = frames.FrameReader(cells)
+
+    def commands(self, data: bytes) -> list[Frame]:
+        return [frame for frame in self._reader.feed(data) if not frame.flags & REPORT]
+
+    def encode(self, report: Frame) -> bytes:
+        return frames.encode(report)
+
+
+class SlcanWire:
+    """A CAN adapter on a serial line, with the DSP behind it."""
+
+    SEQUENCES = can_frames.SEQUENCES
+
+    def __init__(self, cells: int) -> None:
+        self._down, self._up = (can_frames.CanCodec("References", cells), can_frames.CanCodec("Currents", cells))
+        self._partial = b""
+
+    def commands(self, data: bytes) -> list[Frame]:
+        *lines, self._partial = (self._partial[-64:] + data).split(b"\r")
+        found = []
+        for line in lines:
+            with contextlib.suppress(ValueError):
+                if line.startswith(b"t") and (
+                    frame := self._down.gather(int(line[1:4], 16), bytes.fromhex(line[5:].decode()))
+                ):
+                    found.append(frame)
+        return found
+
+    def encode(self, report: Frame) -> bytes:
+        return "".join(f"t{frame_id:03X}8{data.hex().upper()}\r" for frame_id, data in self._up.encode(report)).encode()

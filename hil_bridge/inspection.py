@@ -1,0 +1,104 @@
+"""The check of every channel at rest, which must pass before the bridge arms."""
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from ..protocols import Array, Context
+from ..protocols.errors import ComponentError
+from .devices import Devices
+from .drivers.base import SensorReading
+from .safety import bus_faults, current_faults, temperature_faults, voltage_faults
+from .settings import DaqSettings, RigSettings
+
+_READINGS = 12
+_SPACING_S = 0.02
+_ODD_ONE_OUT_K = 8.0  # cells at rest share their temperature
+
+
+class ChannelCheck(NamedTuple):
+    cell: int | None  # None for the bus
+    quantity: str
+    channel: str
+    value: float
+    noise: float  # the standard deviation of a reading
+    unit: str
+    fault: str  # empty if it passes
+
+    @property
+    def label(self) -> str:
+        return "bus" if self.cell is None else f"cell {self.cell}"
+
+
+class Inspection(NamedTuple):
+    channels: list[ChannelCheck]
+    rest: SensorReading
+
+    @property
+    def faults(self) -> list[str]:
+        return [f"{check.label} ({check.channel}): {check.fault}" for check in self.channels if check.fault]
+
+
+def _gather(devices: Devices, timeout_s: float) -> tuple[Array, Array]:
+    """Rows of sensor values and of currents, with the converters disabled throughout."""
+    sensed, currents, deadline_s = [], [], time.monotonic() + timeout_s
+    while min(len(sensed), len(currents)) < _READINGS:
+        sensors, converters = devices.exchange(None, _SPACING_S)
+        if sensors:
+            sensed.append([*sensors.voltage_V, *sensors.temperature_K, sensors.bus_V])
+        if converters:
+            currents.append(converters.current_A)
+        if converters and converters.fault:
+            raise ComponentError(converters.fault)
+        for device, rows in ((devices.sensors, sensed), (devices.converters, currents)):
+            if device.error:
+                raise ComponentError(f"the {device.name} failed: {device.traceback or device.error}")
+            if time.monotonic() > deadline_s and len(rows) < _READINGS:
+                raise ComponentError(
+                    f"the {device.name} gave {len(rows)} readings in {timeout_s:g} s. Check the power and the cable, "
+                    "and that the device has the same rate and number of cells"
+                )
+        time.sleep(_SPACING_S)
+    return np.array(sensed, float), np.array(currents)
+
+
+def inspect(devices: Devices, rig: RigSettings, context: Context) -> Inspection:
+    sensed, currents_A = _gather(devices, rig.open_timeout_s)
+    cells, limits, trip = context.pack.cells, context.limits, rig.trip
+    samples = {
+        "voltage": sensed[:, :cells],
+        "temperature": sensed[:, cells:-1],
+        "bus": sensed[:, -1:],
+        "current": currents_A,
+    }
+    means = {quantity: values.mean(axis=0) for quantity, values in samples.items()}
+    faults = {
+        "voltage": voltage_faults(means["voltage"], limits, trip),
+        "temperature": temperature_faults(means["temperature"], limits, trip),
+        "bus": {
+            0: f"{fault}. Precharge it, and check its gain" for fault in bus_faults(means["bus"][0], context.bus, trip)
+        },
+        "current": current_faults(means["current"], limits, trip),
+    }
+    for cell in np.flatnonzero(np.abs(means["current"]) > trip.current_margin_A).tolist():
+        faults["current"].setdefault(cell, "a current flows while its converter is disabled")
+    for cell in np.flatnonzero(
+        np.abs(means["temperature"] - np.median(means["temperature"])) > _ODD_ONE_OUT_K
+    ).tolist():
+        faults["temperature"].setdefault(
+            cell, "it is far from the other cells. Check the thermocouple's type and offset"
+        )
+
+    wired = (
+        {(w.quantity, w.cell): w.channel for w in rig.sensors.wires()} if isinstance(rig.sensors, DaqSettings) else {}
+    )
+    channels = []
+    for quantity, unit in (("voltage", "V"), ("temperature", "K"), ("current", "A"), ("bus", "V")):
+        for cell, values in enumerate(samples[quantity].T):
+            stuck = trip.stuck_s and quantity != "current" and (values == values[0]).all()
+            fault = faults[quantity].get(cell) or ("it is stuck: every reading is the same" if stuck else "")
+            channel = wired.get((quantity, cell), "converters" if quantity == "current" else "sensors")
+            place = (None, "voltage") if quantity == "bus" else (cell, quantity)
+            channels.append(ChannelCheck(*place, channel, float(values.mean()), float(values.std()), unit, fault))
+    return Inspection(channels, SensorReading(means["voltage"], means["temperature"], float(means["bus"][0])))

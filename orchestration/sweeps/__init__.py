@@ -1,0 +1,1 @@
+"""A grid of fused runs, on local cores or on a Ray cluster."""

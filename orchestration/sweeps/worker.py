@@ -1,0 +1,70 @@
+"""One run of a sweep, in a process of its own so that a crash costs only its row. As a module, that process."""
+
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import msgpack
+
+from ...protocols.children import Children, describe_exit, python_module
+from ...protocols.encoding import pack_plain
+from ...protocols.errors import InputError
+
+
+class Attempt:
+    """Starts the run. `document` is a scenario whose paths are absolute, or start at `base`."""
+
+    def __init__(self, children: Children, document: dict[str, Any], base: Path, out: Path) -> None:
+        self._children, self._job = children, children.scratch / f"{out.name}.json"
+        self._job.write_text(json.dumps([document, str(base), str(out), sys.path]), "utf-8")
+        with self._job.with_suffix(".log").open("wb") as log:
+            self._process = children.start([*python_module(_MODULE), str(self._job)], stdout=log, stderr=log)
+
+    def outcome(self, wait_s: float) -> str | None:
+        """None while it runs. Then nothing if its folder tells how it went, or else why not."""
+        try:
+            code = self._process.wait(wait_s)
+        except subprocess.TimeoutExpired:
+            return None
+        self._children.end(self._process)
+        last_words = self._job.with_suffix(".log").read_text(errors="replace").strip().splitlines()[-1:]
+        return ": ".join([describe_exit(code), *last_words]) if code else ""
+
+
+class SweepWorker:
+    """On a Ray node, which need share no files with the launcher. No call takes long, so each can have a deadline."""
+
+    def __init__(self) -> None:
+        self._children = Children()
+        self._base, self._out = self._children.scratch / "files", self._children.scratch / "run"
+
+    def call(self, request: bytes) -> bytes:
+        if request:
+            document, files = msgpack.unpackb(request)
+            for folder in (self._base, self._out):
+                shutil.rmtree(folder, ignore_errors=True)
+            for name, data in files.items():
+                (self._base / name).parent.mkdir(parents=True, exist_ok=True)
+                (self._base / name).write_bytes(data)
+            self._attempt = Attempt(self._children, document, self._base, self._out)
+        if (fault := self._attempt.outcome(1.0)) is None:
+            return b""
+        found = [path for path in self._out.rglob("*") if path.is_file()]
+        return pack_plain([fault, {path.relative_to(self._out).as_posix(): path.read_bytes() for path in found}])
+
+
+_MODULE = f"{__package__}.worker"
+
+if __name__ == "__main__":
+    from ..runner import launch
+    from ..scenario.scenario import Scenario
+
+    scenario, start, folder, python_path = json.loads(Path(sys.argv[1]).read_text("utf-8"))
+    sys.path += [entry for entry in python_path if entry not in sys.path]
+    try:
+        launch(Scenario(scenario, Path(start)), folder, report=False)
+    except InputError as error:
+        sys.exit(str(error))

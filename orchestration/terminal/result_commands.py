@@ -1,0 +1,108 @@
+"""The commands that read files: a demand profile, or the results of runs. Each imports only what it needs."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Argument, Exit, Option
+
+from ...protocols import InputError
+from ...protocols.loading import own_traceback
+from ..profile import describe_profile
+from ..results.verdict import outcome
+from .options import Changes, RunFolder, overrides
+from .output import say, show
+
+
+def profile(
+    file: Annotated[Path, Argument(help="A CSV, TSV, xlsx or Parquet file of time and demand.")],
+    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+    changes: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help="A key of a file profile, such as unit=kW.")
+    ] = None,
+) -> None:
+    """Show how a demand file is read."""
+    options = overrides(changes)
+    try:
+        found = describe_profile(file, **{key: value for key, value in options.items() if key != "path"})
+    except InputError as error:
+        raise InputError(
+            f"{error}\nHere, give an option as --set KEY=VALUE." if "`" in str(error) else str(error)
+        ) from None
+    if as_json:
+        print(json.dumps(found, indent=2))
+        return
+    rows = [
+        ("Rows", f"{found['rows']:,}"),
+        ("Duration", f"{found['duration_s']:,.10g} s"),
+        ("Energy", f"{found['energy_Wh']:,.8g} Wh, net"),
+        ("Power", f"{found['min_W']:,.7g} to {found['max_W']:,.7g} W, positive in discharge"),
+    ]
+    show(("", ""), rows + [("Read as" * (not index), note) for index, note in enumerate(found["notes"])])
+
+
+def report(folder: RunFolder) -> None:
+    """Rebuild a run's report, also after a failure or a kill."""
+    from ..results.report import write_report
+    from ..results.run import Run
+
+    run = Run(folder)
+    path = write_report(run)
+    say(f"{outcome(run.summary).text}\nReport: {path}")
+
+
+def compare(
+    folders: Annotated[list[Path], Argument(metavar="DIR...", help="Folders of runs or sweeps.")],
+    out: Annotated[Path | None, Option(metavar="FILE", help="The report. By default in a folder under runs/.")] = None,
+) -> None:
+    """Put runs side by side, and write a report with their curves overlaid."""
+    from ..results.compare import compare as compare_runs
+
+    found = compare_runs(folders, out)
+    show(["Measure", *found.names], found.measures)
+    say("")
+    if found.differences:
+        show(["Setting", *found.names], found.differences)
+    else:
+        say("No settings differ.")
+    say(f"\nReport: {found.report}")
+
+
+def export(
+    folder: RunFolder,
+    format: Annotated[Literal["csv", "mat"], Option(help="CSV files, or one MATLAB file.")] = "csv",
+    out: Annotated[Path | None, Option(metavar="DIR", help="By default export/ in the run's folder.")] = None,
+) -> None:
+    """Write a run's results as CSV or for MATLAB."""
+    from ..results.export import export as export_run
+
+    for path in export_run(folder, format, out):
+        say(path)
+
+
+def replay(
+    folder: RunFolder,
+    component: Annotated[str, Argument(help="Such as controller or planner.")],
+    changes: Changes = None,
+    tolerance: Annotated[
+        float, Option(min=0, help="The relative difference to let pass, as on another processor.")
+    ] = 0.0,
+) -> None:
+    """Feed a component its recorded inputs, and show where its outputs first differ."""
+    from ..replay import replay as replay_run
+
+    try:
+        found = replay_run(folder, component, overrides(changes), tolerance=tolerance)
+    except InputError:
+        raise
+    except Exception as error:
+        say(f"{own_traceback(error)}\npackloop: {component} failed in the replay", "red", stderr=True)
+        raise Exit(1) from None
+    if (difference := found.difference) is None:
+        say(f"{component} gave the same outputs in all {found.steps:,} steps.")
+        return
+    say(
+        f"{component} first differs at {difference.time_s:g} s, after {found.steps:,} equal steps, in {difference.where}:"
+    )
+    say(f"  recorded {difference.recorded!r}\n  replayed {difference.replayed!r}")
+    raise Exit(1)

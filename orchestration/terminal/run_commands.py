@@ -1,0 +1,142 @@
+"""The commands that check and run a scenario."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from ...protocols import InputError
+from ...protocols.errors import suggest
+from ..results.verdict import findings
+from ..runner import launch, open_network
+from ..scenario.scenario import bundled_scenarios, load_scenario, parse_assignment
+from .options import EXIT_STATUS, Arm, Changes, JoinTimeout, Out, Quiet, ScenarioName, overrides
+from .output import console, say, show, show_findings
+
+_EVENTS_SHOWN = 5
+
+
+def run(
+    scenario: ScenarioName,
+    out: Out = None,
+    changes: Changes = None,
+    quiet: Quiet = False,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace an earlier run in --out.")] = False,
+    arm: Arm = False,
+    keys: Annotated[Path | None, Option(metavar="DIR", help="This host's keys, for a run with other hosts.")] = None,
+    listen: Annotated[str, Option(metavar="ADDRESS[:PORT]", help="Where other hosts join.")] = "127.0.0.1",
+    join_timeout: JoinTimeout = 120.0,
+) -> None:
+    """Run a scenario, and write its results and report."""
+    loaded = load_scenario(scenario, overrides(changes))
+    result = launch(
+        loaded, out, overwrite, show=not quiet, armed=arm, network=open_network(loaded, keys, listen, join_timeout)
+    )
+    summary = result.summary
+    if not quiet:
+        say(summary["name"], "bold")
+        show_findings(findings(summary, loaded.bus.voltage_V))
+        for event in summary["events"][:_EVENTS_SHOWN]:
+            say(f"At {event['time_s']:g} s, {event['component']}: {event['text']}")
+        if len(summary["events"]) > _EVENTS_SHOWN:
+            say(f"The report lists all {len(summary['events'])} events.")
+        say(f"Results: {result.folder}")
+        if (report := result.folder / "report.html").exists():
+            say(f"Report:  {report}")
+    if EXIT_STATUS[result.status]:
+        say("\n".join(filter(None, (summary["traceback"], f"packloop: {summary['reason']}"))), "red", stderr=True)
+    raise Exit(EXIT_STATUS[result.status])
+
+
+def check(scenario: ScenarioName, changes: Changes = None) -> None:
+    """Validate a scenario, and print its rates and wiring."""
+    loaded = load_scenario(scenario, overrides(changes))
+    settings = loaded.settings
+    say(
+        f"{settings.name} is valid: {loaded.pack.cells:,} cells for {settings.duration_s:g} s, {settings.mode}, {settings.placement}.\n"
+    )
+    show(
+        ("Component", "Period (s)", "Rate (Hz)", "Host", "Runs"),
+        [
+            (
+                name,
+                f"{part.clock.period_s:g}",
+                f"{1 / part.clock.period_s:.4g}",
+                part.slot.host,
+                part.kind.__name__ if part.kind else " ".join(part.slot.command or ()),
+            )
+            for name, part in loaded.parts.items()
+        ],
+    )
+    say("")
+    show(("Link", "Delay (s)"), [(link.name, f"{link.delay_ns / 1e9:g}") for link in loaded.links])
+
+
+def scenarios() -> None:
+    """List the bundled scenarios."""
+    show(("", ""), [(name, text.splitlines()[0].lstrip("# ")) for name, text in bundled_scenarios().items()])
+
+
+def init(
+    name: Annotated[str, Argument(help="A bundled scenario.")],
+    out: Annotated[Path | None, Option(metavar="FILE", help="By default NAME.yaml.")] = None,
+) -> None:
+    """Copy a bundled scenario, with its comments, to edit."""
+    if name not in (bundled := bundled_scenarios()):
+        raise InputError(f"there is no bundled scenario '{name}'. {suggest(name, bundled)}")
+    path = out or Path(f"{name}.yaml")
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(bundled[name])
+    except FileExistsError:
+        raise InputError(f"{path} exists. Move it, or choose another file with --out.") from None
+    say(f"Wrote {path}. Edit it, then: packloop run {path}")
+
+
+def sweep(
+    scenario: ScenarioName,
+    vary: Annotated[
+        list[str] | None, Option(metavar="KEY=A,B,C", help="A key and its values. Several make a grid.")
+    ] = None,
+    seeds: Annotated[int, Option(help="How many seeds, counted from the scenario's.")] = 1,
+    changes: Changes = None,
+    out: Out = None,
+    jobs: Annotated[int | None, Option(help="Runs at a time. By default one a core.")] = None,
+    ray: Annotated[str | None, Option(metavar="ADDRESS", help="A Ray cluster, or 'local' for a private one.")] = None,
+    quiet: Quiet = False,
+) -> None:
+    """Run a grid of variants and seeds. The same command resumes it."""
+    from rich.progress import MofNCompleteColumn, Progress
+
+    from ..results.compare import measure_rows
+    from ..sweeps.sweep import sweep as run_sweep
+
+    grid = dict(parse_assignment(each, "--vary", as_list=True) for each in vary or ())
+    if len(grid) < len(vary or ()):
+        raise InputError("a key is given to --vary twice. List all its values in one.")
+    errors = console(stderr=True)
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*columns, console=errors, transient=True, disable=quiet or not errors.is_terminal) as bar:
+        task = bar.add_task("runs", total=None)
+
+        def on_progress(done: int, total: int) -> None:
+            bar.update(task, completed=done, total=total)
+            if not (quiet or errors.is_terminal):
+                say(f"{done} of {total} runs done", stderr=True)
+
+        result = run_sweep(
+            scenario, grid, seeds, overrides=overrides(changes), out=out, jobs=jobs, ray=ray, on_progress=on_progress
+        )
+    failed = [row for row in result.rows if row["status"] == "failed"]
+    if not quiet:
+        variants: dict[str, list] = {}
+        for row in result.rows:
+            variants.setdefault(row["variant"], []).append(row)
+        show(["mean ± standard deviation", *variants], measure_rows(list(variants.values())))
+        say(
+            f"{result.resumed} runs were finished already.\n" * bool(result.resumed)
+            + f"Table: {result.folder / 'results.csv'}"
+        )
+    for row in failed:
+        say(f"{row['variant']}, seed {row['seed']} failed: {row['reason']}", "red", stderr=True)
+    raise Exit(int(len(failed) == len(result.rows)))

@@ -1,5 +1,6 @@
 """The simulated pack with its bus, and the ways in which it can differ from what the planner believes."""
 
+import math
 from collections import deque
 from typing import Any, Literal
 
@@ -152,7 +153,8 @@ class Plant(Component):
         command, demand_W = inputs["command"], inputs["load"].power_W
         if command.starting:
             command = self._steady_start(demand_W)
-        if len(command.current_A) != len(self._current_A) or not np.isfinite(command.current_A.sum() + demand_W):
+        squares = command.current_A.dot(command.current_A)  # the quickest way to find a NaN
+        if len(command.current_A) != len(self._current_A) or not math.isfinite(squares + demand_W):
             raise ComponentError(
                 f"it needs a finite load and {len(self._current_A)} finite currents, and got {demand_W} W and "
                 f"{len(command.current_A)} currents that add up to {command.current_A.sum()}. Mend their sender."
@@ -221,8 +223,7 @@ class Plant(Component):
 
     def _true_measurement(self) -> Measurement:
         cells, current_A = self._cells, self._current_A
-        voltage_V = cells.flow(current_A).voltage_V
-        return Measurement(cells.soc, cells.temperature_K, current_A, voltage_V, self._in_service, self._bus_V)
+        return Measurement(cells.soc, cells.temperature_K, current_A, cells.voltage_V, self._in_service, self._bus_V)
 
     def _measure(self) -> Measurement:
         true = self._true_measurement()

@@ -29,6 +29,16 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def share_a_core(pids: Sequence[int]) -> None:
+    """Keep these processes on the core where the first is now, where the system allows that."""
+    import psutil
+
+    with contextlib.suppress(AttributeError, OSError, psutil.Error):
+        core = psutil.Process(pids[0]).cpu_num()
+        for thread in (thread for pid in pids for thread in psutil.Process(pid).threads()):
+            os.sched_setaffinity(thread.id, {core})
+
+
 def python_module(module: str) -> list[str]:
     return [sys.executable, "-P", "-m", module]  # -P: the user's files must not shadow our imports
 

@@ -43,4 +43,5 @@ class Clock(NamedTuple):
 
     def next_ns(self, time_ns: int) -> int:
         """The time of the first step after an instant."""
-        return self.time_ns(self.last_step(time_ns) + 1)
+        numerator, denominator = self  # written out, since this is on every step's path
+        return (((time_ns + 1) * denominator - 1) // numerator + 1) * numerator // denominator

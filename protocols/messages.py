@@ -39,13 +39,11 @@ class Forecast:
 
     def mean_power_W(self, edges_s: Array) -> Array:
         """The means between other edges, with the energy kept."""
-        energy_J = np.concatenate(([0.0], np.cumsum(self.power_W * np.diff(self.edges_s))))
-        at_edges_J = (
-            np.interp(edges_s, self.edges_s, energy_J)
-            + self.power_W[0] * np.minimum(edges_s - self.edges_s[0], 0)
-            + self.power_W[-1] * np.maximum(edges_s - self.edges_s[-1], 0)
-        )
-        return np.diff(at_edges_J) / np.diff(edges_s)
+        own_s, energy_J = self.edges_s.copy(), np.zeros(len(self.edges_s))
+        own_s[0], own_s[-1] = min(own_s[0], edges_s[0]), max(own_s[-1], edges_s[-1])
+        np.cumsum(self.power_W * (own_s[1:] - own_s[:-1]), out=energy_J[1:])
+        at_edges_J = np.interp(edges_s, own_s, energy_J)
+        return (at_edges_J[1:] - at_edges_J[:-1]) / (edges_s[1:] - edges_s[:-1])
 
 
 @dataclass(slots=True)

@@ -1,15 +1,18 @@
 """One module, a cell and its converter: the Rint model with a lumped thermal mass. Compiled."""
 
 import math
+from typing import Any
 
 from numba import njit
 
 from ...protocols import Array
 
 kernel = njit(cache=True, nogil=True, error_model="numpy")
+# For functions that make no array: counting references to their arguments would cost more than their work.
+leaf: Any = njit(cache=True, nogil=True, error_model="numpy", _nrt=False, forceinline=True)  # pyright: ignore
 
 
-@kernel
+@leaf
 def curve_at(curve: Array, soc: float) -> float:
     """Read a curve sampled on `CURVE_SOC`. Its end values hold beyond 0 and 1."""
     position = min(max(soc, 0.0), 1.0) * (len(curve) - 1) if soc == soc else 0.0

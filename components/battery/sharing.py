@@ -5,28 +5,27 @@ import math
 import numpy as np
 
 from ...protocols import Array, Limits, Measurement, Pack
-from .cell import curve_at, kernel
+from .cell import curve_at, kernel, leaf
 
 VOLTAGE_MARGIN_V = 1e-3
 _CAUSES = ("current", "soc", "voltage", "temperature", "resistance", "bypassed")
 _CURRENT, _SOC, _VOLTAGE, _TEMPERATURE, _RESISTANCE, _BYPASSED = range(len(_CAUSES))
 
 
-@kernel
+@leaf
 def current_caps(
-    pack: Pack, limits: Limits, measured: Array, sign: float, blind_s: float, taper_s: float
-) -> tuple[Array, Array, Array, Array]:
+    pack: Pack, limits: Limits, measured: Array, sign: float, blind_s: float, taper_s: float, out: Array, causes: Array
+) -> None:
     """The largest current that each cell may carry in one direction: +1 discharges and −1 charges.
 
     `measured` has the rows SoC, temperature, current, voltage and in-service. For `blind_s` after it was
     taken, the cell may have carried its full current unseen. What headroom is left after that is spent
     over no less than `taper_s`, so a cell slows as it nears a limit and never crosses it.
 
-    Returns each cell's OCV, its resistance with the converter's, its cap, and how many cells each cause caps.
+    Fills `out` with each cell's OCV, its resistance with the converter's, and its cap. Counts the caps' `causes`.
     """
     cells = measured.shape[1]
-    ocv_V, path_ohm, caps_A = np.empty(cells), np.empty(cells), np.zeros(cells)
-    causes = np.zeros(len(_CAUSES))
+    ocv_V, path_ohm, caps_A = out[0], out[1], out[2]
     discharging = sign > 0
     rated_A = limits.current_A[1] if discharging else -limits.current_A[0]
     peak_A = max(limits.current_A[1], -limits.current_A[0])
@@ -38,6 +37,7 @@ def current_caps(
         cell_ohm = pack.resistance_ohm[j] + curve_at(pack.resistance_curve_ohm, soc)
         path_ohm[j] = cell_ohm + pack.converter_resistance_ohm[j]
         if not (measured[4, j] > 0 and math.isfinite(soc + temperature_K + current_A + voltage_V)):
+            caps_A[j] = 0.0
             causes[_BYPASSED] += 1
             continue
 
@@ -77,7 +77,6 @@ def current_caps(
                 cap_A, cause = other_A, other
         caps_A[j] = max(cap_A, 0.0)
         causes[cause] += 1
-    return ocv_V, path_ohm, caps_A, causes
 
 
 @kernel
@@ -115,18 +114,23 @@ def split_power(power_W: float, shares: Array, ocv_V: Array, path_ohm: Array, ca
     return sign * np.minimum(per_W * total_W, caps_A) + 0.0, 0.0
 
 
+@kernel
+def _cap_and_split(
+    pack: Pack, limits: Limits, measured: Array, shares: Array, power_W: float, blind_s: float, taper_s: float
+) -> tuple[Array, float, int]:
+    out, causes = np.empty((3, len(shares))), np.zeros(len(_CAUSES))
+    current_caps(pack, limits, measured, math.copysign(1.0, power_W), blind_s, taper_s, out, causes)
+    currents_A, shortfall_W = split_power(power_W, shares, out[0], out[1], out[2])
+    return currents_A, shortfall_W, _BYPASSED if causes[_BYPASSED] == len(shares) else int(causes[:_BYPASSED].argmax())
+
+
 def share_within_limits(
     pack: Pack, limits: Limits, seen: Measurement, shares: Array, power_W: float, blind_s: float, taper_s: float
 ) -> tuple[Array, float, str]:
     """The cells' currents, the power that they fall short by, and then the limit that caps most of them."""
     measured = np.array((seen.soc, seen.temperature_K, seen.current_A, seen.voltage_V, seen.in_service))
-    sign = math.copysign(1.0, power_W)
-    ocv_V, path_ohm, caps_A, causes = current_caps(pack, limits, measured, sign, blind_s, taper_s)
-    currents_A, shortfall_W = split_power(power_W, shares, ocv_V, path_ohm, caps_A)
-    if not shortfall_W:
-        return currents_A, 0.0, ""
-    cause = int(causes[:_BYPASSED].argmax()) if causes[:_BYPASSED].any() else _BYPASSED
-    return currents_A, shortfall_W, _CAUSES[cause]
+    currents_A, shortfall_W, cause = _cap_and_split(pack, limits, measured, shares, power_W, blind_s, taper_s)
+    return currents_A, shortfall_W, _CAUSES[cause] if shortfall_W else ""
 
 
 def at_rest(pack: Pack, bus_V: float) -> Measurement:

@@ -1,14 +1,13 @@
 """The local back end: lays a solve out for the kernel, and runs it on as many threads as pay."""
 
-import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from ...protocols import Array, Pack
-from ..battery.cell import curve_at, kernel
+from ..battery.cell import curve_at, leaf
 from . import kernel as k
-from .problem import Problem, State, serving_pack, soc_per_joule
+from .problem import Problem, State, serving_pack
 
 # Waking a thread costs as much as some 30,000 cell-steps, so it must get many times that.
 CELL_STEPS_PER_THREAD = 400_000
@@ -24,29 +23,43 @@ def _aligned_rows(rows: int, cells: int) -> k.Table:
     return memory[start : start + rows * width].reshape(rows, width)
 
 
-@kernel
-def _fit_parabolas(curve: Array, soc: Array, near: float, far: float, fits: np.ndarray) -> None:
+@leaf
+def _fit_parabolas(curve: Array, soc: Array, near: float, far: float, fits: np.ndarray, row: int) -> None:
     """For each cell, the parabola in the change of SoC that meets the curve at 0, `near` and `far`."""
+    per_near, per_far, per_gap = 1 / near, 1 / far, 1 / (far - near)
     for j in range(len(soc)):
         here = curve_at(curve, soc[j])
-        near_slope = (curve_at(curve, soc[j] + near) - here) / near
-        far_slope = (curve_at(curve, soc[j] + far) - here) / far
-        bend = (far_slope - near_slope) / (far - near)
-        fits[0, j], fits[1, j], fits[2, j] = here, near_slope - bend * near, bend
+        near_slope = (curve_at(curve, soc[j] + near) - here) * per_near
+        bend = ((curve_at(curve, soc[j] + far) - here) * per_far - near_slope) * per_gap
+        fits[row, j], fits[row + 1, j], fits[row + 2, j] = here, near_slope - bend * near, bend
 
 
+@leaf
 def fit_curves(pack: Pack, soc: Array, energies_J: Array, fits: np.ndarray) -> tuple[tuple[float, float], float]:
     """Fill six rows with the parabolas of u and R. Returns their span, and the pack's SoC per joule."""
-    # They span twice the pack's own travel, which covers a cell with twice its share.
-    soc_per_J = soc_per_joule(pack, soc)
-    travel = energies_J.cumsum() * (-2 * soc_per_J)
-    low, high = min(float(travel.min()), -1e-3), max(float(travel.max()), 1e-3)
+    soc_per_J = 1 / (3600 * pack.capacity_Ah.sum() * curve_at(pack.ocv_curve_V, soc.mean()))
+    travel, low, high = 0.0, -1e-3, 1e-3
+    for energy_J in energies_J:
+        travel -= 2 * energy_J * soc_per_J  # twice the pack's own, which covers a cell with twice its share
+        low, high = min(low, travel), max(high, travel)
     far, other = (low, high) if -low > high else (high, low)
     near = other if abs(other) > abs(far) / 4 else far / 2
-    _fit_parabolas(pack.ocv_curve_V, soc, near, far, fits[:3])
-    _fit_parabolas(pack.resistance_curve_ohm, soc, near, far, fits[3:])
-    fits[3, : len(soc)] += pack.resistance_ohm
+    _fit_parabolas(pack.ocv_curve_V, soc, near, far, fits, 0)
+    _fit_parabolas(pack.resistance_curve_ohm, soc, near, far, fits, 3)
+    for j in range(len(soc)):
+        fits[3, j] += pack.resistance_ohm[j]
     return (low, high), soc_per_J
+
+
+@leaf
+def _lay_out_state(pack: Pack, soc: Array, temperature_K: Array, energies_J: Array, cells: k.Table) -> tuple:
+    """Returns the last four fields of a `Course`."""
+    base_soc, base_K = soc.mean(), temperature_K.mean()
+    for j in range(len(soc)):
+        cells[k.START_SOC, j], cells[k.START_K, j] = soc[j] - base_soc, temperature_K[j] - base_K
+        cells[k.AMBIENT_K, j] = pack.ambient_K[j] - base_K
+    fitted_soc, soc_per_J = fit_curves(pack, soc, energies_J, cells[k.U0 : k.R2 + 1])
+    return base_soc, base_K, fitted_soc, soc_per_J
 
 
 class CompiledRollouts:
@@ -54,41 +67,33 @@ class CompiledRollouts:
         self._problem, self._threads = problem, threads
         self._cells = _aligned_rows(k.CELL_ROWS, problem.pack.cells)
         self._work = [_aligned_rows(k.WORK_ROWS, problem.pack.cells)]
-        self._pool = ThreadPoolExecutor(max(threads - 1, 1))  # starts no thread until it is used
+        self._pool = ThreadPoolExecutor(threads)  # starts no thread until it is used
         self._inverse_scales = tuple(1 / scale for scale in problem.violation_scales)
-        self._steps_s = np.array(problem.steps_s)
         self._serving: np.ndarray | slice | None = None
 
     def begin(self, state: State) -> None:
-        problem, cells = self._problem, self._cells[:, : len(state.soc)]
+        problem, count = self._problem, len(state.soc)
         if not (isinstance(state.serving, slice) and isinstance(self._serving, slice)):
-            self._lay_out_parameters(state.serving, cells)
-        base_soc, base_K = (float(values.sum()) / len(values) for values in (state.soc, state.temperature_K))
-        cells[k.START_SOC], cells[k.START_K] = state.soc - base_soc, state.temperature_K - base_K
-        cells[k.AMBIENT_K] = self._pack.ambient_K - base_K
-        self._demand_W, soc = np.array(state.demand_W), np.array(state.soc)
-        fitted = fit_curves(self._pack, soc, self._demand_W * self._steps_s, self._cells[k.U0 : k.R2 + 1])
-        cost = problem.limits, self._inverse_scales, problem.band_margin
-        self._course = k.Course(len(soc), problem.extended, *cost, base_soc, base_K, *fitted)
+            self._lay_out_parameters(state.serving, self._cells[:, :count])
+        # Copies, since a read-only array is another type to the compiler.
+        soc, temperature_K, demand_W = state.soc.copy(), state.temperature_K.copy(), state.demand_W.copy()
+        start = _lay_out_state(self._pack, soc, temperature_K, demand_W * problem.steps_s, self._cells)
+        course = k.Course(count, problem.extended, problem.limits, self._inverse_scales, problem.band_margin, *start)
+        self._course = course, problem.steps_s, demand_W, problem.row_weights, problem.barrier
+        self._cell_steps = count * len(demand_W)
 
     def rows(self, thetas: Array) -> Array:
-        thetas = np.array(thetas, float)
-        squares = np.empty((len(thetas), *self._problem.row_weights.shape))
-        cell_steps = len(thetas) * self._course.cells * len(self._steps_s)
-        threads = max(1, min(self._threads, len(thetas), cell_steps // CELL_STEPS_PER_THREAD))
+        thetas, rows = np.ascontiguousarray(thetas), np.empty((len(thetas), self._problem.row_weights.size))
+        threads = min(self._threads, len(thetas), len(thetas) * self._cell_steps // CELL_STEPS_PER_THREAD)
+        if threads <= 1:
+            k.roll_out(self._cells, self._work[0], *self._course, thetas, rows)
+            return rows
         while len(self._work) < threads:
             self._work.append(_aligned_rows(k.WORK_ROWS, self._problem.pack.cells))
-        bounds = [len(thetas) * part // threads for part in range(threads + 1)]
-        course = (self._course, self._steps_s, self._demand_W, self._problem.barrier)
-        own, *others = (
-            (self._cells, work, *course, thetas[start:end], squares[start:end])
-            for work, (start, end) in zip(self._work, itertools.pairwise(bounds), strict=False)
-        )
-        pending = [self._pool.submit(k.roll_out, *part) for part in others]
-        k.roll_out(*own)
-        for future in pending:
-            future.result()
-        return (np.sqrt(squares) * self._problem.row_weights).reshape(len(thetas), -1)
+        parts = zip(self._work, np.array_split(thetas, threads), np.array_split(rows, threads), strict=False)
+        for done in [self._pool.submit(k.roll_out, self._cells, work, *self._course, *part) for work, *part in parts]:
+            done.result()
+        return rows
 
     def close(self) -> None:
         self._pool.shutdown()

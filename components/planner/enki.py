@@ -1,4 +1,7 @@
-"""Tempered ensemble Kalman inversion, for an observation of 0 with unit noise."""
+"""Tempered ensemble Kalman inversion, for an observation of 0 with unit noise.
+
+The matrices are so small that NumPy's calls would cost more than the rollouts, so the steps are compiled.
+"""
 
 import math
 from collections.abc import Callable
@@ -21,10 +24,10 @@ class Posterior(NamedTuple):
 
 
 @kernel
-def effective_sample_size(excess_costs: Array, step: float) -> float:
+def effective_sample_size(costs: Array, lowest: float, step: float) -> float:
     total = squares = 0.0
-    for cost in excess_costs:
-        weight = math.exp(-step * cost)
+    for cost in costs:
+        weight = math.exp(-step * (cost - lowest))
         total, squares = total + weight, squares + weight * weight
     return total * total / squares
 
@@ -32,25 +35,85 @@ def effective_sample_size(excess_costs: Array, step: float) -> float:
 @kernel
 def tempering_step(costs: Array, remaining: float) -> float:
     """The λ at which exp(−λ·cost) has an effective sample size of M/2, or all that remains."""
-    excess_costs, half = costs - costs.min(), len(costs) / 2
-    if effective_sample_size(excess_costs, remaining) >= half:
+    lowest, half = min(costs), len(costs) / 2
+    if effective_sample_size(costs, lowest, remaining) >= half:
         return remaining
     # Bisect the logarithm, since λ may be orders of magnitude below 1. At the low end no weight is under 0.9.
-    low, high = 0.1 / excess_costs.max(), remaining
+    low, high = 0.1 / (max(costs) - lowest), remaining
     while high > 1.001 * low:
         middle = math.sqrt(low) * math.sqrt(high)
-        low, high = (middle, high) if effective_sample_size(excess_costs, middle) >= half else (low, middle)
+        low, high = (middle, high) if effective_sample_size(costs, lowest, middle) >= half else (low, middle)
     return low
 
 
-def kalman_update(thetas: Array, rows: Array, step: float, random: np.random.Generator) -> Array:
-    """θ += C_θy (C_yy + I/λ)⁻¹ (0 − y − noise), with covariances of the noise-free rows y."""
-    rows = rows[:, (rows != rows[0]).any(axis=0)]  # most limits are far off, and their rows say nothing
-    theta_spread, row_spread = thetas - thetas.sum(axis=0) / len(thetas), rows - rows.sum(axis=0) / len(rows)
+@kernel
+def _centred(samples: Array) -> Array:
+    mean, centred = np.zeros(samples.shape[1]), np.empty_like(samples)
+    for i in range(len(samples)):
+        for j in range(len(mean)):
+            mean[j] += samples[i, j]
+    mean /= len(samples)
+    for i in range(len(samples)):
+        for j in range(len(mean)):
+            centred[i, j] = samples[i, j] - mean[j]
+    return centred
+
+
+@kernel
+def _informative(rows: Array) -> Array:
+    """Without the rows that are alike for all particles, as those of a distant limit are."""
+    kept, count = np.empty(rows.shape[1], np.int64), 0
+    for row in range(rows.shape[1]):
+        for particle in range(1, len(rows)):
+            if rows[particle, row] != rows[0, row]:
+                kept[count], count = row, count + 1
+                break
+    taken = np.empty((len(rows), count))
+    for particle in range(len(rows)):
+        for place in range(count):
+            taken[particle, place] = rows[particle, kept[place]]
+    return taken
+
+
+@kernel
+def kalman_update(thetas: Array, rows: Array, step: float, draws: Array) -> Array:
+    """θ += K·(0 − y − noise), with K = C_θy·(C_yy + I/λ)⁻¹ from the noise-free rows y.
+
+    K·noise has the covariance K·Kᵀ/λ, so it is made from `draws`, standard normal and shaped like `thetas`.
+    """
+    rows = _informative(rows)
+    if rows.shape[1] == 0:
+        return thetas
+    row_spread = _centred(rows)
     system = row_spread.T @ row_spread
-    system.flat[:: len(system) + 1] += (len(thetas) - 1) / step
-    gain = np.linalg.solve(system, row_spread.T @ theta_spread)
-    return thetas - (rows + random.standard_normal(rows.shape) / math.sqrt(step)) @ gain
+    for row in range(len(system)):
+        system[row, row] += (len(thetas) - 1) / step
+    gain = np.linalg.solve(system, row_spread.T @ _centred(thetas))
+    variances, axes = np.linalg.eigh(gain.T @ gain)
+    # The symmetric root, which does not depend on the signs that the axes happen to get.
+    root = (axes * np.sqrt(np.abs(variances) / step)) @ axes.T
+    return thetas - rows @ gain - draws @ root
+
+
+@kernel
+def onto_simplex(thetas: Array) -> Array:
+    """For each θ, the nearest point with θ ≥ 0 and Σθ = 1."""
+    projected = thetas.copy()
+    for theta in projected:
+        shift = -math.inf
+        for _ in theta:  # each pass leaves out the parts that the last shift took below 0
+            total = count = 0.0
+            for part in theta:
+                if part > shift:
+                    total, count = total + part, count + 1
+            shift = (total - 1) / count
+        for index, part in enumerate(theta):
+            theta[index] = max(part - shift, 0.0)
+    return projected
+
+
+def onto_orthant(thetas: Array) -> Array:
+    return np.maximum(thetas, 0.0)
 
 
 def invert(
@@ -65,14 +128,15 @@ def invert(
     while remaining > 0:
         iterations += 1
         rows = rows_of(thetas)
-        costs = 0.5 * np.einsum("ij,ij->i", rows, rows)
-        if not math.isfinite(costs.sum()):
-            raise SolveError(f"{np.count_nonzero(~np.isfinite(costs))} of {len(costs)} rollouts are not finite")
+        costs = 0.5 * np.vecdot(rows, rows)
+        if not math.isfinite(np.vecdot(costs, costs)):
+            raise SolveError(f"the costs of the {len(costs)} rollouts are not all finite")
         step = remaining if iterations == max_iterations else tempering_step(costs, remaining)
         try:
-            thetas = project(kalman_update(thetas, rows, step, random))
+            thetas = project(kalman_update(thetas, rows, step, random.standard_normal(thetas.shape)))
         except np.linalg.LinAlgError as error:
             raise SolveError(f"the Kalman update failed: {error}") from None
         remaining -= step
-    mean = thetas.mean(axis=0)
-    return Posterior(mean, (thetas - mean).T @ (thetas - mean) / (len(thetas) - 1), iterations)
+    mean = thetas.sum(axis=0) / len(thetas)
+    spread = thetas - mean
+    return Posterior(mean, spread.T @ spread / (len(thetas) - 1), iterations)

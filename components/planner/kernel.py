@@ -34,7 +34,7 @@ f32: Any = np.float32
 ZERO, ONE = f32(0), f32(1)
 
 # Sums may be reordered, but NaN must stay NaN so that a failed solve is noticed.
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "_nrt": False}
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "_nrt": False, "forceinline": True}
 vectorised: Any = njit(cache=True, nogil=True, error_model="numpy", **_OPTIONS)
 
 
@@ -95,6 +95,14 @@ def _window(limit: tuple[float, float], base: float, inverse_scale: float) -> tu
 @vectorised
 def _outside(value: float, window: tuple[float, float, float], barrier: Barrier) -> float:
     return _squared_penalty(abs(value - window[0]) * window[1] - window[2], barrier)
+
+
+@vectorised
+def _is_same(theta: Array, other: Array) -> bool:
+    distance = 0.0
+    for part in range(len(theta)):
+        distance += abs(theta[part] - other[part])
+    return distance == 0
 
 
 @vectorised
@@ -244,13 +252,18 @@ def roll_out(
     course: Course,
     steps_s: Array,
     demands_W: Array,
+    weights: Array,
     barrier: Barrier,
     thetas: Array,
-    squares: Array,
+    rows: Array,
 ) -> None:
-    """Fill `squares`, of particles × steps × families, with the squares of the unweighted rows."""
+    """Fill `rows`, which has a line for each particle, step by step."""
     for particle in range(len(thetas)):
         theta, mean_soc, mean_K = thetas[particle], 0.0, 0.0
+        if particle and _is_same(theta, thetas[particle - 1]):  # as when the ensemble gathers in a corner
+            for row in range(rows.shape[1]):
+                rows[particle, row] = rows[particle - 1, row]
+            continue
         _restart(cells, work, course.cells)
         for k in range(len(steps_s)):
             mean_ohm = read_curves(cells, work, course)
@@ -261,4 +274,4 @@ def roll_out(
                 total_W = paper_policy(cells, work, course, theta, demands_W[k])
             of_limits, mean_soc, mean_K = advance(cells, work, course, total_W, steps_s[k], barrier)
             for family, square in enumerate(of_limits + band_squares(work, course, mean_soc, mean_K, barrier)):
-                squares[particle, k, family] = square
+                rows[particle, k * weights.shape[1] + family] = weights[k, family] * math.sqrt(square)

@@ -1,6 +1,6 @@
 """The sharing policies, which turn a few parameters θ into every cell's share w. Plain NumPy.
 
-Cells run along the last axis, so one call serves one θ or a whole ensemble.
+Cells run along the last axis, so one call serves one θ or a whole ensemble, one sign or a column of both.
 """
 
 from collections.abc import Callable
@@ -28,14 +28,14 @@ class Cells(NamedTuple):
 
 
 def _normalised(values: Array) -> Array:
-    return values / values.sum(axis=-1, keepdims=True)
+    return values / np.add.reduce(values, -1, keepdims=True)
 
 
 def deviation(values: Array) -> Array:
     return values - values.mean(axis=-1, keepdims=True)
 
 
-def paper_shares(theta: Array, cells: Cells, sign: float) -> Array:
+def paper_shares(theta: Array, cells: Cells, sign: Array | float) -> Array:
     """w = θ1·φ_q + θ2·φ_T + θ3·φ_R, where `sign` is +1 in discharge and −1 in charge."""
     phi_soc = _normalised(np.maximum(cells.soc, SOC_FLOOR) ** (sign * XI_SOC))
     phi_temperature = _normalised(cells.temperature_K**-XI_TEMPERATURE)
@@ -43,7 +43,7 @@ def paper_shares(theta: Array, cells: Cells, sign: float) -> Array:
     return theta[..., 0:1] * phi_soc + theta[..., 1:2] * phi_temperature + theta[..., 2:3] * phi_resistance
 
 
-def extended_shares(theta: Array, cells: Cells, sign: float) -> Array:
+def extended_shares(theta: Array, cells: Cells, sign: Array | float) -> Array:
     """w ∝ Q·exp(θ·features). Deviations count in bands, and more steeply near a band's edge."""
     soc_bands = deviation(cells.soc) / cells.limits.soc_band
     heat_bands = deviation(cells.temperature_K) / cells.limits.temperature_band_K
@@ -57,32 +57,21 @@ def extended_shares(theta: Array, cells: Cells, sign: float) -> Array:
     return _normalised(cells.capacity_Ah * np.exp(exponent.clip(-MAX_EXPONENT, MAX_EXPONENT)))
 
 
-def onto_simplex(thetas: Array) -> Array:
-    """The nearest points with θ ≥ 0 and Σθ = 1."""
-    running_sums = np.sort(thetas, axis=-1)[..., ::-1].cumsum(axis=-1)
-    shift = ((running_sums - 1) / np.arange(1, thetas.shape[-1] + 1)).max(axis=-1, keepdims=True)
-    return np.maximum(thetas - shift, 0.0)
-
-
-def onto_orthant(thetas: Array) -> Array:
-    return np.maximum(thetas, 0.0)
-
-
 class Policy(NamedTuple):
     names: tuple[str, ...]
-    shares: Callable[[Array, Cells, float], Array]
-    project: Callable[[Array], Array]
+    shares: Callable[[Array, Cells, Array | float], Array]
+    adds_up_to_one: bool  # θ is never negative in any case
     prior_mean: tuple[float, ...]
     prior_std: tuple[float, ...]
     lookahead_s: float
 
 
 POLICIES = {
-    "paper": Policy(("SoC", "temperature", "resistance"), paper_shares, onto_simplex, (1 / 3,) * 3, (0.3,) * 3, 0.0),
+    "paper": Policy(("SoC", "temperature", "resistance"), paper_shares, True, (1 / 3,) * 3, (0.3,) * 3, 0.0),
     "extended": Policy(
         ("SoC", "temperature", "resistance", "SoC edge", "temperature edge"),
         extended_shares,
-        onto_orthant,
+        False,
         (0.1, 0.05, 0.3, 0.3, 0.5),
         (0.05, 0.05, 0.2, 0.2, 0.3),
         120.0,

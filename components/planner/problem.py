@@ -73,13 +73,15 @@ class Rollouts(Protocol):
 
 
 def serving_pack(pack: Pack, serving: np.ndarray | slice) -> Pack:
+    if isinstance(serving, slice):
+        return pack
     *per_cell, ocv_curve_V, resistance_curve_ohm = pack
     return Pack._make([values[serving] for values in per_cell] + [ocv_curve_V, resistance_curve_ohm])
 
 
 def soc_per_joule(pack: Pack, soc: Array) -> float:
     """How far the pack's SoC falls for each joule that it gives, losses aside."""
-    return 1 / (3600 * float(pack.capacity_Ah.sum() * pack.ocv_V(soc.mean(keepdims=True))[0]))
+    return 1 / (3600 * float(pack.capacity_Ah.sum() * pack.ocv_V(soc.sum() / len(soc))))
 
 
 def lengthening_steps_s(first_s: float, count: int, total_s: float) -> Array:

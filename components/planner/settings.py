@@ -75,7 +75,7 @@ class PlannerSettings(Settings):
                 f"and {len(self.theta)} are given.",
                 "theta",
             )
-        if self.theta is not None and self.policy == "paper" and abs(sum(self.theta) - 1) > 0.011:
+        if self.theta is not None and POLICIES[self.policy].adds_up_to_one and abs(sum(self.theta) - 1) > 0.011:
             raise InputError(f"the values add up to {sum(self.theta):g}. Scale them to add up to 1.", "theta")
         if self.barrier and self.method == "cell_level":
             raise InputError("cell_level needs a continuous penalty. Remove the barrier.", "barrier")

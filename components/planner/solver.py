@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 
 from ...protocols import Array, InputError, Limits, Pack, Plan
 from ...protocols.children import usable_cores
-from .enki import SolveError, invert
+from .enki import SolveError, invert, onto_orthant, onto_simplex
 from .policy import POLICIES, Cells
 from .problem import Problem, Rollouts, State, serving_pack, soc_per_joule
 from .settings import PlannerSettings
+
+_BOTH_SIGNS = np.array([[1.0], [-1.0]])
 
 
 def _open_rollouts(problem: Problem, settings: PlannerSettings, log: logging.Logger) -> Rollouts:
@@ -45,7 +47,8 @@ class Solver(AbstractContextManager):
         self._settings = settings = settings or PlannerSettings()
         self._problem = Problem.of(settings, pack, limits)
         self._policy = POLICIES[settings.policy]
-        self._prior_mean = np.array(settings.theta or self._policy.prior_mean)
+        self._project = onto_simplex if self._policy.adds_up_to_one else onto_orthant
+        self._prior_mean = self._project(np.array([settings.theta or self._policy.prior_mean]))[0]
         self._random = np.random.default_rng(seed)
         self._rollouts = self._cell_level = None
         if settings.method == "cell_level":
@@ -85,7 +88,7 @@ class Solver(AbstractContextManager):
         elif self._cell_level:
             *shares, plan.iterations = self._cell_level.solve(state)
         else:
-            plan.theta = self._policy.project(self._prior_mean)
+            plan.theta = self._prior_mean.copy()
             if self._rollouts:
                 plan.theta, covariance, plan.iterations = self._infer(self._rollouts, state)
                 plan.theta_covariance = covariance.ravel()
@@ -104,16 +107,16 @@ class Solver(AbstractContextManager):
     def _infer(self, rollouts: Rollouts, state: State) -> tuple[Array, Array, int]:
         settings, policy = self._settings, self._policy
         noise = self._random.standard_normal((settings.particles, len(self._prior_mean)))
-        prior = policy.project(self._prior_mean + noise * policy.prior_std)
+        prior = self._project(self._prior_mean + noise * policy.prior_std)
         rollouts.begin(state)
-        return invert(rollouts.rows, prior, policy.project, settings.max_iterations, self._random)
+        return invert(rollouts.rows, prior, self._project, settings.max_iterations, self._random)
 
-    def _policy_shares(self, theta: Array, state: State) -> list[Array]:
+    def _policy_shares(self, theta: Array, state: State) -> Array:
         pack = serving_pack(self._problem.pack, state.serving)
         path_ohm = pack.cell_resistance_ohm(state.soc) + pack.converter_resistance_ohm
         soc_per_step = abs(state.demand_W[0]) * self.steps_s[0] * soc_per_joule(pack, state.soc)
         cells = Cells(state.soc, state.temperature_K, path_ohm, pack.capacity_Ah, self._problem.limits, soc_per_step)
-        return [self._policy.shares(theta, cells, sign) for sign in (1.0, -1.0)]
+        return self._policy.shares(theta, cells, _BOTH_SIGNS)
 
 
 def _spread_over(count: int, values: ArrayLike, name: str) -> Array:

@@ -12,7 +12,7 @@ import zmq
 import zmq.asyncio
 from zmq.utils.monitor import parse_monitor_message
 
-from ...protocols.children import HAS_LOCAL_SOCKETS, Children, describe_exit, python_module
+from ...protocols.children import HAS_LOCAL_SOCKETS, Children, describe_exit, python_module, share_a_core
 from ...protocols.encoding import PROTOCOL, pack_plain, unpack
 from ...protocols.errors import MessageError
 from ..lifecycle import Message, log_path
@@ -23,6 +23,7 @@ from .setup_message import describe_link, setup_message
 
 START_IN_S = 0.2  # time for the links to connect before the first deadline
 _POLL_MS = 50
+_LIGHT_UP_TO_CELLS = 1000
 
 
 def read_control(frame: bytes) -> Message:
@@ -89,9 +90,17 @@ class Host:
     def tell_all(self, message: Message) -> None:
         if message["type"] == "start":  # by this host's own clock
             message = message | {"epoch_ns": time.monotonic_ns() + int(START_IN_S * 1e9)}
+            if self._fast_loop_is_light():
+                share_a_core([self.pids["plant"], self.pids["controller"]])
         for control in self._controls.values():
             with contextlib.suppress(zmq.Again):  # nobody is there, and its watcher will say so
                 zmq.Socket.shadow(control).send(pack_plain(message), zmq.DONTWAIT)
+
+    def _fast_loop_is_light(self) -> bool:
+        """Then waking another core for each message costs more than stepping side by side saves."""
+        scenario = self._scenario
+        built_in = all(name in self._processes and not scenario.parts[name].is_own for name in ("plant", "controller"))
+        return built_in and scenario.settings.mode == "lockstep" and scenario.pack.cells <= _LIGHT_UP_TO_CELLS
 
     def _endpoint(self, label: str) -> str:
         return "tcp://127.0.0.1:*" if self._on_tcp else f"ipc://{self._children.scratch}/{label}"

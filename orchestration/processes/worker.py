@@ -70,6 +70,7 @@ class Worker:
             kind, validate(kind.Settings, setup["settings"]), inlets, outlets, setup["keep_messages"]
         )
         gc.freeze()  # a full collection over the compiler's objects would cost several deadlines
+        gc.enable()
         channels = [channel for _, channel in inlets + outlets]
         self._outbox.put({"type": "ready", "endpoints": {c.name: c.endpoint for c in channels if c.endpoint}})
         if start := self._start.get():
@@ -119,6 +120,7 @@ class Worker:
 
 
 if __name__ == "__main__":
+    gc.disable()  # until built: imports make many objects and little garbage
     Worker().run()
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(OSError):

@@ -1,5 +1,6 @@
 """The `packloop` command. Exit status: 0 done, 1 the run failed, 2 bad input, 130 interrupted."""
 
+import gc
 import io
 import signal
 import sys
@@ -54,6 +55,7 @@ def main() -> None:
         signal.signal(number, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a legacy console has no θ
+    gc.freeze()  # what is imported stays, so collections need not look at it again
     try:
         app(prog_name="packloop")
     except (InputError, ComponentError, OSError) as error:

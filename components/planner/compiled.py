@@ -7,6 +7,7 @@ import numpy as np
 from ...protocols import Array, Pack
 from ..battery.cell import curve_at, leaf
 from . import kernel as k
+from .policy import pulling_gain, soc_spread
 from .problem import Problem, State, serving_pack
 
 # Waking a thread costs as much as some 30,000 cell-steps, so it must get many times that.
@@ -78,7 +79,9 @@ class CompiledRollouts:
         # Copies, since a read-only array is another type to the compiler.
         soc, temperature_K, demand_W = state.soc.copy(), state.temperature_K.copy(), state.demand_W.copy()
         start = _lay_out_state(self._pack, soc, temperature_K, demand_W * problem.steps_s, self._cells)
-        course = k.Course(count, problem.extended, problem.limits, self._inverse_scales, problem.band_margin, *start)
+        gain = pulling_gain(soc_spread(soc) / problem.limits.soc_band) if problem.extended else 0.0
+        cost = problem.limits, self._inverse_scales, problem.band_margin
+        course = k.Course(count, problem.extended, *cost, gain, *start)
         self._course = course, problem.steps_s, demand_W, problem.row_weights, problem.barrier
         self._cell_steps = count * len(demand_W)
 

@@ -112,10 +112,6 @@ def onto_simplex(thetas: Array) -> Array:
     return projected
 
 
-def onto_orthant(thetas: Array) -> Array:
-    return np.maximum(thetas, 0.0)
-
-
 def invert(
     rows_of: Callable[[Array], Array],
     thetas: Array,

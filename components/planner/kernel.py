@@ -1,8 +1,8 @@
 """The rollout of `reference.py`, compiled. Every loop over the cells is branch-free, so that it vectorises.
 
-Each cell's u(q) and R(q) are parabolas about its present SoC, and exp is a polynomial: neither a table
-look-up nor the library's exp would vectorise. The loops are bound by cache bandwidth, so they work in
-float32, with SoC and temperature held as offsets from the pack's starting mean to keep their digits.
+Each cell's u(q) and R(q) are parabolas about its present SoC, since neither a table look-up nor exp
+would vectorise. The loops are bound by cache bandwidth, so they work in float32, with SoC and
+temperature held as offsets from the pack's starting mean to keep their digits.
 Particles never interact, so each gives the same bits however they are divided among threads or machines.
 """
 
@@ -14,7 +14,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from ...protocols import Array, Limits
-from .policy import EDGE, MAX_EXPONENT, RESISTANCE_FLOOR_OHM, SOC_FLOOR
+from .policy import RESISTANCE_FLOOR_OHM, SOC_EDGE, SOC_FLOOR, TEMPERATURE_EDGE, TILT
 from .reference import CLIPPING_PASSES
 
 Table: TypeAlias = NDArray[np.float32]
@@ -46,6 +46,7 @@ class Course(NamedTuple):
     limits: Limits
     inverse_scales: tuple[float, ...]
     band_margin: float
+    pulling_gain: float
     base_soc: float  # what the offsets count from
     base_K: float
     fitted_soc: tuple[float, float]  # the change of SoC over which the parabolas hold
@@ -64,16 +65,13 @@ def _clip(value: float, low: float, high: float) -> float:
 
 
 @vectorised
-def _fourth_power(value: float) -> float:
-    return (value * value) * (value * value)
+def _past(bands: float, edge: float) -> float:
+    return bands - _clip(bands, -edge, edge)
 
 
 @vectorised
-def _exp(x: float) -> float:
-    """exp to about 1e-5, for |x| ≤ 4."""
-    y = x * f32(1 / 16)
-    y = ONE + y * (ONE + y * (f32(1 / 2) + y * (f32(1 / 6) + y * (f32(1 / 24) + y * f32(1 / 120)))))
-    return _fourth_power(_fourth_power(y))
+def _fourth_power(value: float) -> float:
+    return (value * value) * (value * value)
 
 
 @vectorised
@@ -163,18 +161,19 @@ def extended_policy(
 ) -> None:
     """Fill PER_W with w/u, not normalised."""
     limits, mean_soc, mean_K, per_ohm = course.limits, f32(means[0]), f32(means[1]), f32(1 / means[2])
-    sign, edge, bound = f32(1 if demand_W >= 0 else -1), f32(EDGE), f32(MAX_EXPONENT)
-    per_soc, per_K = f32(1 / limits.soc_band), f32(1 / limits.temperature_band_K)
-    deadbeat = f32(limits.soc_band / (abs(demand_W) * step_s * course.soc_per_J + 1e-12))
+    per_soc, per_K = f32((1 if demand_W >= 0 else -1) / limits.soc_band), f32(1 / limits.temperature_band_K)
+    step_bands = f32(abs(demand_W) * step_s * course.soc_per_J / limits.soc_band)
     t0, t1, t2, t3, t4 = f32(theta[0]), f32(theta[1]), f32(theta[2]), f32(theta[3]), f32(theta[4])
+    gentle = f32(min(theta[3], course.pulling_gain))
+    damping = ONE / (ONE + t0 * step_bands)
+    ahead_gain, behind_gain = gentle / (ONE + (t0 + gentle) * step_bands), t3 / (ONE + (t0 + t3) * step_bands)
     for j in range(course.cells):
-        soc_bands, heat_bands = (work[SOC, j] - mean_soc) * per_soc, (work[KELVIN, j] - mean_K) * per_K
-        resistance = (work[OHM, j] + cells[CONVERTER_OHM, j] + f32(RESISTANCE_FLOOR_OHM)) * per_ohm - ONE
-        soc_term = t0 * soc_bands + t3 * (soc_bands - _clip(soc_bands, -edge, edge))
-        heat_term = t1 * heat_bands + t4 * (heat_bands - _clip(heat_bands, -edge, edge))
-        most = abs(soc_bands) * deadbeat
-        exponent = sign * _clip(soc_term, -most, most) - heat_term - t2 * resistance
-        work[PER_W, j] = cells[CAPACITY_AS, j] * _exp(_clip(exponent, -bound, bound)) / work[OCV, j]
+        ahead, warm = (work[SOC, j] - mean_soc) * per_soc, (work[KELVIN, j] - mean_K) * per_K
+        lossy = (work[OHM, j] + cells[CONVERTER_OHM, j] + f32(RESISTANCE_FLOOR_OHM)) * per_ohm - ONE
+        tilt = damping * (t0 * ahead - t1 * warm - t4 * _past(warm, f32(TEMPERATURE_EDGE)) - t2 * lossy)
+        outside = _past(ahead - step_bands * tilt, f32(SOC_EDGE))
+        tilt += (ahead_gain if outside > 0 else behind_gain) * outside
+        work[PER_W, j] = cells[CAPACITY_AS, j] * (ONE + _clip(tilt, f32(TILT[0]), f32(TILT[1]))) / work[OCV, j]
 
 
 @vectorised

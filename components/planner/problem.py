@@ -1,11 +1,10 @@
 """What a rollout is given, and what it returns."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ...protocols import Array, Limits, Pack
-from .policy import POLICIES
 from .settings import PlannerSettings
 
 FAMILIES = ("loss", "soc", "temperature", "current", "voltage", "soc band", "temperature band")
@@ -25,16 +24,15 @@ class Problem(NamedTuple):
 
     @classmethod
     def of(cls, settings: PlannerSettings, pack: Pack, limits: Limits) -> "Problem":
-        lookahead_s = settings.lookahead_s or POLICIES[settings.policy].lookahead_s
-        steps_s = lengthening_steps_s(settings.step_s or settings.period_s, settings.horizon + 1, lookahead_s)
-        weights = settings.weights
+        filled: Any = settings.filled()
+        steps_s, weights = lengthening_steps_s(filled.step_s, filled.horizon + 1, filled.lookahead_s), filled.weights
         return cls(
             pack,
             limits,
             settings.policy == "extended",
             steps_s,
             # The cost is an integral, so a longer step counts for more.
-            np.outer(np.sqrt(steps_s / steps_s.mean()), [weights.loss] + [weights.violation] * 6),
+            np.outer(np.sqrt(steps_s / steps_s.mean()), [weights.loss, *[weights.violation] * 4, weights.soc_band, weights.violation]),
             weights.band_margin,
             settings.barrier and (settings.barrier.alpha, settings.barrier.beta),
         )
@@ -86,5 +84,5 @@ def soc_per_joule(pack: Pack, soc: Array) -> float:
 
 def lengthening_steps_s(first_s: float, count: int, total_s: float) -> Array:
     """Steps that grow evenly from `first_s` so as to cover `total_s`, or stay equal if that covers it."""
-    last_s = max(first_s, 2 * total_s / count - first_s)
+    last_s = 2 * total_s / count - first_s if total_s > count * first_s else first_s
     return np.linspace(first_s, last_s, count)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...protocols import Array
-from .policy import Cells, deviation, extended_shares, paper_shares
+from .policy import Cells, deviation, extended_shares, paper_shares, soc_spread
 from .problem import Problem, State, serving_pack, soc_per_joule
 
 CLIPPING_PASSES = 4
@@ -43,7 +43,7 @@ def _beyond(values: Array, limit: tuple[float, float]) -> Array:
 def rollout(problem: Problem, state: State, thetas: Array) -> Array:
     """Roll each θ forward with Euler's method."""
     pack, limits = serving_pack(problem.pack, state.serving), problem.limits
-    policy = extended_shares if problem.extended else paper_shares
+    policy = extended_shares if problem.extended else paper_shares, soc_spread
     soc, temperature_K = (np.tile(start, (len(thetas), 1)) for start in (state.soc, state.temperature_K))
     soc_per_J = soc_per_joule(pack, state.soc)
     rows = np.empty((len(thetas), *problem.row_weights.shape))
@@ -51,7 +51,8 @@ def rollout(problem: Problem, state: State, thetas: Array) -> Array:
         sign = 1.0 if demand_W >= 0 else -1.0
         ocv_V, cell_ohm = pack.ocv_V(soc), pack.cell_resistance_ohm(soc)
         path_ohm = cell_ohm + pack.converter_resistance_ohm
-        cells = Cells(soc, temperature_K, path_ohm, pack.capacity_Ah, limits, abs(demand_W) * step_s * soc_per_J)
+        soc_per_step = abs(demand_W) * step_s * soc_per_J
+        cells = Cells(soc, temperature_K, path_ohm, pack.capacity_Ah, limits, soc_per_step, soc_spread(state.soc))
         caps_A = np.inf
         if problem.extended:  # steep enough to reach the limits, so it is clipped as the controller will
             end = int(demand_W < 0)

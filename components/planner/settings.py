@@ -10,12 +10,14 @@ from .policy import POLICIES
 
 
 class Weights(Settings):
-    loss: NonNegative = 3.0
-    """The weight on √loss, with the loss in W."""
-    violation: NonNegative = 30.0
-    """The weight on each violation, scaled by its band or limit."""
-    band_margin: float = Field(default=0.9, gt=0, le=1)
-    """The fraction of each band at which its penalty starts."""
+    loss: NonNegative | None = None
+    """The weight on √loss, with the loss in W. By default 3, or 1 under `extended`."""
+    violation: NonNegative | None = None
+    """The weight on each violation, scaled by its band or limit. By default 30, or 10."""
+    soc_band: NonNegative | None = None
+    """The SoC band's own. By default 60, or 30. With less, a hot cell can stay just outside that band."""
+    band_margin: float | None = Field(default=None, gt=0, le=1)
+    """The fraction of each band at which its penalty starts. By default 0.9, or 0.98."""
 
 
 class Barrier(Settings):
@@ -48,7 +50,7 @@ class PlannerSettings(Settings):
     step_s: Period | None = None
     """The first step of a rollout. By default the period."""
     lookahead_s: Positive | None = None
-    """The steps lengthen so as to cover this time. By default they do so only under `extended`."""
+    """The steps lengthen so as to cover this time. By default they stay equal, or cover 300 s under `extended`."""
     particles: int = Field(default=50, ge=4, le=100_000)
     """M, the size of the ensemble."""
     max_iterations: int = Field(default=5, ge=1, le=1000)
@@ -65,6 +67,14 @@ class PlannerSettings(Settings):
     """The most threads for `local`. By default one a core. Small packs use one regardless."""
     ray: RaySettings = Field(default_factory=RaySettings)
     """For the `ray` back end."""
+
+    def filled(self) -> Self:
+        """With every default that depends on another key written out."""
+        policy, given = POLICIES[self.policy], self.weights.model_dump(exclude_none=True)
+        step_s = self.step_s or self.period_s
+        lookahead_s = self.lookahead_s or max(policy.lookahead_s, (self.horizon + 1) * step_s)
+        defaults = {"step_s": step_s, "lookahead_s": lookahead_s, "weights": Weights(**policy.weights | given)}
+        return self.model_copy(update=defaults)
 
     @model_validator(mode="after")
     def _check_theta(self) -> Self:

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from ...protocols import Array, InputError, Limits, Pack, Plan
 from ...protocols.children import usable_cores
-from .enki import SolveError, invert, onto_orthant, onto_simplex
-from .policy import POLICIES, Cells
+from .enki import SolveError, invert, onto_simplex
+from .policy import POLICIES, Cells, soc_spread
 from .problem import Problem, Rollouts, State, serving_pack, soc_per_joule
 from .settings import PlannerSettings
 
@@ -47,8 +47,10 @@ class Solver(AbstractContextManager):
         self._settings = settings = settings or PlannerSettings()
         self._problem = Problem.of(settings, pack, limits)
         self._policy = POLICIES[settings.policy]
-        self._project = onto_simplex if self._policy.adds_up_to_one else onto_orthant
-        self._prior_mean = self._project(np.array([settings.theta or self._policy.prior_mean]))[0]
+        self._prior_mean = np.array(settings.theta or self._policy.prior_mean)
+        # A user's own θ is always within bounds.
+        self._bounds = np.minimum(self._policy.lowest, self._prior_mean), np.maximum(self._policy.highest, self._prior_mean)
+        self._prior_mean = self._project(self._prior_mean[None])[0]
         self._random = np.random.default_rng(seed)
         self._rollouts = self._cell_level = None
         if settings.method == "cell_level":
@@ -104,6 +106,9 @@ class Solver(AbstractContextManager):
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _project(self, thetas: Array) -> Array:
+        return onto_simplex(thetas) if self._policy.adds_up_to_one else thetas.clip(*self._bounds)
+
     def _infer(self, rollouts: Rollouts, state: State) -> tuple[Array, Array, int]:
         settings, policy = self._settings, self._policy
         noise = self._random.standard_normal((settings.particles, len(self._prior_mean)))
@@ -114,8 +119,10 @@ class Solver(AbstractContextManager):
     def _policy_shares(self, theta: Array, state: State) -> Array:
         pack = serving_pack(self._problem.pack, state.serving)
         path_ohm = pack.cell_resistance_ohm(state.soc) + pack.converter_resistance_ohm
-        soc_per_step = abs(state.demand_W[0]) * self.steps_s[0] * soc_per_joule(pack, state.soc)
-        cells = Cells(state.soc, state.temperature_K, path_ohm, pack.capacity_Ah, self._problem.limits, soc_per_step)
+        cells = Cells(state.soc, state.temperature_K, path_ohm, pack.capacity_Ah, self._problem.limits)
+        if self._problem.extended:
+            soc_per_step = abs(state.demand_W[0]) * self.steps_s[0] * soc_per_joule(pack, state.soc)
+            cells = cells._replace(soc_per_step=soc_per_step, soc_spread=soc_spread(state.soc))
         return self._policy.shares(theta, cells, _BOTH_SIGNS)
 
 

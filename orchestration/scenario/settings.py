@@ -156,7 +156,7 @@ class ScenarioSettings(Settings):
             "plant": plant.model_copy(update={"period_s": plant_s}),
             "controller": controller.model_copy(update={"period_s": controller_s}),
             "demand": _with_defaults(self.demand, delay_s=0.0),
-            "planner": _with_defaults(self.planner, delay_s=plan_s, step_s=plan_s),
+            "planner": _with_defaults(self.planner.filled(), delay_s=plan_s),
             "record": _with_defaults(self.record, delay_s=0.0, cells_period_s=min(rows_apart * row_s, 3e9)),
             "components": {name: _with_defaults(added, delay_s=0.0) for name, added in self.components.items()},
         }

@@ -15,7 +15,7 @@ class ControllerSettings(Settings):
     period_s: Period = 0.1
     """The time between steps."""
     kp_W_per_V: NonNegative | None = None
-    """The proportional gain. By default 2ωCV, where ω is 0.15 over the fast loop's longer period, or half that on a rig."""
+    """The proportional gain. By default 2ωCV, with ω = 0.15 / the fast loop's period, or half that on a rig."""
     ki_W_per_Vs: NonNegative | None = None
     """The integral gain. By default ω²CV."""
     derate_s: Positive = 2.0

@@ -76,9 +76,11 @@ def inspect(devices: Devices, rig: RigSettings, context: Context) -> Inspection:
     faults = {
         "voltage": voltage_faults(means["voltage"], limits, trip),
         "temperature": temperature_faults(means["temperature"], limits, trip),
-        "bus": {
-            0: f"{fault}. Precharge it, and check its gain" for fault in bus_faults(means["bus"][0], context.bus, trip)
-        },
+        "bus": dict(
+            enumerate(
+                f"{fault}. Precharge it, and check its gain" for fault in bus_faults(means["bus"][0], context.bus, trip)
+            )
+        ),
         "current": current_faults(means["current"], limits, trip),
     }
     for cell in np.flatnonzero(np.abs(means["current"]) > trip.current_margin_A).tolist():

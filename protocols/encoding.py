@@ -113,7 +113,7 @@ class Codec:
             raise MessageError(f"the message is of type {reprlib.repr(name)}, and {self._name} was expected")
         values = {}
         for field, wire_type in self._fields.items():
-            value = body.get(field)
+            value: Any = body.get(field)
             if type(value) is not wire_type:
                 if value is None:
                     continue

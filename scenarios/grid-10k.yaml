@@ -1,7 +1,7 @@
-# A grid store of 10,000 cells for ten minutes at ±100 kW.
+# A grid store of 10,000 cells for five minutes at ±100 kW.
 format: 1
 name: grid-10k
-duration_s: 600
+duration_s: 300
 
 pack:
   cells: 10000
@@ -13,7 +13,7 @@ plant: {period_s: 0.1}
 controller: {period_s: 0.1}
 
 demand:
-  profile: {kind: square, power_W: 100000, half_period_s: 400}
+  profile: {kind: square, power_W: 100000, half_period_s: 200}
   noise_W: 10000
 
 planner:
@@ -22,4 +22,4 @@ planner:
   particles: 50
   backend: local               # ray spreads the particles over a cluster: see docs/clusters.md
 
-record: {period_s: 1, cells_period_s: 10}
+record: {period_s: 1, cells_period_s: 5}

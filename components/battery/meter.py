@@ -49,7 +49,7 @@ class Meter:
         self._now: tuple[float, float, float] | None = None
         self._balanced_at_s: float | None = None
         self._balanced_soc_spread: float | None = None
-        self._first_empty: dict[str, float] | None = None
+        self._first_empty: dict[str, Any] | None = None
         self._shortfall: dict[str, Any] | None = None
         _survey(self._extremes, *[np.empty(0)] * 5)  # compiles before the clock starts
 

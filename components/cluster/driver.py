@@ -3,7 +3,6 @@
 import functools
 import logging
 import os
-import sys
 import threading
 from concurrent.futures import Future
 from typing import Any
@@ -41,7 +40,7 @@ def main() -> None:
             answers.write(pack_plain(message))
             answers.flush()
 
-    orders = iter(read_messages(open(sys.stdin.fileno(), "rb", buffering=0)))  # noqa: SIM115
+    orders = iter(read_messages(os.fdopen(0, "rb", buffering=0)))
     name, address, count, timeout_s = next(orders)
     import ray
 

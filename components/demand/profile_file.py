@@ -59,7 +59,7 @@ def read_profile(options: FileProfile) -> Reading:
 def _read_times(table: Table, options: FileProfile) -> tuple[Array, Array | None, list[int]]:
     """Each row's time, the end of its interval if the file says, and the columns that they come from."""
     if options.period_s:
-        starts_s = np.arange(len(table.lines)) * options.period_s
+        starts_s = np.arange(len(table.lines), dtype=np.float64) * options.period_s
         return starts_s, starts_s + options.period_s, []
     dates, clocks, numeric = table.of_kind("date"), table.of_kind("clock"), table.of_kind("number")
     ends = table.named(dates, *_END_WORDS) if len(dates) == 2 and options.time_column is None else []

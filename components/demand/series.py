@@ -87,6 +87,6 @@ class Noise:
             draws_W = np.concatenate([stream.uniform(-1, 1, self._BLOCK) for stream in streams]) * self._amplitude_W
             self._blocks, self._series = (
                 blocks,
-                Series(np.arange(len(draws_W)) * self._period_s, draws_W[:-1], draws_W[1:]),
+                Series(np.arange(len(draws_W), dtype=np.float64) * self._period_s, draws_W[:-1], draws_W[1:]),
             )
         return self._series.mean_power_W(edges_s - self._blocks[0] * block_s)

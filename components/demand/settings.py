@@ -31,7 +31,7 @@ class Square(Settings):
 
     def series(self) -> Series:
         powers_W = np.array([self.power_W, -self.power_W])
-        return Series(np.arange(3) * self.half_period_s, powers_W, powers_W, repeat=True)
+        return Series(np.array([0, 1, 2.0]) * self.half_period_s, powers_W, powers_W, repeat=True)
 
 
 class Steps(Settings):

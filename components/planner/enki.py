@@ -12,6 +12,8 @@ import numpy as np
 from ...protocols import Array
 from ..battery.cell import kernel
 
+_FAR = 10.0  # λ times the costs' standard deviation, which is about 1 in a tempered step
+
 
 class SolveError(ArithmeticError):
     """This solve has no answer, though the next may."""
@@ -112,6 +114,13 @@ def onto_simplex(thetas: Array) -> Array:
     return projected
 
 
+def _costs(rows: Array) -> Array:
+    costs = 0.5 * np.vecdot(rows, rows)
+    if not math.isfinite(np.vecdot(costs, costs)):
+        raise SolveError(f"the costs of the {len(costs)} rollouts are not all finite")
+    return costs
+
+
 def invert(
     rows_of: Callable[[Array], Array],
     thetas: Array,
@@ -123,15 +132,18 @@ def invert(
     remaining, iterations = 1.0, 0
     while remaining > 0:
         iterations += 1
-        rows = rows_of(thetas)
-        costs = 0.5 * np.vecdot(rows, rows)
-        if not math.isfinite(np.vecdot(costs, costs)):
-            raise SolveError(f"the costs of the {len(costs)} rollouts are not all finite")
+        costs = _costs(rows := rows_of(thetas))
         step = remaining if iterations == max_iterations else tempering_step(costs, remaining)
+        draws = random.standard_normal(thetas.shape)
         try:
-            thetas = project(kalman_update(thetas, rows, step, random.standard_normal(thetas.shape)))
+            moved = project(kalman_update(thetas, rows, step, draws))
+            # What remains may be a step that extrapolates far, and is then projected into the wrong corner.
+            far = step == remaining and step * costs.std() > _FAR
+            if far and _costs(rows_of(moved.mean(axis=0, keepdims=True)))[0] > costs.mean():
+                moved = project(kalman_update(thetas, rows, 1 / costs.std(), draws))
         except np.linalg.LinAlgError as error:
             raise SolveError(f"the Kalman update failed: {error}") from None
+        thetas = moved
         remaining -= step
     mean = thetas.sum(axis=0) / len(thetas)
     spread = thetas - mean

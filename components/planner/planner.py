@@ -47,8 +47,8 @@ class Planner(Component):
         except ArithmeticError as error:
             if not self._failing:
                 self.context.log.warning("the solve failed (%s): sharing by capacity until one succeeds", error)
-            capacity_Ah = self.context.pack.capacity_Ah
-            self._plan, self._failing = Plan(*[capacity_Ah / capacity_Ah.sum()] * 2), True
+            shares = self.context.pack.capacity_Ah / self.context.pack.capacity_Ah.sum()
+            self._plan, self._failing = Plan(shares, shares), True
         return {"plan": self._plan}
 
     def status(self) -> dict[str, Any]:
@@ -58,7 +58,8 @@ class Planner(Component):
         self._solver.close()
 
     def _first_plan(self) -> Plan:
-        return Plan(*[np.full(self.context.pack.cells, 1 / self.context.pack.cells)] * 2)
+        equal = np.full(self.context.pack.cells, 1 / self.context.pack.cells)
+        return Plan(equal, equal)
 
     def _soc_after_delay(self, seen: Measurement, forecast: Forecast, time_s: float) -> Array:
         """Where the previous plan takes the SoC before this one applies. A steep policy rings without this."""

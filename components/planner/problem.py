@@ -32,7 +32,10 @@ class Problem(NamedTuple):
             settings.policy == "extended",
             steps_s,
             # The cost is an integral, so a longer step counts for more.
-            np.outer(np.sqrt(steps_s / steps_s.mean()), [weights.loss, *[weights.violation] * 4, weights.soc_band, weights.violation]),
+            np.outer(
+                np.sqrt(steps_s / steps_s.mean()),
+                [weights.loss, *[weights.violation] * 4, weights.soc_band, weights.violation],
+            ),
             weights.band_margin,
             settings.barrier and (settings.barrier.alpha, settings.barrier.beta),
         )

@@ -43,7 +43,7 @@ def _beyond(values: Array, limit: tuple[float, float]) -> Array:
 def rollout(problem: Problem, state: State, thetas: Array) -> Array:
     """Roll each θ forward with Euler's method."""
     pack, limits = serving_pack(problem.pack, state.serving), problem.limits
-    policy = extended_shares if problem.extended else paper_shares, soc_spread
+    policy = extended_shares if problem.extended else paper_shares
     soc, temperature_K = (np.tile(start, (len(thetas), 1)) for start in (state.soc, state.temperature_K))
     soc_per_J = soc_per_joule(pack, state.soc)
     rows = np.empty((len(thetas), *problem.row_weights.shape))

@@ -49,7 +49,10 @@ class Solver(AbstractContextManager):
         self._policy = POLICIES[settings.policy]
         self._prior_mean = np.array(settings.theta or self._policy.prior_mean)
         # A user's own θ is always within bounds.
-        self._bounds = np.minimum(self._policy.lowest, self._prior_mean), np.maximum(self._policy.highest, self._prior_mean)
+        self._bounds = (
+            np.minimum(self._policy.lowest, self._prior_mean),
+            np.maximum(self._policy.highest, self._prior_mean),
+        )
         self._prior_mean = self._project(self._prior_mean[None])[0]
         self._random = np.random.default_rng(seed)
         self._rollouts = self._cell_level = None
@@ -121,7 +124,7 @@ class Solver(AbstractContextManager):
         path_ohm = pack.cell_resistance_ohm(state.soc) + pack.converter_resistance_ohm
         cells = Cells(state.soc, state.temperature_K, path_ohm, pack.capacity_Ah, self._problem.limits)
         if self._problem.extended:
-            soc_per_step = abs(state.demand_W[0]) * self.steps_s[0] * soc_per_joule(pack, state.soc)
+            soc_per_step = abs(state.demand_W[0]) * self._settings.period_s * soc_per_joule(pack, state.soc)
             cells = cells._replace(soc_per_step=soc_per_step, soc_spread=soc_spread(state.soc))
         return self._policy.shares(theta, cells, _BOTH_SIGNS)
 

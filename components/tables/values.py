@@ -31,8 +31,8 @@ def is_value(cell: str) -> bool:
 
 # For each quantity, its units in lower case with their size in the unit that we work in.
 UNITS: dict[str, dict[str, float]] = {
-    "time": {"s": 1, "sec": 1, "secs": 1, "seconds": 1, "ms": 1e-3, "min": 60, "minutes": 60}
-    | {"h": 3600, "hr": 3600, "hours": 3600, "d": 86400, "days": 86400},
+    "time": {"ms": 1e-3, **dict.fromkeys(("s", "sec", "secs", "seconds"), 1), "min": 60, "minutes": 60}
+    | {**dict.fromkeys(("h", "hr", "hours"), 3600.0), "d": 86400.0, "days": 86400.0},
     "power": {"w": 1, "watt": 1, "watts": 1, "kw": 1e3, "mw": 1e6, "gw": 1e9},
     "energy": {"j": 1, "kj": 1e3, "wh": 3600, "kwh": 3.6e6, "mwh": 3.6e9},
     "current": {"a": 1, "amps": 1, "ma": 1e-3, "ka": 1e3},

@@ -1,6 +1,6 @@
 """A set of references or currents as CAN frames of three cells each, by the shipped DBC file."""
 
-from importlib import resources
+from pathlib import Path
 from typing import Any
 
 import cantools
@@ -26,7 +26,7 @@ class CanCodec:
     """For one direction: `References` or `Currents`."""
 
     def __init__(self, direction: str, cells: int) -> None:
-        text = resources.files(__package__).joinpath("packloop.dbc").read_text("ascii")
+        text = Path(__file__).with_name("packloop.dbc").read_text("ascii")
         database: Any = cantools.database.load_string(text, "dbc")
         self._messages = [database.get_message_by_name(f"{direction}{group}") for group in range(-(-cells // 3))]
         self._groups = {message.frame_id: group for group, message in enumerate(self._messages)}

@@ -4,6 +4,7 @@ import contextlib
 from typing import Any
 
 import nidaqmx
+import nidaqmx.errors
 import numpy as np
 from nidaqmx import constants as ni
 from nidaqmx.stream_readers import AnalogMultiChannelReader

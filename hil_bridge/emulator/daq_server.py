@@ -18,6 +18,7 @@ from ..settings import Wire
 from .bench import Bench
 
 pb: Any = nidaqmx_pb2  # generated code
+services: Any = nidaqmx_pb2_grpc
 INPUTS, AGGREGATE_RATE_HZ, RANGES_V = 16, 250_000, (0.2, 1.0, 5.0, 10.0)
 _TYPE_K_V_PER_K = 40.6e-6
 _SEEBECK_V_PER_K = {ni.ThermocoupleType.K.value: _TYPE_K_V_PER_K, ni.ThermocoupleType.J.value: 51.7e-6}
@@ -52,7 +53,7 @@ def _refuse(call: Any, code: int, text: str) -> Any:
     call.abort(grpc.StatusCode.UNKNOWN, text)
 
 
-class DaqServer(nidaqmx_pb2_grpc.NiDAQmxServicer):
+class DaqServer(services.NiDAQmxServicer):
     def __init__(
         self, bench: Bench, wires: list[Wire], junction_K: float, signals: Callable[[], dict[str, Array]]
     ) -> None:
@@ -63,7 +64,7 @@ class DaqServer(nidaqmx_pb2_grpc.NiDAQmxServicer):
         self._random = bench.random.spawn(1)[0]
         self._stopping = threading.Event()
         self._server = grpc.server(ThreadPoolExecutor(8))
-        nidaqmx_pb2_grpc.add_NiDAQmxServicer_to_server(self, self._server)
+        services.add_NiDAQmxServicer_to_server(self, self._server)
         self.address = f"127.0.0.1:{self._server.add_insecure_port('127.0.0.1:0')}"
         self._server.start()
 

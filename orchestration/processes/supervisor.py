@@ -38,8 +38,8 @@ class Supervisor:
                 self._hosts.append(gateway)
                 await self._until(gateway.all_joined)
             if not progress.aborting:
-                reach = (network.keys, network.address) if network else ()
-                host = Host(progress.scenario, MAIN_HOST, self._folder, self._hear, self._armed, *reach)
+                keys, address = (network.keys, network.address) if network else (None, "127.0.0.1")
+                host = Host(progress.scenario, MAIN_HOST, self._folder, self._hear, self._armed, keys, address)
                 self._hosts.append(await stack.enter_async_context(host))
                 await self._until(lambda: self._ready == progress.health.keys())
             if not progress.aborting:

@@ -8,7 +8,7 @@ import numpy as np
 from ...protocols import Array
 from .run import Run, batches
 
-COLUMNS = ("soc", "temperature_K", "psr", "reference_W", "soc_deviation", "temperature_deviation_K")
+COLUMNS: tuple[str, ...] = ("soc", "temperature_K", "psr", "reference_W", "soc_deviation", "temperature_deviation_K")
 ALL_DRAWN_UP_TO = 20
 
 

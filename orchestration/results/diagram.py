@@ -4,12 +4,17 @@ from html import escape
 from typing import Any
 
 _BOX_WIDTH, _BOX_HEIGHT, _PITCH, _LANE = 150, 50, 200, 21
+_ARROW = (
+    '<title>Components and links</title><marker id="arrow" markerWidth="8" markerHeight="8" refX="8" refY="4" '
+    'orient="auto"><path d="M0 0L8 4L0 8z"/></marker>'
+)
 _ORDER = ("demand", "planner", "controller", "plant", "recorder")
 
 
 def wiring_diagram(components: dict[str, Any], links: list[dict[str, Any]]) -> str:
     names = [*_ORDER, *(name for name in components if name not in _ORDER)]
-    ends = [(*(names.index(link[end].partition(".")[0]) for end in ("from", "to")), link) for link in links]
+    boxes = {name: box for box, name in enumerate(names)}
+    ends = [(boxes[link["from"].partition(".")[0]], boxes[link["to"].partition(".")[0]], link) for link in links]
     ends.sort(key=lambda each: abs(each[0] - each[1]))
     # Links to the right run above the boxes and those to the left below, where the recorder's go too.
     above = [each for each in ends if each[0] < each[1] and names[each[1]] != "recorder"]
@@ -36,5 +41,4 @@ def wiring_diagram(components: dict[str, Any], links: list[dict[str, Any]]) -> s
             f'<text x="{x + _BOX_WIDTH / 2}" y="{top + 39}">every {component["period_s"]:g} s</text>',
         ]
     size = f"{(len(names) - 1) * _PITCH + _BOX_WIDTH + 4} {top + _BOX_HEIGHT + _LANE * (len(below) + 1)}"
-    arrow = '<marker id="arrow" markerWidth="8" markerHeight="8" refX="8" refY="4" orient="auto"><path d="M0 0L8 4L0 8z"/></marker>'
-    return f'<svg id="wiring" viewBox="-2 0 {size}" role="img" aria-label="Components and links">{arrow}{"".join(parts)}</svg>'
+    return f'<svg id="wiring" viewBox="-2 0 {size}" role="img">{_ARROW}{"".join(parts)}</svg>'

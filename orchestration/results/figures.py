@@ -79,9 +79,9 @@ def run_figures(run: Run, cells: CellCurves | None) -> list[dict[str, Any]]:
         figure(
             "psr",
             "Power-sharing ratios",
-            "Share (% of the pack's power)",
+            "Share (%)",
             of_cells("psr", 100),
-            "They add up to a little over 100 % in discharge, as the cells also cover the losses.",
+            "Each cell's internal power over the pack's. In discharge they also cover the losses, so pass 100 %.",
         ),
         figure("reference", "The cells' reference powers", "Power (W)", of_cells("reference_W")),
         figure(

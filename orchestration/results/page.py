@@ -34,7 +34,7 @@ def write_page(path: Path, title: str, before: str, figures: list[dict[str, Any]
         )
         for each in figures
     )
-    page = Template(resources.files(__package__).joinpath("page.html").read_text("utf-8")).substitute(
+    page = Template(Path(__file__).with_name("page.html").read_text("utf-8")).substitute(
         title=escape(title),
         body=before + places + after,
         figures=json.dumps({"figures": figures, "end_s": end_s or 1.0}, separators=(",", ":")).replace(

@@ -67,8 +67,8 @@ def envelope(
         low, high = np.fmin.reduceat(low, starts).repeat(2), np.fmax.reduceat(high, starts).repeat(2)
     red, green, blue = bytes.fromhex(colour[1:])
     # The outline keeps a dip visible where the band is thinner than a pixel.
-    edge = {"legendgroup": _name(name), "width": 0.6, "colour": f"rgba({red},{green},{blue},0.7)"}
-    fill = {"fill": "tonexty", "fillcolor": f"rgba({red},{green},{blue},0.25)"}
+    edge: Trace = {"legendgroup": _name(name), "width": 0.6, "colour": f"rgba({red},{green},{blue},0.7)"}
+    fill: Trace = {"fill": "tonexty", "fillcolor": f"rgba({red},{green},{blue},0.25)"}
     return [
         line(time_s, low, name, showlegend=False, **edge),
         line(time_s, high, name, showlegend=legend, **edge, **fill),

@@ -53,7 +53,8 @@ def _verdict(found: list[Finding]) -> str:
 
 def _worst_cells(run: Run, cells: CellCurves) -> Finding:
     fullest, emptiest, hottest, coolest = ((cell_name(run, each.cell), each.deviation) for each in cells.worst)
-    text = f"Furthest from the mean in SoC: {fullest[0]} at {100 * fullest[1]:+.2f} % and {emptiest[0]} at {100 * emptiest[1]:+.2f} %. "
+    text = f"Furthest from the mean in SoC: {fullest[0]} at {100 * fullest[1]:+.2f} % "
+    text += f"and {emptiest[0]} at {100 * emptiest[1]:+.2f} %. "
     text += f"In temperature: {hottest[0]} at {hottest[1]:+.2f} K and {coolest[0]} at {coolest[1]:+.2f} K."
     return Finding("Worst cells", text)
 

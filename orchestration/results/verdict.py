@@ -3,12 +3,14 @@
 from typing import Any, NamedTuple
 
 from ...components.battery.bus import describe_shortfall
+from ...protocols.settings import ZERO_CELSIUS_K
 
+# Each with the unit, scale and shift that the report's figures have.
 _LIMITED = {
-    "soc": ("SoC", ""),
-    "current_A": ("current", " A"),
-    "voltage_V": ("voltage", " V"),
-    "temperature_K": ("temperature", " K"),
+    "soc": ("SoC", "%", 100, 0),
+    "current_A": ("current", "A", 1, 0),
+    "voltage_V": ("voltage", "V", 1, 0),
+    "temperature_K": ("temperature", "°C", 1, -ZERO_CELSIUS_K),
 }
 
 
@@ -31,7 +33,9 @@ def findings(summary: dict[str, Any], rated_V: float) -> list[Finding]:
     if "extremes" in summary:  # else the plant took no step, or is a user's own
         low_V, high_V = summary["extremes"]["bus_V"]
         worst = max(rated_V - low_V, high_V - rated_V) / rated_V
-        bus = Finding("Bus", f"{low_V:.5g} to {high_V:.5g} V, within {100 * worst:.2g} % of the rated {rated_V:g} V.")
+        bus = Finding(
+            "Bus", f"{low_V:.5g} to {high_V:.5g} V, within {max(100 * worst, 0.01):.2f} % of the rated {rated_V:g} V."
+        )
         found += [_demand(summary), _limits(summary), *_balance(summary), bus, _energy(summary)]
     return found + _deadlines(summary)
 
@@ -55,12 +59,12 @@ def _demand(summary: dict[str, Any]) -> Finding:
 
 def _limits(summary: dict[str, Any]) -> Finding:
     broken, ranges = [], []
-    for key, (name, unit) in _LIMITED.items():
-        (low, high), (lowest, highest) = summary["extremes"][key], summary["limits"][key]
-        ranges.append(f"{name} {low:.4g} to {high:.4g}{unit}")
+    for key, (name, unit, scale, shift) in _LIMITED.items():
+        low, high, lowest, highest = (scale * v + shift for v in (*summary["extremes"][key], *summary["limits"][key]))
+        ranges.append(f"{name} {low:.4g} to {high:.4g} {unit}")
         for value, limit, beyond in ((low, lowest, lowest - low), (high, highest, high - highest)):
             if beyond > 1e-9:
-                broken.append(f"{name} reached {value:.6g}{unit} against a limit of {limit:.6g}{unit}")
+                broken.append(f"{name} reached {value:.6g} {unit} against a limit of {limit:.6g} {unit}")
     if broken:
         return Finding("Limits", f"Broken: {'; '.join(broken)}.", False)
     return Finding("Limits", f"None broken: {', '.join(ranges)}.", True)
@@ -73,8 +77,8 @@ def _balance(summary: dict[str, Any]) -> list[Finding]:
         soc = f"Never balanced: cells were up to {100 * summary['peak_soc_spread']:.2f} % from the mean ({band})."
     else:
         after = 100 * summary["peak_soc_spread_once_balanced"]
-        soc = f"Balanced at {at_s:,.6g} s, and within {after:.2f} % of the mean from then on ({band})."
-    heat = f"Within {spread_K:.2f} K of the mean (the band is {limits['temperature_band_K']:g} K)."
+        soc = f"Balanced at {at_s:,.6g} s, and at most {after:.2f} % from the mean from then on ({band})."
+    heat = f"Up to {spread_K:.2f} K from the mean (the band is {limits['temperature_band_K']:g} K)."
     return [
         Finding("SoC balance", soc, at_s is not None),
         Finding("Temperatures", heat, True if spread_K <= limits["temperature_band_K"] else None),
@@ -84,7 +88,8 @@ def _balance(summary: dict[str, Any]) -> list[Finding]:
 
 def _energy(summary: dict[str, Any]) -> Finding:
     out_Wh = summary["discharged_Wh"]
-    text = f"{out_Wh:,.5g} Wh discharged, {out_Wh - summary['delivered_Wh']:,.5g} Wh charged, {summary['loss_Wh']:,.4g} Wh lost."
+    in_Wh = out_Wh - summary["delivered_Wh"]
+    text = f"{out_Wh:,.5g} Wh discharged, {in_Wh:,.5g} Wh charged, {summary['loss_Wh']:,.4g} Wh lost."
     if empty := summary["first_empty"]:
         text += (
             f" Cell {empty['cell']} was empty first, at {empty['time_s']:,.6g} s and {empty['delivered_Wh']:,.5g} Wh."

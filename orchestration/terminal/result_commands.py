@@ -101,8 +101,6 @@ def replay(
     if (difference := found.difference) is None:
         say(f"{component} gave the same outputs in all {found.steps:,} steps.")
         return
-    say(
-        f"{component} first differs at {difference.time_s:g} s, after {found.steps:,} equal steps, in {difference.where}:"
-    )
+    say(f"{component} first differs at {difference.time_s:g} s (step {found.steps:,}), in {difference.where}:")
     say(f"  recorded {difference.recorded!r}\n  replayed {difference.replayed!r}")
     raise Exit(1)

@@ -53,7 +53,8 @@ def check(scenario: ScenarioName, changes: Changes = None) -> None:
     loaded = load_scenario(scenario, overrides(changes))
     settings = loaded.settings
     say(
-        f"{settings.name} is valid: {loaded.pack.cells:,} cells for {settings.duration_s:g} s, {settings.mode}, {settings.placement}.\n"
+        f"{settings.name} is valid: {loaded.pack.cells:,} cells for {settings.duration_s:g} s, "
+        f"{settings.mode}, {settings.placement}.\n"
     )
     show(
         ("Component", "Period (s)", "Rate (Hz)", "Host", "Runs"),

@@ -3,7 +3,7 @@
 from .component import Component, Context, Inputs, Outputs
 from .errors import InputError
 from .messages import Array, Command, Forecast, Load, Measurement, Plan, Telemetry
-from .settings import Settings
+from .settings import DataFile, Settings
 from .system import Bus, Limits, Pack
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "Command",
     "Component",
     "Context",
+    "DataFile",
     "Forecast",
     "InputError",
     "Inputs",

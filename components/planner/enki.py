@@ -140,7 +140,8 @@ def invert(
             # What remains may be a step that extrapolates far, and is then projected into the wrong corner.
             far = step == remaining and step * costs.std() > _FAR
             if far and _costs(rows_of(moved.mean(axis=0, keepdims=True)))[0] > costs.mean():
-                moved = project(kalman_update(thetas, rows, 1 / costs.std(), draws))
+                shorter = [project(kalman_update(thetas, rows, size / costs.std(), draws)) for size in (1, 3, _FAR)]
+                moved = shorter[_costs(rows_of(np.mean(shorter, axis=1))).argmin()]
         except np.linalg.LinAlgError as error:
             raise SolveError(f"the Kalman update failed: {error}") from None
         thetas = moved

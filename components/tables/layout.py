@@ -44,8 +44,10 @@ def find_separator(lines: list[str], single_column_allowed: bool) -> str:
         rows = [split_line(line, separator) for line in data]
         shares = [sum(map(is_value, row)) / max(sum(map(bool, row)), 1) if len(row) > 1 else 0 for row in rows]
         typical = sorted(shares)[len(shares) // 2] if shares else 0
-        # Commas and spaces also stand inside values, so they count only where no other separator does.
-        return typical + (2 if separator in "\t;|" else 1 if separator == "," else 0) if typical else 0
+        # Commas and spaces also stand inside values, so the other separators come first. Spaces beat commas
+        # only by making a value of every cell.
+        bonus = 2 if separator in "\t;|" else 1 if separator == "," or typical == 1 else 0
+        return typical and typical + bonus
 
     return max(_SEPARATORS, key=score)
 

@@ -1,0 +1,147 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+
+import packloop
+from packloop.components.battery.sharing import at_rest
+from packloop.components.planner.cell_level import CellLevel
+from packloop.components.planner.enki import SolveError, invert, onto_simplex, tempering_step
+from packloop.components.planner.problem import Problem, State
+from packloop.components.planner.reference import rollout
+from packloop.protocols import Forecast, Inputs
+from support import ROOT, built, fused, small
+
+
+@pytest.mark.parametrize("max_iterations", [1, 3, 30])
+def test_enki_recovers_a_linear_gaussian_posterior(max_iterations):
+    random = np.random.default_rng(0)
+    model, observed, prior_mean = 2 * random.normal(size=(6, 3)), 3 * random.normal(size=6), np.array([1.0, 0, -1])
+    covariance = np.linalg.inv(np.eye(3) + model.T @ model)
+    prior = prior_mean + random.normal(size=(20_000, 3))
+    found = invert(lambda thetas: thetas @ model.T - observed, prior, lambda thetas: thetas, max_iterations, random)
+    assert found.mean == pytest.approx(covariance @ (prior_mean + model.T @ observed), abs=0.02)
+    assert found.covariance == pytest.approx(covariance, abs=0.04 * covariance.max())
+    assert found.iterations == max_iterations or 3 < found.iterations < 30
+
+
+@pytest.mark.parametrize("scale", [30, 1e6, 1e15])
+def test_tempering_halves_the_effective_sample_size(scale):
+    costs = scale * (1 + np.random.default_rng(0).random(50))
+    weights = np.exp(-tempering_step(costs, 1.0) * (costs - costs.min()))
+    assert weights.sum() ** 2 / (weights**2).sum() == pytest.approx(25, rel=2e-3)
+    assert tempering_step(costs, 0.1 / scale) == 0.1 / scale
+
+
+@given(st.lists(st.floats(-5, 5), min_size=3, max_size=3))
+def test_the_projection_is_the_nearest_point_of_the_simplex(theta):
+    nearest = onto_simplex(np.array([theta]))[0]
+    assert nearest.min() >= 0 and nearest.sum() == pytest.approx(1)
+    assert ((np.eye(3) - nearest) @ (theta - nearest) <= 1e-9).all()  # no corner is a way downhill
+
+
+@pytest.mark.parametrize(
+    ("scenario", "soc_scale", "heat_K"),
+    [("paper-200", 1, 0), ("paper-200", 0.18, 1.0), ("paper-200", 0.05, 0.2), ("rig-20", 1, 0)],
+)
+def test_its_cost_is_near_the_best_of_a_dense_grid(scenario, soc_scale, heat_K):
+    loaded = packloop.load_scenario(scenario)
+    pack, settings, demand_W = loaded.pack, loaded.settings.planner, 2000.0 if scenario == "paper-200" else 90.0
+    soc = 0.7 + soc_scale * (pack.initial_soc - pack.initial_soc.mean())
+    kelvin = 300 + heat_K * (pack.resistance_ohm - pack.resistance_ohm.mean()) / 0.005
+    solver = packloop.Solver(pack, loaded.limits, settings)
+    thetas = [solver.solve(soc, kelvin, demand_W).theta for _ in range(20)]
+    grid = [(a / 40, b / 40, 1 - (a + b) / 40) for a in range(41) for b in range(41 - a)]
+    rows = rollout(
+        Problem.of(settings, pack, loaded.limits),
+        State(soc, kelvin, slice(None), np.full(11, demand_W)),
+        np.array(thetas + grid),
+    )
+    found, on_grid = np.split((rows**2).sum(axis=1), [20])
+    assert (found < on_grid.min() + 0.2 * np.ptp(on_grid)).all()
+    assert found.mean() < 1.02 * on_grid.min()
+
+
+def test_an_all_nan_ensemble_fails_at_once():
+    with pytest.raises(SolveError, match="not all finite"):
+        invert(lambda thetas: np.full((5, 2), np.nan), np.ones((5, 3)), onto_simplex, 10**9, np.random.default_rng())
+
+
+def test_a_failed_solve_gives_a_logged_fallback(caplog):
+    planner = built("planner", {"pack.capacity_Ah": [1, 1, 2, 4]})
+    seen = at_rest(planner.context.pack, 12.0)
+    inputs = Inputs({"measurement": seen, "forecast": Forecast(np.array([0.0, 1]), np.array([np.nan]))})
+    assert planner.step(0, inputs)["plan"].discharge_shares.tolist() == [1 / 8, 1 / 8, 1 / 4, 1 / 2]
+    assert "the solve failed" in caplog.text
+
+
+def test_a_coming_step_shows_in_the_rollout():
+    changes = {
+        "demand": {"profile": {"kind": "steps", "times_s": [0, 5], "powers_W": [10, 40]}},
+        "planner.backend": "numpy",
+    }
+    planner = built("planner", changes)
+    forecast = built("demand", changes).step(0, Inputs({}))["forecast"]
+    planner.step(0, Inputs({"measurement": at_rest(planner.context.pack, 12.0), "forecast": forecast}))
+    root_loss = planner._solver._rollouts.rows(np.eye(3)[2:])[0, ::7]
+    # The plan takes effect a period later, so the step at 5 s is the rollout's fifth.
+    assert root_loss / root_loss[0] == pytest.approx([1] * 4 + [4] * 7, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"policy": "extended"}, {"method": "equal"}, {"method": "fixed"}, {"method": "cell_level"}]
+)
+def test_every_method_gives_both_sets_of_shares_and_none_to_a_bypassed_cell(settings):
+    scenario = small()
+    with packloop.Solver(scenario.pack, scenario.limits, packloop.PlannerSettings(**settings)) as solver:
+        plan = solver.solve([0.6, 0.1, 0.62, 0.61], 298, [20] * 5 + [-20] * 6, in_service=[1, 0, 1, 1])
+    for shares in (plan.discharge_shares, plan.charge_shares):
+        assert shares[1] == 0 and shares.sum() == pytest.approx(1)
+    if settings.get("method") != "equal":
+        assert plan.discharge_shares[2] > plan.discharge_shares[0] and plan.charge_shares[2] < plan.charge_shares[0]
+
+
+def test_cell_level_finds_an_optimum_that_scipy_confirms_and_beats_the_policy():
+    scenario = small({"planner.horizon": 2, "planner.step_s": 5})
+    pack, problem = scenario.pack, Problem.of(scenario.settings.planner, scenario.pack, scenario.limits)
+    state = State(
+        np.array([0.6, 0.604, 0.61, 0.605]), np.array([300, 301.5, 299.5, 300]), slice(None), np.full(3, 30.0)
+    )
+
+    def simulate(currents):
+        soc, kelvin, cost, errors_W = state.soc, state.temperature_K, 0, []
+        for current_A in currents.reshape(3, 4):
+            heat_W = pack.cell_resistance_ohm(soc) * current_A**2
+            loss_W = (heat_W + 0.01 * current_A**2).sum()
+            errors_W.append(pack.ocv_V(soc) @ current_A - loss_W - 30)
+            soc, kelvin = soc - 5 * current_A / 9000, kelvin + 5 * (heat_W - (kelvin - 298) / 41.05) / 40.23
+            for weight, bands in ((60, (soc - soc.mean()) / 0.005), (30, kelvin - kelvin.mean())):
+                cost += 0.5 * weight**2 * (np.maximum(np.abs(bands) - 0.9, 0) ** 2).sum()
+            cost += 0.5 * 9 * loss_W
+        return cost, np.array(errors_W)
+
+    balance = {"type": "eq", "fun": lambda x: simulate(x)[1]}
+    ipopt = CellLevel(problem)
+    cold, warm = ipopt.solve(state)[2], ipopt.solve(state)[2]
+    currents = np.array(ipopt._last["x0"]).ravel()[:12]
+    assert simulate(currents) == (pytest.approx(ipopt.cost), pytest.approx(np.zeros(3), abs=1e-4)) and warm < cold
+    # Heating makes the problem non-convex, so SciPy starts nearby and must find nothing better there.
+    best = minimize(lambda x: simulate(x)[0], 0.9 * currents + 0.2, bounds=[(0, 5)] * 12, constraints=balance, tol=1e-9)
+    assert ipopt.cost == pytest.approx(best.fun, rel=1e-4)
+    assert (
+        ipopt.cost
+        < 0.5 * (rollout(problem, state, np.random.default_rng(0).dirichlet([1] * 3, 200)) ** 2).sum(axis=1).min()
+    )
+
+
+def test_cell_level_closes_the_loop_on_an_own_cell():
+    run = fused(
+        {"duration_s": 200, "planner": {"method": "cell_level", "period_s": 5}}, ROOT / "examples/own_cell.yaml"
+    )
+    assert run.summary["balanced_at_s"] < 200 and not run.summary["events"]
+
+
+def test_the_numpy_back_end_gives_the_same_loop_to_rounding():
+    compiled, plain = (fused({"planner.backend": backend}).cells for backend in ("local", "numpy"))
+    assert compiled.soc.to_numpy() == pytest.approx(plain.soc.to_numpy(), abs=1e-6)

@@ -1,0 +1,181 @@
+import base64
+import csv
+import json
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+from playwright.sync_api import sync_playwright
+
+import packloop
+from packloop.orchestration.results.plots import envelope, line
+from support import cli, fused, own, scenario_file, tool
+
+HOSTILE = '=1+1</script><img src=x onerror="document.title=1">[bold]\x1b[2J$body'
+NAMED = {"name": HOSTILE, "pack.labels": [HOSTILE, "+b", "<b>c</b>", "@d"]}
+FIGURES = [
+    "power",
+    "soc",
+    "soc-deviation",
+    "temperature",
+    "temperature-deviation",
+    "theta",
+    "psr",
+    "reference",
+    "bus",
+    "correction",
+    "solve",
+]
+OFFLINE = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+    "--no-first-run",
+]
+
+
+def figures_of(report):
+    data = re.search(r'id="figures" type="application/json">(.*?)</script>', report.read_text())[1]
+    return {figure["key"]: figure["data"] for figure in json.loads(data)["figures"]}
+
+
+def y_of(trace):
+    return np.frombuffer(base64.b64decode(trace["y"]["bdata"]), "<f4")
+
+
+@pytest.mark.isolated
+def test_reports_draw_offline_with_no_error_and_text_stays_text():
+    run, other = fused(NAMED, report=True), fused({"planner.method": "equal"})
+    comparison = packloop.compare([run, other], "comparison.html").report.absolute()
+    problems = []
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=tool("chromium"), args=OFFLINE).new_page()
+        page.on("console", lambda message: message.type == "error" and problems.append(message.text))
+        page.on("pageerror", problems.append)
+        page.on(
+            "request",
+            lambda request: request.url.startswith(("file:", "blob:", "data:")) or problems.append(request.url),
+        )
+
+        def drawn(path):
+            page.goto(path.as_uri())
+            page.wait_for_selector("body[data-drawn]", timeout=120_000)
+            assert not page.query_selector_all("img")
+            figures = page.query_selector_all(".figure")
+            assert all(
+                each.query_selector(".js-line[d]") and "(" in each.query_selector(".ytitle").text_content()
+                for each in figures
+            )
+            return [each.get_attribute("id") for each in figures]
+
+        assert len(drawn(comparison)) == 6 and "planner.method" in page.inner_text("body")
+        assert drawn(run.folder / "report.html") == FIGURES
+        assert page.text_content("h1") == page.title() == HOSTILE and "(<b>c</b>)" in page.text_content("#soc .legend")
+        assert len(page.query_selector_all("#wiring .link")) == 11 and "Met throughout" in page.inner_text("#verdict")
+        page.evaluate("Plotly.relayout('bus', {'xaxis.range': [2, 4]})")
+        page.wait_for_function("document.getElementById('soc').layout.xaxis.range[1] == 4")
+        with page.expect_download() as download:
+            page.locator("#soc .modebar-btn").first.click()
+        assert Path(download.value.path()).read_text().startswith("<svg")
+    assert not problems
+
+
+def test_a_dip_between_two_rows_shows():
+    run = fused({"record.period_s": 0.07}, "rig-step", report=True)
+    lowest_V = run.summary["extremes"]["bus_V"][0]
+    assert run.pack.bus_V.min() > 29.99 and lowest_V < 29.4
+    assert min(y_of(trace).min() for trace in figures_of(run.folder / "report.html")["bus"]) == pytest.approx(lowest_V)
+
+
+def test_thinning_keeps_every_peak():
+    time_s, values = np.arange(864_001.0), np.zeros(864_001)
+    values[[1234, 500_001, 864_000]] = 7, -9, 3
+    thinned, (low, high) = y_of(line(time_s, values, "", "")), map(y_of, envelope(time_s, values, values, ""))
+    assert set(thinned) == {0, 7, -9, 3} and (low.min(), high.max()) == (-9, 7) and max(len(thinned), len(low)) < 2000
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"pack.cells": 10_000, "duration_s": 100, "plant.period_s": 1, "planner": {"method": "equal", "period_s": 50}},
+        {
+            "pack.cells": 20,
+            "duration_s": 86_400,
+            **dict.fromkeys(("plant.period_s", "demand.period_s", "record.period_s"), 20),
+            "planner": {"policy": "extended", "period_s": 20, "particles": 4, "horizon": 1},
+            "demand.profile.half_period_s": 600,
+        },
+    ],
+    ids=["10,000 cells", "a day"],
+)
+def test_a_large_run_gives_a_small_report(changes):
+    assert (fused(changes, report=True).folder / "report.html").stat().st_size < 10e6
+
+
+def test_the_verdict_names_a_broken_limit_and_the_worst_cells():
+    pack = {"cells": 3, "initial_soc": [0.5, 0.97, 0.4], "initial_temperature_K": [300, 298, 297]}
+    text = (fused({"pack": pack}, report=True).folder / "report.html").read_text()
+    assert "SoC reached 97 % against a limit of 95 %" in text and "Never balanced" in text
+    assert re.search(r"in SoC: cell 1 at \+34.* and cell 2 at -22.*In temperature: cell 0 at \+1.67 K", text)
+
+
+def test_compare_shows_measures_and_what_differs():
+    runs = [fused({"planner.method": method}, out=method) for method in ("enki", "equal")]
+    lines = cli("compare", "enki", "equal").splitlines()
+    assert ["Loss", "(Wh)", *(f"{run.summary['loss_Wh']:.5g}" for run in runs)] in [each.split() for each in lines]
+    assert [each.split() for each in lines if each.startswith(("planner", "pack"))] == [
+        ["planner.method", "enki", "equal"]
+    ]
+
+
+def test_exports_hold_the_same_values_and_text_stays_text():
+    run = fused(NAMED, out="out")
+    cli("export", "out")
+    cells, plans = (pd.read_csv(f"out/export/{name}.csv", float_precision="round_trip") for name in ("cells", "plans"))
+    assert cells.soc.equals(run.cells.soc) and plans.theta_2.tolist() == [theta[1] for theta in run.plans.theta]
+    assert cells.label[:4].tolist() == [f"'{HOSTILE}", "'+b", "<b>c</b>", "'@d"]
+    assert dict(csv.reader(Path("out/export/summary.csv").read_text().splitlines()))["name"] == f"'{HOSTILE}"
+    matlab = scipy.io.loadmat(*packloop.export(run, "mat"), simplify_cells=True)
+    assert (matlab["cells"]["current_A"].ravel() == run.cells.current_A).all() and matlab["cells"]["soc"].shape == (
+        11,
+        4,
+    )
+    assert (
+        matlab["plans"]["theta_covariance"].shape == (11, 3, 3)
+        and matlab["summary"]["loss_Wh"] == run.summary["loss_Wh"]
+    )
+
+
+def test_piped_output_is_plain_lines_and_a_terminal_gets_the_live_view():
+    name = scenario_file(NAMED | {"placement": "fused", "mode": "realtime", "duration_s": 1.5})
+    piped = cli("run", name)
+    assert "\x1b" not in piped and "\r" not in piped and r"[bold]\x1b[2J" in piped
+    shown = cli("run", name, env=os.environ | {"FORCE_COLOR": "1", "TERM": "xterm", "COLUMNS": "200"})
+    assert "\x1b[2J" not in shown and all(
+        text in shown for text in ("━", "× real time", "SoC spread", "θ", "running", "missed")
+    )
+    assert cli("run", name, "--quiet") == ""
+
+
+def test_replay_finds_the_first_difference():
+    fused({"record.messages": True, "plant.sensor_noise": {"bus_std_V": 0.01}}, out="out")
+    assert [packloop.replay("out", name).difference for name in ("demand", "plant", "planner")] == [None] * 3
+    assert "same outputs in all 101 steps" in cli("replay", "out", "controller")
+    difference = packloop.replay(
+        "out", "plant", {"plant.events": [{"time_s": 2.5, "cell": 2, "kind": "bypass"}]}
+    ).difference
+    assert (difference.time_s, difference.where, difference.replayed != difference.recorded) == (
+        2.5,
+        "measurement.soc[2]",
+        True,
+    )
+    assert "first differs at 0 s" in cli("replay", "out", "controller", "--set", "controller.kp_W_per_V=1", status=1)
+    with pytest.raises(ZeroDivisionError):
+        packloop.replay("out", "planner", own("planner", "FaultyPlanner", how="raise", when=3.0))
+    with pytest.raises(packloop.InputError, match=r"record\.messages=true"):
+        packloop.replay(fused(), "planner")

@@ -40,11 +40,6 @@ def sized(cells):
     return {"pack.cells": cells, "demand.profile.power_W": 10 * cells, "demand.noise_W": cells, "bus": {}}
 
 
-def fused_summary(scenario, overrides):
-    with scratch() as folder:
-        return packloop.run(scenario, {"placement": "fused", **overrides}, out=folder, report=False).summary
-
-
 def closed_loop_states(cells):
     """The SoCs, temperatures and forecast power of each second of the paper's hour."""
     with scratch() as folder:

@@ -7,7 +7,7 @@ from ..protocols.system import CURVE_SOC
 
 CORRECTION_S = 600.0  # the time constant at rest, on a steep curve
 FLAT_V = 0.3  # per unit of SoC: where the curve is flatter, the voltage says little
-TRUSTED_SAG_V = 0.015  # the model's resistance is a guess, so the voltage counts for less as the sag grows
+TRUSTED_SAG_V = 0.006  # the model's resistance is a guess, so the voltage counts for less as the sag grows
 _SLOPE_SPAN = 0.02
 
 

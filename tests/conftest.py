@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import hypothesis
 import pytest
@@ -33,7 +34,7 @@ def pytest_pyfunc_call(pyfuncitem):
         return None
     if not can_unshare():
         lacks("network namespaces (unshare -rn, and ip)")
-    again = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--basetemp", os.path.abspath("inner")]  # noqa: PTH100
+    again = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--basetemp", Path("inner").resolve()]
     done = subprocess.run(
         ["unshare", "-rn", "sh", "-c", 'ip link set lo up && exec "$@"', "sh", *again, pyfuncitem.nodeid],
         cwd=pyfuncitem.config.rootpath,

@@ -9,6 +9,7 @@ import itertools
 import os
 import queue
 import site
+import socket
 import subprocess
 import threading
 import time
@@ -56,12 +57,25 @@ def read_messages(pipe: IO[bytes]) -> Iterable[Any]:
             yield from unpacker
 
 
+def _knock(address: str, timeout_s: float) -> None:
+    """Ray itself retries a dead address for minutes, or complains of a missing token first."""
+    host, _, port = address.removeprefix("ray://").rpartition(":")
+    if port.isdecimal():
+        try:
+            socket.create_connection((host.strip("[]"), int(port)), timeout_s).close()
+        except (OSError, OverflowError) as error:
+            raise ComponentError(
+                f"no Ray cluster answers at {address} ({error}). Check the address, and that its head is running"
+            ) from None
+
+
 class RayPool:
     """Each worker is an instance of `actor`, named as module:Class, whose `call` takes and returns bytes."""
 
     def __init__(self, actor: str, address: str | None, workers: int | None, timeout_s: float) -> None:
         address = address or os.environ.get("RAY_ADDRESS") or "local"
         self.name = "a private Ray" if address == "local" else f"the Ray cluster at {address}"
+        _knock(address, min(timeout_s, 10.0))
         self.sent_bytes = self.received_bytes = 0
         self._calls = itertools.count()
         self._inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()

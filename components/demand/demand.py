@@ -58,7 +58,7 @@ class Demand(Component):
 
     @classmethod
     def check(cls, settings: DemandSettings, context: Context) -> None:
-        cls(settings, context)
+        Demand(settings, context)  # reads its files
 
     def first_outputs(self) -> Outputs:
         return self._outputs(0.0)

@@ -53,7 +53,7 @@ class _Card:
         task.in_stream.offset = -self._count
         self._reader = AnalogMultiChannelReader(task.in_stream)
         self._reader.verify_array_shape = False  # which would cost a call to the driver on every read
-        self._samples = np.empty((len(wires), self._count))
+        self._samples = np.full((len(wires), self._count), np.nan)
         self._acquired = self._count - 1
         task.start()
 
@@ -63,8 +63,10 @@ class _Card:
         if acquired <= self._acquired:
             return None
         self._acquired = acquired
+        before = self._samples.copy()
         self._reader.read_many_sample(self._samples, self._count, timeout=1.0)
-        return self._samples.mean(axis=1)
+        # The count may have moved on between our two calls of the last read, so it can mislead once.
+        return None if np.array_equal(before, self._samples) else self._samples.mean(axis=1)
 
 
 class DaqSensors(Sensors):

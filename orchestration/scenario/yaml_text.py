@@ -67,6 +67,8 @@ def parse(text: str) -> tuple[Any, dict[str, int]]:
         return _build(yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)))
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
+        if "nesting" in str(error.problem):  # the scanner looks ahead, and may meet its own limit first
+            _check_size(line + 1, MAX_NESTING + 1, 0)
         if "\t" in "".join(text.splitlines()[line : line + 1]):
             raise InputError(f"line {line + 1} has a tab, which YAML does not allow. Use spaces.") from None
         raise InputError(f"line {line + 1} is not valid YAML: {error.problem}. Check its indent and quotes.") from None

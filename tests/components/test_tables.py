@@ -217,7 +217,7 @@ def test_a_curve_in_every_form():
     Path("ocv.csv").write_text("OCV [mV];SoC\n4000;100 %\n3000;0 %\n")
     for curve in ({"polynomial": [3, 1]}, {"soc": [0, 1], "values": [3, 4]}, {"file": "ocv.csv"}):
         assert ocv_V(curve, [0, 0.3, 1]) == pytest.approx([3, 3.3, 4])
-    with pytest.raises(InputError, match="the curve is 0 at SoC 0.5"):
+    with pytest.raises(InputError, match=r"the curve is 0 at SoC 0\.5"):
         ocv_V({"polynomial": [1, -2]}, 0)
 
 

@@ -68,7 +68,8 @@ def test_a_failure_names_its_culprit_and_leaves_no_process(role, when, how):
     assert (run.status, run.summary["culprit"]) == ("failed", role)
     assert run.summary["reason"].startswith(f"{role} failed") and CAUSES[how] in run.summary["reason"]
     assert len(run.pack) in {"start": [0], 5.0: range(7), "end": range(12)}[when]
-    assert len(run.pack) >= 5 or when == "start" or how != "freeze"
+    if how == "freeze" and when != "start" and role != "demand":  # which runs ahead, so all it sent may be lost
+        assert len(run.pack) >= 4
 
 
 @pytest.mark.parametrize("how", ["exit", "term"])

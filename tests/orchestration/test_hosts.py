@@ -153,7 +153,7 @@ def test_a_killed_node_ends_the_run(address):
 def test_nobody_waits_for_ever(address):
     name = scenario_file({"planner.host": "server"})
     assert "packloop keys keys server" in cli("run", name, status=2)
-    with pytest.raises(packloop.RunError, match="did not join within 0.2 s: server"):
+    with pytest.raises(packloop.RunError, match=r"did not join within 0\.2 s: server"):
         packloop.run(name, keys="keys/main", listen=address, join_timeout_s=0.2)
     assert "no launcher answered" in packloop.join(name, "server", address, "keys/server", join_timeout_s=0.2)[1]
     assert "never overwritten" in cli("keys", "keys", "lab", status=2)

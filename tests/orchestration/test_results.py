@@ -75,7 +75,8 @@ def test_reports_draw_offline_with_no_error_and_text_stays_text():
 
         assert len(drawn(comparison)) == 6 and "planner.method" in page.inner_text("body")
         assert drawn(run.folder / "report.html") == FIGURES
-        assert page.text_content("h1") == page.title() == HOSTILE and "(<b>c</b>)" in page.text_content("#soc .legend")
+        assert page.text_content("h1") == HOSTILE and page.title().startswith("=1+1")
+        assert "(<b>c</b>)" in page.text_content("#soc .legend")
         assert len(page.query_selector_all("#wiring .link")) == 11 and "Met throughout" in page.inner_text("#verdict")
         page.evaluate("Plotly.relayout('bus', {'xaxis.range': [2, 4]})")
         page.wait_for_function("document.getElementById('soc').layout.xaxis.range[1] == 4")

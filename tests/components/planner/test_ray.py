@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import os
 import signal
 import socket
 import subprocess
@@ -163,9 +162,12 @@ def test_a_users_cluster_serves_a_run_and_then_a_sweep(monkeypatch):
     assert_same_results(run, swept.folder / swept.rows[0]["folder"])
 
 
-def test_an_unreachable_cluster_is_named():
-    with pytest.raises(ComponentError, match=r"127\.0\.0\.1:9 was not reached within 5 s"):
-        solver(packloop.load_scenario(SMALL), address="127.0.0.1:9", connect_timeout_s=5)
+def test_an_unreachable_or_silent_cluster_is_named(monkeypatch):
+    monkeypatch.setenv("RAY_AUTH_TOKEN", "a" * 64)
+    with pytest.raises(ComponentError, match=r"no Ray cluster answers at 127\.0\.0\.1:6000"):
+        solver(packloop.load_scenario(SMALL), address="127.0.0.1:6000")
+    with socket.create_server(("127.0.0.1", 6000)), pytest.raises(ComponentError, match="not reached within 3 s"):
+        solver(packloop.load_scenario(SMALL), address="127.0.0.1:6000", connect_timeout_s=3)
     assert not descendants()
 
 
@@ -181,7 +183,7 @@ def test_another_version_of_packloop_is_named(monkeypatch):
     Path("old/packloop-0.0.1.dist-info").mkdir(parents=True)
     Path("old/packloop-0.0.1.dist-info/METADATA").write_text("Name: packloop\nVersion: 0.0.1\n")
     with (
-        cluster(monkeypatch, 1, PYTHONPATH=os.path.abspath("old")) as (address, _),
+        cluster(monkeypatch, 1, PYTHONPATH=str(Path("old").resolve())) as (address, _),
         pytest.raises(ComponentError, match=r"has packloop 0\.0\.1"),
     ):
         solver(packloop.load_scenario(SMALL), address=address)

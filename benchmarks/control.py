@@ -1,0 +1,148 @@
+"""How well each planner controls the pack. The extended policy was tuned on seeds 100 to 109, which are not used."""
+
+import concurrent.futures
+import multiprocessing
+import sys
+from pathlib import Path
+
+import numpy as np
+from common import scratch, sized, table, target
+
+import packloop
+
+PLANNERS = {
+    "equal": {"planner.method": "equal"},
+    "paper": {"planner.policy": "paper"},
+    "extended": {"planner.policy": "extended"},
+    "cell_level": {"planner.method": "cell_level", "planner.policy": "paper"},
+}
+FEWER = sized(20) | {"planner.period_s": 5}  # which IPOPT can get through
+EXAMPLES = Path(__file__).parent.parent / "examples"
+MISMATCH = {
+    "plant.parameter_error": {"capacity": {"uniform": [0.95, 1.05]}, "resistance": {"uniform": [0.8, 1.2]}},
+    "plant.rc_pair": {"resistance_ohm": 0.01, "time_constant_s": 30},
+    "plant.ambient_K": {"uniform": [297.5, 298.5]},
+    "plant.sensor_noise": {"soc_std": 0.0005, "temperature_std_K": 0.05},
+}
+
+
+def drive_cycle():
+    """Made up: pulls, cruises, braking and stops of random length."""
+    random = np.random.default_rng(0)
+    times_s = np.cumsum([0, *random.integers(3, 25, 300)])
+    powers_W = np.resize([300, 110, 170, -150, 0], 301) * random.uniform(0.3, 1, 301)
+    return {"demand.profile": {"kind": "steps", "times_s": times_s, "powers_W": powers_W}}
+
+
+def lfp():
+    cell = packloop.load_scenario(EXAMPLES / "own_cell.yaml").as_document()["pack"]["cell"]
+    return {
+        "pack.cell": cell,
+        "limits": {},
+        "pack.resistance_ohm": {"uniform": [0.02, 0.026]},
+        "demand.profile.power_W": 170,
+    }
+
+
+def measure(scenario, changes):
+    with scratch() as folder:
+        run = packloop.run(
+            scenario, {"placement": "fused", "record.cells_period_s": 600, **changes}, out=folder, report=False
+        )
+        return run.summary | {"solve_ms": 1e3 * run.plans.solve_s.mean()}
+
+
+def row(summaries):
+    def mean(key, digits):
+        values = [summary[key] for summary in summaries]
+        return "never" if None in values else f"{np.mean(values):,.{digits}f}"
+
+    return (
+        mean("band_excess_s", 0),
+        mean("balanced_at_s", 0),
+        mean("peak_temperature_spread_K", 2),
+        mean("loss_Wh", 3),
+        mean("solve_ms", 2),
+    )
+
+
+def ten_seeds(pool):
+    planners = {name: PLANNERS[name] for name in ("equal", "paper", "extended")}
+    planners["extended, θ fixed"] = PLANNERS["extended"] | {"planner.method": "fixed"}
+    jobs = [
+        {name: pool.submit(measure, "paper-200", changes | {"seed": seed}) for name, changes in planners.items()}
+        for seed in range(200, 210)
+    ]
+    found = {name: [each[name].result() for each in jobs] for name in planners}
+    table(("Planner", *HEADER), [(name, *row(summaries)) for name, summaries in found.items()])
+
+    def of(name, key):
+        return np.array([summary[key] for summary in found[name]], float)
+
+    for key, limit in (
+        ("balanced_at_s", 600),
+        ("peak_soc_spread_once_balanced", 0.007),
+        ("peak_temperature_spread_K", 1.45),
+        ("band_excess_s", 1300),
+    ):
+        target(
+            f"paper, {key} at most {limit} on every seed",
+            f"{of('paper', key).max():.4g}",
+            of("paper", key).max() <= limit,
+        )
+    excess, loss, solve = (
+        of("extended", key).mean() / of("paper", key).mean() for key in ("band_excess_s", "loss_Wh", "solve_ms")
+    )
+    worst = (of("extended", "band_excess_s") / of("paper", "band_excess_s")).max()
+    hotter_K = (of("extended", "peak_temperature_spread_K") - of("paper", "peak_temperature_spread_K")).mean()
+    latest_s = of("extended", "balanced_at_s").max()
+    target(
+        "extended, at most half the band excess",
+        f"{excess:.3f}, and {worst:.2f} on the worst seed",
+        excess <= 0.5 and worst < 1,
+    )
+    target("extended, balanced by 200 s on every seed", f"{latest_s:.0f} s", latest_s <= 200)
+    target("extended, temperature spread at most 0.05 K higher", f"{hotter_K:+.3f} K", hotter_K <= 0.05)
+    target("extended, at most 0.75 % more loss", f"{100 * (loss - 1):+.2f} %", loss <= 1.0075)
+    target("extended, at most three times the solve time", f"{solve:.2f}×", solve <= 3)
+    print()
+
+
+def other_scenarios(pool):
+    cases = {
+        "paper-200, a plan every 30 s": ("paper-200", {"planner.period_s": 30, "planner.step_s": 30}),
+        "20 cells": ("paper-200", FEWER),
+        "rig-20": ("rig-20", {}),
+        "LFP": ("paper-200", FEWER | lfp()),
+        "drive cycle": ("paper-200", FEWER | drive_cycle()),
+        "plant unlike the model": ("paper-200", FEWER | MISMATCH),
+        "second-life, 20 cells": ("second-life", FEWER | {"demand.profile.power_W": 150, "demand.noise_W": 0}),
+    }
+    jobs = {
+        (case, name): pool.submit(measure, scenario, changes | planner)
+        for case, (scenario, changes) in cases.items()
+        for name, planner in PLANNERS.items()
+    }
+    table(
+        ("Scenario", "Planner", *HEADER),
+        [(case * (name == "equal"), name, *row([job.result()])) for (case, name), job in jobs.items()],
+    )
+    worn = {name: pool.submit(measure, "second-life", PLANNERS[name]) for name in ("equal", "paper", "extended")}
+    energies_Wh = {
+        name: (job.result()["first_empty"]["delivered_Wh"], job.result()["delivered_Wh"]) for name, job in worn.items()
+    }
+    table(
+        ("Planner", "Until a cell is empty (Wh)", "Until the demand is not met (Wh)"),
+        [(name, *(f"{e:,.0f}" for e in each)) for name, each in energies_Wh.items()],
+    )
+    gain = energies_Wh["extended"][0] / energies_Wh["equal"][0] - 1
+    target("second-life, 18 % more before the first cell is empty", f"{100 * gain:+.1f} %", gain >= 0.18)
+
+
+HEADER = "Band excess (s)", "Balanced at (s)", "Temperature spread (K)", "Loss (Wh)", "Solve (ms)"
+
+if __name__ == "__main__":
+    with concurrent.futures.ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as workers:
+        for benchmark in (ten_seeds, other_scenarios):
+            if benchmark.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+                benchmark(workers)

@@ -1,0 +1,44 @@
+"""One four-process loop on packloop, HELICS, mosaik and bare pyzmq. Each is run three times, in turn."""
+
+import json
+import statistics
+import subprocess
+import sys
+from pathlib import Path
+
+from common import scratch, table, target
+from frameworks.loop import expected_total
+
+PEERS = {
+    "packloop, processes": ("packloop", 15_000, "processes"),
+    "packloop, fused": ("packloop", 50_000, "fused"),
+    "bare pyzmq": ("pyzmq", 15_000),
+    "HELICS, ipc core": ("helics", 4000, "ipc"),
+    "HELICS, zmq core": ("helics", 2000, "zmq"),
+    "mosaik": ("mosaik", 1200),
+}
+
+
+def measure(framework, ticks, *options):
+    with scratch() as folder:
+        script = Path(__file__).parent / f"frameworks/on_{framework}.py"
+        done = subprocess.run([sys.executable, script, str(ticks), folder / "result", *options], capture_output=True)
+        assert done.returncode == 0, done.stderr.decode()
+        result = json.loads((folder / "result").read_text())
+    assert result["total"] == expected_total(ticks), f"{framework} computed another result"
+    return result
+
+
+rounds = [{name: measure(*how) for name, how in PEERS.items()} for _ in range(3)]
+rate, cpu_s = (
+    {name: statistics.median(each[name][key] for each in rounds) for name in PEERS}
+    for key in ("ticks_per_s", "cpu_per_tick_s")
+)
+helics = max(rate[name] for name in PEERS if name.startswith("HELICS"))
+table(
+    ("Framework", "Ticks a second", "CPU a tick (µs)", "Against the faster HELICS"),
+    [(name, f"{rate[name]:,.0f}", f"{1e6 * cpu_s[name]:,.0f}", f"{rate[name] / helics:.2g}×") for name in PEERS],
+)
+print("All computed the same result, bit for bit.")
+for name, factor in (("packloop, processes", 2), ("packloop, fused", 10)):
+    target(f"{name}, {factor} times as fast as HELICS", f"{rate[name] / helics:.1f}×", rate[name] >= factor * helics)

@@ -1,0 +1,101 @@
+"""Writes the tables of docs/scenario.md from the settings: python tests/scenario_reference.py"""
+
+import ast
+import inspect
+import itertools
+import json
+import typing
+from pathlib import Path
+
+from packloop.components.pack.cells import CurveFile, Points, Polynomial
+from packloop.components.pack.per_cell import CellColumn, Normal, Spaced, Uniform
+from packloop.components.tables.options import TableOptions
+from packloop.orchestration.scenario.settings import ScenarioSettings, Slot
+from packloop.protocols import Settings
+
+PAGE = Path(__file__).parent.parent / "docs/scenario.md"
+MARK = "<!-- tests/scenario_reference.py writes the rest of this page from the settings. -->\n"
+# Described once, and not wherever they are used.
+SHARED = {
+    "Any component's section": [Slot],
+    "A per-cell value": [Uniform, Normal, Spaced, CellColumn],
+    "A curve over SoC": [Polynomial, Points, CurveFile],
+    "Any table file": [TableOptions],
+}
+
+
+def descriptions(model):
+    found = {}
+    for kind in reversed([kind for kind in model.__mro__ if issubclass(kind, Settings)]):
+        for field, text in itertools.pairwise(ast.parse(inspect.getsource(kind)).body[0].body):
+            if isinstance(field, ast.AnnAssign) and isinstance(text, ast.Expr):
+                found[field.target.id] = text.value.value
+    return found
+
+
+def within(annotation):
+    yield annotation
+    for argument in typing.get_args(annotation):
+        yield from within(argument)
+
+
+def rows(model, prefix, seen, later):
+    for name, field in model.model_fields.items():
+        if any(
+            model is not base and issubclass(model, base) and name in base.model_fields for base in (Slot, TableOptions)
+        ):
+            continue
+        if name == "kind" and not field.is_required():
+            continue
+        key, parts = prefix + (field.alias or name), list(within(field.annotation))
+        words = [word for part in parts if typing.get_origin(part) is typing.Literal for word in typing.get_args(part)]
+        models = [part for part in parts if isinstance(part, type) and issubclass(part, Settings)]
+        kinds = {
+            each.model_fields["kind"].default: each
+            for each in models
+            if isinstance(getattr(each.model_fields.get("kind"), "default", 0), str)
+        }
+        choices = list(kinds) or (words if len(words) > 1 else [])
+        text = descriptions(model)[name] + (f" One of {', '.join(f'`{word}`' for word in choices)}." if choices else "")
+        text += " A per-cell value." * (Uniform in models) + " A curve." * (Points in models)
+        empty = field.default_factory or field.default in (None, [], {})
+        default = (
+            "required" if field.is_required() else "" if empty else f"`{json.dumps(field.default).strip(chr(34))}`"
+        )
+        yield f"| `{key}` | {default} | {text} |".replace("`|`", "`\\|`")
+        for each in (each for each in models if each not in seen):
+            seen.add(each)
+            step = (
+                "[]"
+                if typing.get_origin(field.annotation) is list
+                else ".NAME"
+                if typing.get_origin(field.annotation) is dict
+                else ""
+            )
+            if kinds:
+                later.append((f"`{key}` of kind `{each.model_fields['kind'].default}`", [each]))
+            elif model is ScenarioSettings:
+                later.append((f"`{key}{step}`", [each]))
+            else:
+                yield from rows(each, f"{key}{step}.", seen, later)
+
+
+def reference():
+    seen, text = {model for models in SHARED.values() for model in models}, ""
+
+    def add(title, models):
+        nonlocal text
+        later = []
+        lines = [line for model in models for line in rows(model, "", seen, later)]
+        table = "\n".join(["| Key | Default | Meaning |", "|---|---|---|", *lines]) if lines else models[0].__doc__
+        text += f"\n## {title}\n\n{table}\n"
+        for each in later:
+            add(*each)
+
+    for each in (("The top level", [ScenarioSettings]), *SHARED.items()):
+        add(*each)
+    return text
+
+
+if __name__ == "__main__":
+    PAGE.write_text(PAGE.read_text("utf-8").split(MARK)[0] + MARK + reference(), "utf-8")

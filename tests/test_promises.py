@@ -1,0 +1,86 @@
+"""What must keep working from release to release. Add to these lists, and never take from them."""
+
+import inspect
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import typer
+
+import packloop
+import packloop.hil_bridge
+import packloop.protocols
+from packloop.orchestration.terminal.cli import app
+from support import ROOT, cli
+
+FORMAT_1 = ROOT / "tests/fixtures/format-1"
+
+
+def surface():
+    """Every public name, argument, field, flag and scenario key, one a line."""
+    found = []
+    for module in (packloop, packloop.protocols, packloop.hil_bridge):
+        for name in module.__all__:
+            thing, label = getattr(module, name), f"{module.__name__}.{name}"
+            found.append(label)
+            if inspect.isfunction(thing) or (inspect.isclass(thing) and not hasattr(thing, "model_fields")):
+                found += [
+                    f"{label}({place if p.kind is p.POSITIONAL_OR_KEYWORD else '*'}: {p.name})"
+                    for place, p in enumerate(parameters(thing))
+                ]
+            if inspect.isclass(thing) and not hasattr(thing, "model_fields") and name != "Scenario":
+                found += [f"{label}.{member}" for member in vars(thing) if not member.startswith("_")]
+    commands = [("packloop", typer.main.get_command(app))]
+    for label, command in commands:
+        found += [
+            label,
+            *(f"{label} {option}" for each in command.params for option in each.opts if option.startswith("--")),
+        ]
+        commands += [(f"{label} {name}", inner) for name, inner in getattr(command, "commands", {}).items()]
+    heading = ""
+    for line in (ROOT / "docs/scenario.md").read_text("utf-8").splitlines():
+        heading = line[3:].replace("`", "") if line.startswith("## ") else heading
+        found += [f"scenario, {heading}: {line.split('`')[1]}"] if line.startswith("| `") else []
+    return sorted(set(found))
+
+
+def parameters(thing):
+    return [] if thing is packloop.Scenario else inspect.signature(thing).parameters.values()
+
+
+def test_the_public_api_is_the_pinned_one():
+    assert surface() == (ROOT / "tests/fixtures/public-api.txt").read_text("utf-8").splitlines()
+
+
+@pytest.fixture
+def stored():
+    return Path(shutil.copytree(FORMAT_1, "stored"))
+
+
+def test_a_format_1_scenario_gives_the_result_that_it_gave(stored):
+    then = packloop.open_run(stored / "run")
+    for scenario in (stored / "scenario.yaml", stored / "run/scenario.yaml"):
+        now = packloop.run(scenario, {"placement": "fused"}, report=False)
+        for table in ("pack", "cells"):
+            expected = getattr(then, table)
+            pd.testing.assert_frame_equal(getattr(now, table)[expected.columns], expected, rtol=1e-4, atol=1e-5)
+
+
+def test_format_1_results_open_whole(stored):
+    run = packloop.open_run(stored / "run")
+    assert (run.status, len(run.pack), len(run.cells), len(run.plans)) == ("complete", 4, 12, 4)
+    assert packloop.write_report(run).exists() and all(
+        path.exists() for form in ("csv", "mat") for path in packloop.export(run, form)
+    )
+    assert packloop.replay(run, "controller", tolerance=1e-9).steps == 7
+    assert len(packloop.compare([run, stored / "sweep"]).names) == 2
+    killed = packloop.open_run(stored / "killed")
+    assert killed.status == "failed" and killed.cells.equals(run.cells)
+
+
+def test_a_newer_format_is_refused(stored):
+    for path, command in ((stored / "run/summary.json", "report"), (stored / "sweep/sweep.json", "compare")):
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 2}))
+        assert "format 2, newer than this packloop's 1. Upgrade" in cli(command, path.parent, status=2)

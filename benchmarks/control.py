@@ -12,11 +12,11 @@ import packloop
 
 PLANNERS = {
     "equal": {"planner.method": "equal"},
-    "paper": {"planner.policy": "paper"},
-    "extended": {"planner.policy": "extended"},
+    "paper": {"planner.method": "enki", "planner.policy": "paper"},
+    "extended": {"planner.method": "enki", "planner.policy": "extended"},
     "cell_level": {"planner.method": "cell_level", "planner.policy": "paper"},
 }
-FEWER = sized(20) | {"planner.period_s": 5}  # which IPOPT can get through
+FEWER = sized(20) | {"planner.period_s": 5}  # which IPOPT gets through in a minute or two
 EXAMPLES = Path(__file__).parent.parent / "examples"
 MISMATCH = {
     "plant.parameter_error": {"capacity": {"uniform": [0.95, 1.05]}, "resistance": {"uniform": [0.8, 1.2]}},
@@ -49,6 +49,8 @@ def measure(scenario, changes):
         run = packloop.run(
             scenario, {"placement": "fused", "record.cells_period_s": 600, **changes}, out=folder, report=False
         )
+        if failed := sum("solve failed" in event["text"] for event in run.summary["events"]):
+            print(f"{failed} spells of failed solves in {scenario} with {changes['planner.method']}", flush=True)
         return run.summary | {"solve_ms": 1e3 * run.plans.solve_s.mean()}
 
 
@@ -110,7 +112,7 @@ def ten_seeds(pool):
 
 def other_scenarios(pool):
     cases = {
-        "paper-200, a plan every 30 s": ("paper-200", {"planner.period_s": 30, "planner.step_s": 30}),
+        "paper-200": ("paper-200", {}),
         "20 cells": ("paper-200", FEWER),
         "rig-20": ("rig-20", {}),
         "LFP": ("paper-200", FEWER | lfp()),
@@ -124,8 +126,8 @@ def other_scenarios(pool):
         for name, planner in PLANNERS.items()
     }
     table(
-        ("Scenario", "Planner", *HEADER),
-        [(case * (name == "equal"), name, *row([job.result()])) for (case, name), job in jobs.items()],
+        ("Scenario", "Planner", *HEADER[:-1]),
+        [(case * (name == "equal"), name, *row([job.result()])[:-1]) for (case, name), job in jobs.items()],
     )
     worn = {name: pool.submit(measure, "second-life", PLANNERS[name]) for name in ("equal", "paper", "extended")}
     energies_Wh = {

@@ -43,10 +43,8 @@ with scratch() as folder:
     )
     missed = max(each["missed"] / each["deadlines"] for each in late.values())
     target("under 1 % of deadlines missed", f"{100 * missed:.2f} %", missed < 0.01)
-    low = run.pack[run.pack.bus_V < 29.7]
-    print(
-        f"After the step the bus dips to {run.pack.bus_min_V.min():.2f} V, and is within 1 % by {low.time_s[low.time_s < 150].max() - 99.9:.1f} s."
-    )
+    back_s = run.pack.time_s[(run.pack.bus_V < 29.7) & (run.pack.time_s < 150)].max() + 0.1 - 100
+    print(f"After the step the bus dips to {run.pack.bus_min_V.min():.2f} V, and is within 1 % by {back_s:.1f} s.")
     truth = {round(event["time_s"]): event["soc"] for event in emulator_events(folder) if event["event"] == "state"}
     error = max(
         np.abs(rows.soc.to_numpy() - truth[round(t)]).max()

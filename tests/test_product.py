@@ -67,7 +67,8 @@ def test_the_commands_that_get_a_user_started():
 
 
 def test_a_process_imports_only_what_it_uses():
-    script = "import sys, packloop.orchestration.terminal.cli, packloop; packloop.load_scenario('rig-20-hil'); print(*sys.modules)"
+    script = "import sys, packloop.orchestration.terminal.cli\n"
+    script += "packloop.load_scenario('rig-20-hil'); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
     assert "numpy" in loaded and not {"ray", "numba", "pandas", "pyarrow", "casadi", "nidaqmx", "plotly"} & set(loaded)
 

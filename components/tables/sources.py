@@ -17,6 +17,7 @@ from ...protocols.text import marked_encoding
 from .layout import COMMENT_MARKS, SAMPLE_LINES, Layout, find_layout, find_separator, split_line
 from .options import TableOptions
 from .table import Table, pc
+from .values import is_value
 
 MAX_FILE_BYTES = 4 * 2**30
 MAX_ROWS = 100_000_000
@@ -75,15 +76,10 @@ def _read_workbook(path: Path, options: TableOptions) -> Table:
         book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # some writers state them wrongly  # pyright: ignore
-        filled = [
-            sheet.title
-            for sheet in book.worksheets
-            if any(
-                any(cell is not None for cell in row) for row in sheet.iter_rows(max_row=SAMPLE_LINES, values_only=True)
-            )
-        ]
+        filled = [sheet.title for sheet in book.worksheets if _has_data(sheet)]
         if options.sheet is None and len(filled) != 1:
-            raise InputError(f"{path.name} has {len(filled)} sheets with data. Set `sheet`. {suggest('', filled)}")
+            choices = suggest("", filled or book.sheetnames)
+            raise InputError(f"{path.name} has {len(filled)} sheets with data. Set `sheet`. {choices}")
         name = options.sheet or filled[0]
         if name not in book.sheetnames:
             raise InputError(f"{path.name} has no sheet '{name}'. {suggest(name, book.sheetnames)}")
@@ -95,6 +91,12 @@ def _read_workbook(path: Path, options: TableOptions) -> Table:
     first, names = _layout(path, rows[:SAMPLE_LINES])
     columns = [pa.chunked_array([[row[i] if i < len(row) else "" for row in rows[first:]]]) for i in range(len(names))]
     return _tidy(Table(path, names, columns, np.arange(first, len(rows)) + 1, options, [f"sheet '{name}'"]))
+
+
+def _has_data(sheet: Any) -> bool:
+    """Unlike a sheet of notes."""
+    rows = sheet.iter_rows(max_row=SAMPLE_LINES, values_only=True)
+    return sum(any(is_value(_cell_text(cell)) for cell in row) for row in rows) > 1
 
 
 def _cell_text(cell: Any) -> str:

@@ -31,8 +31,13 @@ _EPOCH = datetime.datetime(1970, 1, 1)
 def plain_seconds(table: Table, column: int, unit: TimeUnit | None) -> Array:
     named = unit_in(table.names[column], "time")
     used = unit or (named[1] if named else "s")
+    values = table.numbers(column)
+    # Spreadsheets count days from 1900, which puts 1968 to 2105 here, with times of day as odd fractions.
+    odd = np.abs(values[:100] * 1000 - np.rint(values[:100] * 1000)).max() > 0.01
+    if not (unit or named) and 25_000 < values[0] < 75_000 and (odd or table.named([column], "dat")):
+        raise table.error(0, f"{values[0]:g} could be seconds or a spreadsheet's date. Set `time_unit` to s or d.")
     table.notes.append(f"time in {used}")
-    return table.numbers(column) * UNITS["time"][used.lower()]
+    return values * UNITS["time"][used.lower()]
 
 
 def clock_seconds(table: Table, column: int, unit: TimeUnit | None) -> Array:

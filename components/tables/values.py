@@ -45,6 +45,7 @@ UNITS: dict[str, dict[str, float]] = {
 
 
 def words(name: str) -> list[str]:
+    name = re.sub(r"(?i)(?<![^\W_])([km])[ _-](?=(wh?|ah?|v|ohm)(?![^\W_]))", r"\1", name)  # k W is not W
     spaced = re.sub(r"(?<=[a-z]{3})(?=(?:kW|MW|W|kWh|Wh|mAh|Ah)$)", " ", name)  # PowerkW
     return re.findall(r"%|°?[^\W_]+", spaced)
 

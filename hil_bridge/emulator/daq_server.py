@@ -86,6 +86,9 @@ class DaqServer(services.NiDAQmxServicer):
         task.card = card
         task.inputs.append(_Input(self._wires.get(request.physical_channel), *input_details))
 
+    def GetSystemInfoAttributeUInt32(self, request: Any, context: Any) -> Any:
+        return pb.GetSystemInfoAttributeUInt32Response(value=0)  # the driver's version: none
+
     def CreateTask(self, request: Any, context: Any) -> Any:
         name = request.session_name or f"task{next(self._numbers)}"
         self._tasks[name] = _Task()

@@ -30,9 +30,10 @@ def read_text(path: Path) -> str:
     except OSError as error:
         raise InputError(f"it cannot be read: {error.strerror}.") from None
     except UnicodeDecodeError as error:
-        if marked_encoding(error.object):
-            raise InputError(f"it is not valid {error.encoding}. Save it again as UTF-8.") from None
-        return error.object.decode("cp1252", "replace")  # most often a degree sign in a comment
+        # Windows-1252 is a safe guess only for Western text, whose accents stand alone. Comments do not matter.
+        if marked_encoding(error.object) or re.search(rb"(?m)^[^#\n]*[\x80-\xff]{2}", error.object):
+            raise InputError("it is in an encoding that cannot be told for sure. Save it as UTF-8.") from None
+        return error.object.decode("cp1252", "replace")
 
 
 def _scalar(event: Any) -> Any:

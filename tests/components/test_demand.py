@@ -57,10 +57,16 @@ def test_each_kind_of_forecast():
     assert pairs(noisy | {"forecast": from_file})[1] == pytest.approx(20)
 
 
-@pytest.mark.parametrize("plant_s", [0.1, 1, 5])
-def test_a_pulse_shorter_than_a_period_keeps_its_energy(plant_s):
+@pytest.mark.parametrize(("plant_s", "placement"), [(0.1, "processes"), (1, "fused"), (5, "fused")])
+def test_a_pulse_shorter_than_a_period_keeps_its_energy(plant_s, placement):
     Path("pulse.csv").write_text("t,W\n0,0\n3.2,0\n3.2,1800\n3.21,1800\n3.21,0\n10,0\n")
-    summary = fused({"demand": {"profile": {"kind": "file", "path": "pulse.csv"}}, "plant.period_s": plant_s}).summary
+    summary = fused(
+        {
+            "demand": {"profile": {"kind": "file", "path": "pulse.csv"}},
+            "plant.period_s": plant_s,
+            "placement": placement,
+        }
+    ).summary
     assert summary["demand_Wh"] == pytest.approx(0.005)
 
 

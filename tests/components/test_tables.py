@@ -42,6 +42,7 @@ def with_times(*times):
         *(CLEAN.replace(",", separator) for separator in (";", "\t", "|", "   ", " , ")),
         *(CLEAN.replace(",", separator).replace(".", ",") for separator in (";", "\t", " ")),
         CLEAN.upper(),
+        "t,Power (k W)\n0,1.5005\n60,-2.25025\n120,3",
         "sep=,\n" + CLEAN,
         "Meter,12345\nExported,2024-01-01\n\n" + CLEAN + ",\n# end\n",
         "# a cycle, measured\n# time [s],Power [kW]\n0,1.5005\n# a remark\n60,-2.25025\n120,3",
@@ -72,7 +73,10 @@ def test_workbooks_and_parquet_read_the_same():
             book.active.append(row)
         book.save("load.xlsx")
         assert_is_the_clean_reading(describe_profile("load.xlsx"))
-    book.create_sheet("Other").append([1, 2])
+    book.create_sheet("Notes", 0).append(["Exported by", 7])
+    book.save("load.xlsx")
+    assert_is_the_clean_reading(describe_profile("load.xlsx"))
+    book["Notes"].append([1, 2])
     book.save("load.xlsx")
     with pytest.raises(InputError, match="Set `sheet`"):
         describe_profile("load.xlsx")
@@ -94,6 +98,7 @@ GAP = "t,W\n" + "".join(f"{t},3600\n" for t in [*range(20), *range(29, 41)])
         ("t;W\n0;3,600\n1;3,600\n", "line 2.*Set `decimal`", {"decimal": "."}, 1),
         ("t;W\n0;3.600\n1;3.600\n", "line 2.*Set `decimal`", {"decimal": ","}, 1),
         (GAP, "line 22: there is a gap of 10 s.*`gaps`", {"gaps": "zero"}, 30),
+        ("Time,W\n45000.25,1\n45000.291666667,1\n", "Set `time_unit` to s or d", {"time_unit": "d"}, 1),
         (GAP, "gap", {"gaps": "bridge"}, 40),
         (GAP.replace("W", "Wh"), "gap", {"gaps": "zero"}, 32 * 3600),
         ("t,W\n0,\n1,3600\n2,NaN\n3,3600\n", "line 2: the demand is missing", {"gaps": "bridge"}, 3),

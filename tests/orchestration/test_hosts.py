@@ -141,6 +141,13 @@ def test_every_tcp_socket_is_on_loopback_and_speaks_curve(address):
         ended(main, 130), ended(lab, 130)
 
 
+def test_a_real_time_run_spans_hosts(address):
+    name = scenario_file(stand_ins() | {"plant.host": "lab", "mode": "realtime", "duration_s": 2})
+    with launcher(name, address) as main, node(name, "lab", address) as lab:
+        assert "plant missed" in ended(main, 0) and "complete" in ended(lab, 0)
+    assert packloop.open_run("out").summary["components"]["plant"]["lateness"]["deadlines"] == 21
+
+
 def test_a_killed_node_ends_the_run(address):
     name = scenario_file(stand_ins() | {"planner.host": "server", "duration_s": 1e7})
     with launcher(name, address) as main, node(name, "server", address) as server:

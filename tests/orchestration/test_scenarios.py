@@ -79,6 +79,12 @@ def test_it_may_be_saved_any_way(encoding):
     assert load(TEXT.replace("\n", "\r\n").encode(encoding)).fingerprint() == load(TEXT).fingerprint()
 
 
+def test_another_code_page_is_refused_unless_it_is_only_in_comments():
+    assert load("# Батарея\n".encode("cp1251") + TEXT.replace("ä", "a").encode()).settings.name == "Zahler"
+    with pytest.raises(InputError, match="Save it as UTF-8"):
+        load(TEXT.replace("Zähler", "Батарея").encode("cp1251"))
+
+
 def test_scalars_mean_what_users_mean():
     assert yaml_text.parse("[1e-3, 1_000, 010, no, 1:30, '5', 2024-01-01, TRUE]")[0] == [
         0.001,

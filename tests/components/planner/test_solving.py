@@ -1,17 +1,16 @@
 import numpy as np
+import pyarrow.parquet
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import packloop
-from packloop.components.battery.sharing import at_rest
 from packloop.components.planner.cell_level import CellLevel
 from packloop.components.planner.enki import SolveError, invert, onto_simplex, tempering_step
 from packloop.components.planner.problem import Problem, State
 from packloop.components.planner.reference import rollout
-from packloop.protocols import Forecast, Inputs
-from support import ROOT, built, fused, small
+from support import ROOT, SMALL, fused, own, small
 
 
 @pytest.mark.parametrize("max_iterations", [1, 3, 30])
@@ -68,24 +67,19 @@ def test_an_all_nan_ensemble_fails_at_once():
         invert(lambda thetas: np.full((5, 2), np.nan), np.ones((5, 3)), onto_simplex, 10**9, np.random.default_rng())
 
 
-def test_a_failed_solve_gives_a_logged_fallback(caplog):
-    planner = built("planner", {"pack.capacity_Ah": [1, 1, 2, 4]})
-    seen = at_rest(planner.context.pack, 12.0)
-    inputs = Inputs({"measurement": seen, "forecast": Forecast(np.array([0.0, 1]), np.array([np.nan]))})
-    assert planner.step(0, inputs)["plan"].discharge_shares.tolist() == [1 / 8, 1 / 8, 1 / 4, 1 / 2]
-    assert "the solve failed" in caplog.text
+def test_a_failed_solve_gives_a_logged_fallback_and_no_nan_is_recorded():
+    run = packloop.run(SMALL, own("demand", "NanForecaster") | {"pack": {"cells": 4, "capacity_Ah": [1, 1, 2, 4]}})
+    assert [event["component"] for event in run.summary["events"] if "solve failed" in event["text"]] == ["planner"]
+    power_W = run.cells.power_W.to_numpy()[12:16]
+    assert power_W / power_W[0] == pytest.approx([1, 1, 2, 4])
+    assert pyarrow.parquet.read_table(run.folder / "pack.parquet")["forecast_W"].null_count == 11
 
 
 def test_a_coming_step_shows_in_the_rollout():
-    changes = {
-        "demand": {"profile": {"kind": "steps", "times_s": [0, 5], "powers_W": [10, 40]}},
-        "planner.backend": "numpy",
-    }
-    planner = built("planner", changes)
-    forecast = built("demand", changes).step(0, Inputs({}))["forecast"]
-    planner.step(0, Inputs({"measurement": at_rest(planner.context.pack, 12.0), "forecast": forecast}))
-    root_loss = planner._solver._rollouts.rows(np.eye(3)[2:])[0, ::7]
-    # The plan takes effect a period later, so the step at 5 s is the rollout's fifth.
+    steps = {"demand": {"profile": {"kind": "steps", "times_s": [0, 6], "powers_W": [10, 40]}}, "duration_s": 1}
+    run = packloop.run(SMALL, steps | own("planner", "PeekingPlanner"))
+    root_loss = np.array(run.summary["components"]["planner"]["status"]["root_loss"])
+    # The plan made at 1 s takes effect at 2 s, so the step at 6 s is its rollout's fifth.
     assert root_loss / root_loss[0] == pytest.approx([1] * 4 + [4] * 7, rel=0.03)
 
 

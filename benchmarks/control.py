@@ -9,6 +9,7 @@ import numpy as np
 from common import scratch, sized, table, target
 
 import packloop
+from packloop.protocols.children import usable_cores
 
 PLANNERS = {
     "equal": {"planner.method": "equal"},
@@ -112,7 +113,7 @@ def ten_seeds(pool):
 
 def other_scenarios(pool):
     cases = {
-        "paper-200": ("paper-200", {}),
+        "paper-200, the first 300 s": ("paper-200", {"duration_s": 300}),
         "20 cells": ("paper-200", FEWER),
         "rig-20": ("rig-20", {}),
         "LFP": ("paper-200", FEWER | lfp()),
@@ -144,7 +145,9 @@ def other_scenarios(pool):
 HEADER = "Band excess (s)", "Balanced at (s)", "Temperature spread (K)", "Loss (Wh)", "Solve (ms)"
 
 if __name__ == "__main__":
-    with concurrent.futures.ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as workers:
+    with concurrent.futures.ProcessPoolExecutor(
+        usable_cores(), mp_context=multiprocessing.get_context("spawn")
+    ) as workers:
         for benchmark in (ten_seeds, other_scenarios):
             if benchmark.__name__ in sys.argv[1:] or len(sys.argv) == 1:
                 benchmark(workers)

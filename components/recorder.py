@@ -5,7 +5,7 @@ import numpy as np
 
 from ..protocols import Command, Component, Context, Forecast, Inputs, Outputs, Plan, Settings, Telemetry
 from ..protocols.clock import NS_PER_S, Clock
-from ..protocols.errors import ComponentError
+from ..protocols.errors import ComponentError, MessageError
 from ..protocols.settings import Period
 
 JOURNAL = "journal.msgpack"
@@ -39,6 +39,7 @@ class Recorder(Component):
         rows = []
         if self._is_new(inputs, "telemetry"):
             now, time_s = inputs["telemetry"], inputs.stamp_ns["telemetry"] / NS_PER_S
+            self._check_sizes(now)
             rows.append(("pack", _pack_row(time_s, now, inputs["forecast"], inputs["command"])))
             if time_ns >= self._cells_due_ns:
                 self._cells_due_ns = self._cells_clock.next_ns(time_ns)
@@ -57,6 +58,11 @@ class Recorder(Component):
 
     def close(self) -> None:
         self._journal.close()
+
+    def _check_sizes(self, now: Telemetry) -> None:
+        arrays = now.soc, now.temperature_K, now.current_A, now.voltage_V, now.power_W, now.reference_W, now.in_service
+        if set(map(len, arrays)) != {cells := self.context.pack.cells}:
+            raise MessageError(f"each array of its telemetry must have {cells} values, one a cell", culprit="plant")
 
     def _is_new(self, inputs: Inputs, port: str) -> bool:
         is_new = inputs.stamp_ns[port] > self._written_ns[port]

@@ -1,6 +1,7 @@
 """Running a scenario from its check to its report."""
 
 import contextlib
+import importlib
 import os
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -28,7 +29,10 @@ class RunError(RuntimeError):
 
     def __init__(self, run: "Run", reason: str, traceback: str = "") -> None:
         super().__init__("\n".join(filter(None, (reason, traceback, f"What was recorded is in {run.folder}"))))
-        self.run = run
+        self.run, self._arguments = run, (run, reason, traceback)
+
+    def __reduce__(self) -> tuple:  # so that it can come back from a user's process pool
+        return RunError, self._arguments
 
 
 def run(
@@ -115,6 +119,7 @@ def launch(
                 write_json(folder / "processes.json", dict.fromkeys(scenario.parts, os.getpid()))
                 run_fused(progress, folder)
             else:
+                watching.enter_context(_ticking(lambda: _preload(progress)))
                 run_apart(Supervisor(progress, folder, armed, network).run, progress.interrupt)
         except KeyboardInterrupt:
             progress.interrupt()
@@ -122,6 +127,13 @@ def launch(
             progress.fail(f"the launcher failed: {error}")
         progress.finish()
     return _conclude(progress, folder, summary, report)
+
+
+def _preload(progress: Progress) -> None:
+    """Import what the results need while the launcher is idle, so that a run ends promptly."""
+    if progress.stepping_wall_s > 1 and progress.scenario.settings.mode == "lockstep":
+        for module in ("pandas", f"{__package__}.results.report"):  # pyarrow would import pandas on first use
+            importlib.import_module(module)
 
 
 def _conclude(progress: Progress, folder: Path, summary: SummaryWriter, report: bool) -> "Run":

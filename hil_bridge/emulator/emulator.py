@@ -46,6 +46,7 @@ class Emulator(contextlib.AbstractContextManager):
         self._lock = threading.RLock()
         self._reached_s = self._burst_at_s = time.monotonic()
         self._state_at_s, self._was_enabled, self._unsent = 0.0, False, b""
+        self.unplugged = False
         self._line, self._far_end = os.openpty()
         tty.setraw(self._far_end)
         os.set_blocking(self._line, False)
@@ -98,7 +99,7 @@ class Emulator(contextlib.AbstractContextManager):
         faults, line = self.bench.faults, self._line
         while not self._closing.is_set():
             if "dsp_unplugged" in faults and line is not None:
-                line = os.close(line)
+                line, self.unplugged = os.close(line), True
             listening = [] if line is None or "dsp_deaf" in faults else [line]
             readable = select.select(listening, [], [], _TICK_S)[0]
             with self._lock:

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+import select
 import time
 
 import can
@@ -28,7 +29,7 @@ PATIENT = {
     "plant.period_s": 1,
     "controller.period_s": 1,
     "bus.capacitance_F": 1e4,
-    "plant.rig.trip": {"stale_data_s": 3, "stale_command_s": 3, "stuck_s": 4},
+    "plant.rig.trip": {"stale_data_s": 20, "stale_command_s": 3, "stuck_s": 30},
     "plant.rig.emulator": {"dsp_timeout_s": 1000},
     "plant.rig.open_timeout_s": 60,
 }
@@ -51,7 +52,16 @@ class Rig(contextlib.ExitStack):
 
     def step(self, current_A=1.0, age_s=0.0):
         inputs = Inputs({"command": Command(np.zeros(20) + current_A), "load": Load(90.0)}, {"command": age_s})
+        wait_for(self.has_caught_up)
         return self.bridge.step(next(self.clock) * 10**9, inputs)["measurement"]
+
+    def has_caught_up(self):
+        """Whether the emulator has dealt with all that was sent, so that the test's clock may move on."""
+        emulator, faults = self.emulator, self.emulator.bench.faults
+        if "dsp_unplugged" in faults:
+            return emulator.unplugged
+        with emulator._lock:
+            return "dsp_deaf" in faults or not select.select([emulator._line], [], [], 0)[0]
 
     def drive(self):
         wait_for(lambda: self.step().current_A.min() > 0.9)
@@ -61,11 +71,10 @@ class Rig(contextlib.ExitStack):
         with pytest.raises(ComponentError, match=cause):
             for _ in range(500):
                 self.step(**command)
-                time.sleep(0.002)  # paces the steps, and decides nothing
         self.emulator.dsp._timeout_s = 1000 if self.reachable else 0.05
         wait_for(lambda: not self.emulator.dsp.enabled and not self.emulator.bench.references_A.any())
         assert self.events_of("zeroed")[-1]["by"] in (("command", "fault") if self.reachable else ("timeout",))
-        self.emulator.bench.faults.clear()
+        self.emulator.bench.faults = {k: v for k, v in self.emulator.bench.faults.items() if not self.reachable}
         with pytest.raises(ComponentError, match=cause):  # latched, though the cause is gone
             self.step()
         status = self.bridge.status()
@@ -140,7 +149,8 @@ LINK_FAULTS = {
     ("fault", "link"), [*((each, {}) for each in SENSOR_FAULTS | LINK_FAULTS), *((each, CAN) for each in LINK_FAULTS)]
 )
 def test_a_fault_ends_in_the_safe_state(fault, link):
-    with Rig(link) as rig:
+    # Each step waits for a call that hangs, so that case is given fewer.
+    with Rig(link | {"plant.rig.trip.stale_data_s": 4 if fault == "daq_hang" else 20}) as rig:
         rig.connect().drive().emulator.inject(EmulatedFault(kind=fault, cell=3))
         rig.assert_trips((SENSOR_FAULTS | LINK_FAULTS)[fault])
 

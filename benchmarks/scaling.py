@@ -38,8 +38,9 @@ def vector_instructions():
     from packloop.components.planner import kernel
 
     start_of_the_hour(20)
-    code = kernel.roll_out.inspect_asm(kernel.roll_out.signatures[0])
-    return {width: len(re.findall(rf"vfn?m(add|sub)\d+ps.*%{width}", code)) for width in ("zmm", "ymm")}
+    loops = ("read_curves", "paper_policy", "extended_policy", "redistribute", "advance", "band_squares")
+    code = {name: "".join(getattr(kernel, name).inspect_asm().values()) for name in loops}
+    return {name: len(re.findall(r"vfn?m(add|sub)\d+ps.*%[yz]mm", text)) for name, text in code.items()}
 
 
 def in_a_fresh_process(work, *arguments):
@@ -87,4 +88,4 @@ if __name__ == "__main__":
     with scratch() as empty:
         os.environ["NUMBA_CACHE_DIR"] = str(empty)  # cached code cannot be inspected
         found = in_a_fresh_process(vector_instructions)
-    target("packed multiply-adds in the kernel, by register", found, any(found.values()))
+    target("packed multiply-adds in each loop of the kernel", found, all(found.values()))

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import gc
 import heapq
 import threading
 import time
@@ -51,12 +52,14 @@ def run_fused(progress: Progress, folder: Path) -> None:
             except (Exception, SystemExit) as error:
                 life.fail(error)
                 return
+        gc.freeze()  # a full collection over the compiler's objects takes as long as a thousand steps
         progress.start()
         with threadpool_limits(1, "blas"):  # as in a component's own process, for the same bits
             (_run_on_threads if realtime else _run_in_turn)(progress, lives, steppers)
     except KeyboardInterrupt:
         progress.interrupt()
     finally:
+        gc.unfreeze()
         for life in lives.values():
             life.finish()
 

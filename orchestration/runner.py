@@ -1,7 +1,6 @@
 """Running a scenario from its check to its report."""
 
 import contextlib
-import importlib
 import os
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -119,7 +118,6 @@ def launch(
                 write_json(folder / "processes.json", dict.fromkeys(scenario.parts, os.getpid()))
                 run_fused(progress, folder)
             else:
-                watching.enter_context(_ticking(lambda: _preload(progress)))
                 run_apart(Supervisor(progress, folder, armed, network).run, progress.interrupt)
         except KeyboardInterrupt:
             progress.interrupt()
@@ -127,13 +125,6 @@ def launch(
             progress.fail(f"the launcher failed: {error}")
         progress.finish()
     return _conclude(progress, folder, summary, report)
-
-
-def _preload(progress: Progress) -> None:
-    """Import what the results need while the launcher is idle, so that a run ends promptly."""
-    if progress.stepping_wall_s > 1 and progress.scenario.settings.mode == "lockstep":
-        for module in ("pandas", f"{__package__}.results.report"):  # pyarrow would import pandas on first use
-            importlib.import_module(module)
 
 
 def _conclude(progress: Progress, folder: Path, summary: SummaryWriter, report: bool) -> "Run":

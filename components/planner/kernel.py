@@ -32,6 +32,8 @@ WORK_ROWS = 7
 # One plain literal would turn a whole loop to float64, so every scalar in one is cast.
 f32: Any = np.float32
 ZERO, ONE = f32(0), f32(1)
+# A signed index is checked for being negative, which can keep a loop from vectorising.
+unsigned: Any = np.uint64
 
 # Sums may be reordered, but NaN must stay NaN so that a failed solve is noticed.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "_nrt": False, "forceinline": True}
@@ -105,7 +107,7 @@ def _is_same(theta: Array, other: Array) -> bool:
 
 @vectorised
 def _restart(cells: Table, work: Table, count: int) -> None:
-    for j in range(count):
+    for j in range(unsigned(count)):
         work[SOC, j], work[KELVIN, j] = cells[START_SOC, j], cells[START_K, j]
 
 
@@ -114,7 +116,7 @@ def read_curves(cells: Table, work: Table, course: Course) -> float:
     """Fill OCV and OHM, and return the mean of R + R_C."""
     low, high = f32(course.fitted_soc[0]), f32(course.fitted_soc[1])
     path_sum_ohm = ZERO
-    for j in range(course.cells):
+    for j in range(unsigned(course.cells)):
         moved = _clip(work[SOC, j] - cells[START_SOC, j], low, high)
         cell_ohm = _above(cells[R0, j] + moved * (cells[R1, j] + moved * cells[R2, j]), ZERO)
         work[OCV, j] = cells[U0, j] + moved * (cells[U1, j] + moved * cells[U2, j])
@@ -135,7 +137,7 @@ def paper_policy(cells: Table, work: Table, course: Course, theta: Array, demand
     """Fill PER_W with w/u, and return S."""
     base_soc, per_K, discharging = f32(course.base_soc), f32(1 / course.base_K), demand_W >= 0
     soc_sum = heat_sum = ohm_sum = ZERO
-    for j in range(course.cells):
+    for j in range(unsigned(course.cells)):
         soc, warmth = _above(base_soc + work[SOC, j], f32(SOC_FLOOR)), ONE + work[KELVIN, j] * per_K
         path_ohm = work[OHM, j] + cells[CONVERTER_OHM, j] + f32(RESISTANCE_FLOOR_OHM)
         inverse = ONE / (soc * warmth * path_ohm)  # one division serves all three
@@ -148,7 +150,7 @@ def paper_policy(cells: Table, work: Table, course: Course, theta: Array, demand
         ohm_sum += ohm_term
     a, b, c = f32(theta[0] / soc_sum), f32(theta[1] / heat_sum), f32(theta[2] / ohm_sum)
     loss_per_W2 = ZERO
-    for j in range(course.cells):
+    for j in range(unsigned(course.cells)):
         per_W = (a * work[SOC_TERM, j] + b * work[HEAT_TERM, j] + c * work[PER_W, j]) / work[OCV, j]
         work[PER_W, j] = per_W
         loss_per_W2 += (work[OHM, j] + cells[CONVERTER_OHM, j]) * per_W * per_W
@@ -165,15 +167,16 @@ def extended_policy(
     step_bands = f32(abs(demand_W) * step_s * course.soc_per_J / limits.soc_band)
     t0, t1, t2, t3, t4 = f32(theta[0]), f32(theta[1]), f32(theta[2]), f32(theta[3]), f32(theta[4])
     gentle = f32(min(theta[3], course.pulling_gain))
+    least, most = f32(TILT[0]), f32(TILT[1])
     damping = ONE / (ONE + t0 * step_bands)
     ahead_gain, behind_gain = gentle / (ONE + (t0 + gentle) * step_bands), t3 / (ONE + (t0 + t3) * step_bands)
-    for j in range(course.cells):
+    for j in range(unsigned(course.cells)):
         ahead, warm = (work[SOC, j] - mean_soc) * per_soc, (work[KELVIN, j] - mean_K) * per_K
         lossy = (work[OHM, j] + cells[CONVERTER_OHM, j] + f32(RESISTANCE_FLOOR_OHM)) * per_ohm - ONE
         tilt = damping * (t0 * ahead - t1 * warm - t4 * _past(warm, f32(TEMPERATURE_EDGE)) - t2 * lossy)
         outside = _past(ahead - step_bands * tilt, f32(SOC_EDGE))
-        tilt += (ahead_gain if outside > 0 else behind_gain) * outside
-        work[PER_W, j] = cells[CAPACITY_AS, j] * (ONE + _clip(tilt, f32(TILT[0]), f32(TILT[1]))) / work[OCV, j]
+        tilt += behind_gain * outside + (ahead_gain - behind_gain) * _above(outside, ZERO)
+        work[PER_W, j] = cells[CAPACITY_AS, j] * (ONE + _clip(tilt, least, most)) / work[OCV, j]
 
 
 @vectorised
@@ -183,12 +186,12 @@ def redistribute(cells: Table, work: Table, course: Course, demand_W: float, ste
     sign, per_s = f32(1 if discharging else -1), f32((1 if discharging else -1) / step_s)
     soc_limit = f32((limits.soc[0] if discharging else limits.soc[1]) - course.base_soc)
     rated_A = f32(limits.current_A[1] if discharging else -limits.current_A[0])
-    for j in range(course.cells):
+    for j in range(unsigned(course.cells)):
         work[CAP, j] = _clip((work[SOC, j] - soc_limit) * cells[CAPACITY_AS, j] * per_s, ZERO, rated_A)
     total_W, was_capped = ZERO, -ONE
     for _ in range(CLIPPING_PASSES):
         share_sum = loss_per_W2 = capped_W = capped = ZERO
-        for j in range(course.cells):
+        for j in range(unsigned(course.cells)):
             per_W, cap_A, ocv_V = work[PER_W, j], work[CAP, j], work[OCV, j]
             path_ohm = work[OHM, j] + cells[CONVERTER_OHM, j]
             over = ONE if per_W * total_W > cap_A else ZERO
@@ -201,7 +204,7 @@ def redistribute(cells: Table, work: Table, course: Course, demand_W: float, ste
             break
         was_capped = capped
         total_W = f32(abs(_total_power_W(demand_W - sign * capped_W, share_sum, loss_per_W2)))
-    for j in range(course.cells):
+    for j in range(unsigned(course.cells)):
         work[PER_W, j] = _clip(work[PER_W, j] * total_W, ZERO, work[CAP, j])
     return sign
 
@@ -215,7 +218,7 @@ def advance(cells: Table, work: Table, course: Course, total_W: float, step_s: f
     current_window = _window(limits.current_A, 0.0, scales[2])
     voltage_window = _window(limits.voltage_V, 0.0, scales[3])
     loss_W = soc_row = heat_row = current_row = voltage_row = soc_sum = kelvin_sum = ZERO
-    for j in range(course.cells):
+    for j in range(unsigned(course.cells)):
         current_A, kelvin = work[PER_W, j] * total_W, work[KELVIN, j]
         sag_V = work[OHM, j] * current_A
         heat_W = sag_V * current_A
@@ -238,7 +241,7 @@ def band_squares(work: Table, course: Course, mean_soc: float, mean_K: float, ba
     soc_window = f32(mean_soc), f32(course.inverse_scales[4]), f32(course.band_margin)
     heat_window = f32(mean_K), f32(course.inverse_scales[5]), f32(course.band_margin)
     soc_row = heat_row = ZERO
-    for j in range(course.cells):
+    for j in range(unsigned(course.cells)):
         soc_row += _outside(work[SOC, j], soc_window, barrier)
         heat_row += _outside(work[KELVIN, j], heat_window, barrier)
     return soc_row, heat_row

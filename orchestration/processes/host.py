@@ -110,7 +110,7 @@ class Host:
         # ZeroMQ's own thread answers these, so a long step passes and only a frozen process does not.
         control.heartbeat_ivl, control.heartbeat_timeout = int(100 * timeout_s), int(900 * timeout_s)
         monitor = control.get_monitor_socket(zmq.EVENT_DISCONNECTED | zmq.EVENT_ACCEPTED)
-        env = {"PYTHONUNBUFFERED": "1", "PYTHONFAULTHANDLER": "1"}
+        env = {"PYTHONUNBUFFERED": "1", "PYTHONFAULTHANDLER": "1", "PYDANTIC_DISABLE_PLUGINS": "__all__"}
         if self._own_keys:
             self._own_keys.serve(control)
             env["PACKLOOP_SECRET_KEY"] = self._own_keys.secret

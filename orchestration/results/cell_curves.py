@@ -7,6 +7,7 @@ import numpy as np
 
 from ...protocols import Array
 from .run import Run, batches
+from .tables import to_numpy
 
 COLUMNS: tuple[str, ...] = ("soc", "temperature_K", "psr", "reference_W", "soc_deviation", "temperature_deviation_K")
 ALL_DRAWN_UP_TO = 20
@@ -31,7 +32,7 @@ def _grids(run: Run) -> Iterator[tuple[Array, dict[str, Array]]]:
     for batch in batches(run, "cells"):
 
         def grid(name: str) -> Array:
-            return batch[name].to_numpy(zero_copy_only=False).reshape(-1, run.summary["cells"])  # noqa: B023
+            return to_numpy(batch[name]).reshape(-1, run.summary["cells"])  # noqa: B023
 
         serving = grid("in_service")
         columns = {name: np.where(serving, grid(name), np.nan) for name in COLUMNS[:4]}

@@ -17,7 +17,7 @@ from ...components.recorder import JOURNAL
 from ...protocols import InputError
 from ..scenario import yaml_text
 from .folder import FORMAT
-from .tables import SCHEMAS, journal_batches
+from .tables import SCHEMAS, journal_batches, to_numpy
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -105,8 +105,8 @@ def _whole(run: Run, table: str) -> pa.Table:
 
 
 def columns_of(run: Run, table: str) -> dict[str, np.ndarray]:
-    whole = _whole(run, table)
-    return {name: whole[name].to_numpy() for name in whole.column_names}
+    found = list(batches(run, table))
+    return {name: np.concatenate([to_numpy(batch[name]) for batch in found] or [[]]) for name in SCHEMAS[table].names}
 
 
 def open_run(folder: Run | str | os.PathLike[str]) -> Run:

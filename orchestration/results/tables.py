@@ -14,6 +14,7 @@ from ..message_log import read_stream
 from .folder import TABLES
 
 _BATCH_VALUES = 200_000
+_DTYPES = {pa.float64(): np.float64, pa.int32(): np.int32, pa.int64(): np.int64}
 
 
 def _floats(names: str) -> list[tuple[str, pa.DataType]]:
@@ -46,10 +47,26 @@ SCHEMAS = {
 }
 
 
-def _finite(values: np.ndarray) -> pa.Array:
-    """A value that is not a number is recorded as missing."""
-    bad = ~np.isfinite(values)
-    return pa.array(values, mask=bad if bad.any() else None)
+def _to_arrow(values: np.ndarray, kind: pa.DataType) -> pa.Array:
+    """A value that is not a number becomes a missing one. pyarrow's own converter would import pandas."""
+    finite = np.isfinite(values)
+    validity = None if finite.all() else pa.py_buffer(np.packbits(finite, bitorder="little"))
+    data = (
+        np.packbits(values > 0, bitorder="little") if kind == pa.bool_() else values.astype(_DTYPES[kind], copy=False)
+    )
+    return pa.Array.from_buffers(kind, len(values), [validity, pa.py_buffer(data)])
+
+
+def to_numpy(column: pa.Array) -> np.ndarray:
+    """The way back, with NaN for what is missing. Again pyarrow's own would import pandas."""
+    if pa.types.is_list(column.type):
+        return np.fromiter((np.array(row, float) for row in column.to_pylist()), object, len(column))
+    if column.null_count or not len(column):
+        return np.array(column.to_pylist(), float)
+    if column.type == pa.bool_():
+        bits = np.unpackbits(np.frombuffer(column.buffers()[1], np.uint8), bitorder="little")
+        return bits[column.offset : column.offset + len(column)].astype(bool)
+    return np.from_dlpack(column)
 
 
 def _batch(table: str, rows: list[dict[str, Any]]) -> pa.RecordBatch:
@@ -57,16 +74,17 @@ def _batch(table: str, rows: list[dict[str, Any]]) -> pa.RecordBatch:
     columns = []
     for field in SCHEMAS[table]:
         if field.name == "cell":
-            column = pa.array(np.tile(np.arange(cells), len(rows)))
+            values = np.tile(np.arange(cells), len(rows))
         elif isinstance(rows[0][field.name], bytes):
-            column = _finite(np.frombuffer(b"".join(row[field.name] for row in rows), "<f8"))
-            if table == "plans":
-                offsets = np.cumsum([0, *(len(row[field.name]) // 8 for row in rows)], dtype=np.int32)
-                column = pa.ListArray.from_arrays(offsets, column)
+            values = np.frombuffer(b"".join(row[field.name] for row in rows), "<f8")
         else:
-            column = _finite(np.repeat([row[field.name] for row in rows], cells))
-        columns.append(column.cast(field.type))
-    return pa.record_batch(columns, schema=SCHEMAS[table])
+            values = np.repeat([row[field.name] for row in rows], cells)
+        if pa.types.is_list(field.type):
+            offsets = _to_arrow(np.cumsum([0, *(len(row[field.name]) // 8 for row in rows)]), pa.int32())
+            columns.append(pa.ListArray.from_arrays(offsets, _to_arrow(values, pa.float64())))
+        else:
+            columns.append(_to_arrow(values, field.type))
+    return pa.RecordBatch.from_arrays(columns, schema=SCHEMAS[table])
 
 
 def journal_batches(folder: Path, until_s: float) -> Iterator[tuple[str, pa.RecordBatch]]:

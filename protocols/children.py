@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -29,14 +29,15 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def share_a_core(pids: Sequence[int]) -> None:
-    """Keep these processes on the core where the first is now, where the system allows that."""
+def share_a_core(pids: Sequence[int], others: Iterable[int]) -> None:
+    """Keep these processes on the core where the first is now, and the others off it, where the system allows."""
     import psutil
 
     with contextlib.suppress(AttributeError, OSError, psutil.Error):
-        core = psutil.Process(pids[0]).cpu_num()
-        for thread in (thread for pid in pids for thread in psutil.Process(pid).threads()):
-            os.sched_setaffinity(thread.id, {core})
+        core = {psutil.Process(pids[0]).cpu_num()}
+        for pid, cores in (dict.fromkeys(others, os.sched_getaffinity(0) - core) | dict.fromkeys(pids, core)).items():
+            for thread in psutil.Process(pid).threads():
+                os.sched_setaffinity(thread.id, cores or core)
 
 
 def python_module(module: str) -> list[str]:

@@ -16,11 +16,13 @@ _LANES = 16
 
 
 def _aligned_rows(rows: int, cells: int) -> k.Table:
-    """Zeros whose rows start on cache lines, an odd number of lines apart so as not to share cache sets."""
+    """A table whose rows start on cache lines, an odd number of lines apart so as not to share cache sets."""
     # Rows are at least 128 wide: on narrower ones, the compiler's overlap check could depend on addresses.
     width = (max(-(-cells // _LANES), 8) | 1) * _LANES
-    memory = np.zeros(rows * width + _LANES, np.float32)
-    start = -(memory.ctypes.data // 4) % _LANES
+    # NumPy asks for huge pages from 4 MB up. On a large pack, small ones would overflow the address cache.
+    size = rows * width + _LANES
+    memory = np.empty(size + 2**20 if size > 2**18 else size, np.float32)
+    start = -(memory.ctypes.data // 4) % (2**19 if size > 2**18 else _LANES)
     return memory[start : start + rows * width].reshape(rows, width)
 
 

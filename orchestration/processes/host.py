@@ -91,7 +91,7 @@ class Host:
         if message["type"] == "start":  # by this host's own clock
             message = message | {"epoch_ns": time.monotonic_ns() + int(START_IN_S * 1e9)}
             if self._fast_loop_is_light():
-                share_a_core([self.pids["plant"], self.pids["controller"]])
+                share_a_core([self.pids["plant"], self.pids["controller"]], self.pids.values())
         for control in self._controls.values():
             with contextlib.suppress(zmq.Again):  # nobody is there, and its watcher will say so
                 zmq.Socket.shadow(control).send(pack_plain(message), zmq.DONTWAIT)

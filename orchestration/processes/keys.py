@@ -4,14 +4,15 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import zmq
-import zmq.auth
-from zmq.auth.thread import ThreadAuthenticator
 
 from ...protocols import InputError
 from ..names import MAIN_HOST, check_name
+
+if TYPE_CHECKING:
+    from zmq.auth.thread import ThreadAuthenticator
 
 _OWN = "own.key_secret"
 
@@ -30,9 +31,11 @@ class Keys:
 
     @classmethod
     def load(cls, folder: Path) -> "Keys":
+        from zmq.auth import load_certificate
+
         try:
-            public, secret = zmq.auth.load_certificate(folder / _OWN)
-            allowed = {path.stem: zmq.auth.load_certificate(path)[0].decode() for path in folder.glob("allowed/*.key")}
+            public, secret = load_certificate(folder / _OWN)
+            allowed = {path.stem: load_certificate(path)[0].decode() for path in folder.glob("allowed/*.key")}
             if secret is None or zmq.curve_public(secret) != public or any(len(key) != 40 for key in allowed.values()):
                 raise ValueError("a key is damaged")
         except (OSError, ValueError) as error:
@@ -50,8 +53,10 @@ class Keys:
         socket.curve_secretkey, socket.curve_publickey = self.secret.encode(), self.public.encode()
         socket.curve_serverkey = self.allowed[host].encode()
 
-    def guard(self, context: zmq.Context) -> ThreadAuthenticator:
+    def guard(self, context: zmq.Context) -> "ThreadAuthenticator":
         """Admit only the allowed keys to this context's sockets, until the result is stopped."""
+        from zmq.auth.thread import ThreadAuthenticator  # loads asyncio, which most workers never need
+
         authenticator = ThreadAuthenticator(context)
         authenticator.start()
         authenticator.configure_curve_callback("*", self)
@@ -63,6 +68,8 @@ class Keys:
 
 def make_keys(folder: str | os.PathLike[str], hosts: Iterable[str]) -> list[Path]:
     """A folder of keys for `main` and for each other host, in which all trust each other."""
+    from zmq.auth import create_certificates
+
     homes = {name: Path(folder) / check_name(name) for name in (MAIN_HOST, *hosts)}
     for home in homes.values():
         if home.exists():
@@ -71,7 +78,7 @@ def make_keys(folder: str | os.PathLike[str], hosts: Iterable[str]) -> list[Path
     for name, home in homes.items():
         home.mkdir(mode=0o700, parents=True)
         (home / "allowed").mkdir()
-        public, secret = map(Path, zmq.auth.create_certificates(home, "own"))
+        public, secret = map(Path, create_certificates(home, "own"))
         secret.chmod(0o600)
         publics[name] = public.read_bytes()
     for home in homes.values():

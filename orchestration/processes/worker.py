@@ -22,7 +22,7 @@ from .channels import SocketChannel
 from .keys import Keys
 from .setup_message import read_context, read_link
 
-_POLL_MS = 20
+_POLL_MS = 50
 
 
 class Worker:

@@ -76,6 +76,7 @@ class Stepper:
         self._lateness = Lateness() if realtime else None
         self._waiting_for: str | None = None
         self._steps = 0
+        self._busy_s = 0.0  # in the component's own steps
         self._stepped_ns = 0
         self.time_ns = 0  # of the step under way
 
@@ -89,6 +90,7 @@ class Stepper:
 
     def progress(self) -> dict[str, Any]:
         progress = {"time_ns": self._stepped_ns, "steps": self._steps, "waiting_for": self._waiting_for}
+        progress |= {"busy_s": self._busy_s}
         return progress | {"status": self._status, "lateness": self._lateness and self._lateness.summary()}
 
     def refresh_status(self) -> None:
@@ -129,7 +131,10 @@ class Stepper:
             elif time_ns >= inlet.due_ns:
                 self._read_exact(inlet, time_ns)
             ages_s[inlet.port] = (time_ns - inlet.born_ns) / NS_PER_S
+        began_s = time.monotonic()
         outputs = self.component.step(time_ns, Inputs(self._messages, ages_s, self._stamps_ns.copy()))
+        ended_s = time.monotonic()
+        self._busy_s += ended_s - began_s
         if self._log:
             self._log.write_step(
                 time_ns, ages_s, {port: self._encode(outputs, port, time_ns) for port in self._encoders}
@@ -145,7 +150,7 @@ class Stepper:
                 outlet.advance(time_ns)
         self._steps += 1
         self._stepped_ns = time_ns
-        if time.monotonic() >= self._status_due_s:
+        if ended_s >= self._status_due_s:
             self.refresh_status()
 
     def _step_on_deadline(self, step: int, epoch_ns: int, lateness: Lateness) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 import zmq
 
 
-def member(name, ticks, result, folder, root_pid):
+def member(name, ticks, result, folder, root_pid, all_done):
     context, period = zmq.Context(), loop.PERIODS[name]
     sources = {other: context.socket(zmq.PULL) for other in loop.READS[name]}
     sinks = {other: context.socket(zmq.PUSH) for other, reads in loop.READS.items() if name in reads}
@@ -30,13 +30,14 @@ def member(name, ticks, result, folder, root_pid):
             slower = loop.PERIODS[other] > period
             if tick + 1 < ticks and (not slower or (tick + 1) % loop.PERIODS[other] == 0):
                 socket.send(value.tobytes())
-    context.destroy(linger=5000)
+    all_done.wait()  # the demand runs far ahead, and would take its unread samples with it
+    context.destroy(linger=0)
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as sockets:
-        arguments = int(sys.argv[1]), sys.argv[2], sockets, os.getpid()
         spawn = multiprocessing.get_context("spawn")
+        arguments = int(sys.argv[1]), sys.argv[2], sockets, os.getpid(), spawn.Barrier(len(loop.PERIODS))
         processes = [spawn.Process(target=member, args=(name, *arguments)) for name in loop.PERIODS]
         for process in processes:
             process.start()

@@ -95,9 +95,18 @@ class CompiledRollouts:
             return rows
         while len(self._work) < threads:
             self._work.append(_aligned_rows(k.WORK_ROWS, self._problem.pack.cells))
-        parts = zip(self._work, np.array_split(thetas, threads), np.array_split(rows, threads), strict=False)
-        for done in [self._pool.submit(k.roll_out, self._cells, work, *self._course, *part) for work, *part in parts]:
-            done.result()
+        # Small batches from one queue, so that a thread which wakes late or runs slowly holds nobody up.
+        size = max(CELL_STEPS_PER_THREAD // 2 // self._cell_steps, 1)
+        starts = iter(range(0, len(thetas), size))
+
+        def work_through(work: k.Table) -> None:
+            for start in starts:
+                k.roll_out(self._cells, work, *self._course, thetas[start : start + size], rows[start : start + size])
+
+        helpers = [self._pool.submit(work_through, work) for work in self._work[1:threads]]
+        work_through(self._work[0])
+        for helper in helpers:
+            helper.result()
         return rows
 
     def close(self) -> None:

@@ -19,11 +19,11 @@ from ..lifecycle import Message, log_path
 from ..rig import start_emulator
 from ..scenario.scenario import Scenario
 from .keys import Keys
+from .pairing import PAIR, Pairing
 from .setup_message import describe_link, setup_message
 
 START_IN_S = 0.2  # time for the links to connect before the first deadline
 _POLL_MS = 50
-_LIGHT_UP_TO_CELLS = 1000
 
 
 def read_control(frame: bytes) -> Message:
@@ -54,6 +54,7 @@ class Host:
         self._processes: dict[str, subprocess.Popen] = {}
         self._emulator: subprocess.Popen | None = None
         self._watchers: list[asyncio.Task] = []
+        self._pairing = Pairing() if scenario.settings.mode == "lockstep" else None
         self._cleanup = contextlib.ExitStack()
 
     async def __aenter__(self) -> "Host":
@@ -90,17 +91,9 @@ class Host:
     def tell_all(self, message: Message) -> None:
         if message["type"] == "start":  # by this host's own clock
             message = message | {"epoch_ns": time.monotonic_ns() + int(START_IN_S * 1e9)}
-            if self._fast_loop_is_light():
-                share_a_core([self.pids["plant"], self.pids["controller"]], self.pids.values())
         for control in self._controls.values():
             with contextlib.suppress(zmq.Again):  # nobody is there, and its watcher will say so
                 zmq.Socket.shadow(control).send(pack_plain(message), zmq.DONTWAIT)
-
-    def _fast_loop_is_light(self) -> bool:
-        """Then waking another core for each message costs more than stepping side by side saves."""
-        scenario = self._scenario
-        built_in = all(name in self._processes and not scenario.parts[name].is_own for name in ("plant", "controller"))
-        return built_in and scenario.settings.mode == "lockstep" and scenario.pack.cells <= _LIGHT_UP_TO_CELLS
 
     def _endpoint(self, label: str) -> str:
         return "tcp://127.0.0.1:*" if self._on_tcp else f"ipc://{self._children.scratch}/{label}"
@@ -170,6 +163,8 @@ class Host:
                     message = read_control(await control.recv())
                     if message["type"] != "hello":
                         self._hear(name, message)
+                        if self._pairing and self._pairing.is_due(name, message, time.monotonic()):
+                            share_a_core([self.pids[each] for each in PAIR], self.pids.values())
                     elif message.get("protocol") != PROTOCOL:
                         raise MessageError(f"it speaks protocol {message.get('protocol')}, and we speak {PROTOCOL}")
                     else:

@@ -137,7 +137,7 @@ def test_compare_shows_measures_and_what_differs():
 def test_exports_hold_the_same_values_and_text_stays_text():
     run = fused(NAMED, out="out")
     cli("export", "out")
-    cells, plans = (pd.read_csv(f"out/export/{name}.csv", float_precision="round_trip") for name in ("cells", "plans"))
+    cells, plans = (pd.read_csv(f"out/export/{name}.csv") for name in ("cells", "plans"))
     assert cells.soc.equals(run.cells.soc) and plans.theta_2.tolist() == [theta[1] for theta in run.plans.theta]
     assert cells.label[:4].tolist() == [f"'{HOSTILE}", "'+b", "<b>c</b>", "'@d"]
     assert dict(csv.reader(Path("out/export/summary.csv").read_text().splitlines()))["name"] == f"'{HOSTILE}"

@@ -1,4 +1,4 @@
-"""Child processes that never outlive their parent. With the janitor, all that differs on Windows is here."""
+"""Child processes that never outlive their parent. With `janitor` and `cores`, all that differs on Windows is here."""
 
 import contextlib
 import os
@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,21 +23,6 @@ def _detached() -> dict[str, Any]:
     if sys.platform == "win32":
         return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
     return {"start_new_session": True}
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def share_a_core(pids: Sequence[int], others: Iterable[int]) -> None:
-    """Keep these processes on the core where the first is now, and the others off it, where the system allows."""
-    import psutil
-
-    with contextlib.suppress(AttributeError, OSError, psutil.Error):
-        core = {psutil.Process(pids[0]).cpu_num()}
-        for pid, cores in (dict.fromkeys(others, os.sched_getaffinity(0) - core) | dict.fromkeys(pids, core)).items():
-            for thread in psutil.Process(pid).threads():
-                os.sched_setaffinity(thread.id, cores or core)
 
 
 def python_module(module: str) -> list[str]:

@@ -7,7 +7,7 @@ import threading
 from concurrent.futures import Future
 from typing import Any
 
-from ...protocols.children import usable_cores
+from ...protocols.cores import usable_cores
 from ...protocols.encoding import pack_plain
 from .pool import read_messages
 

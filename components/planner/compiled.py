@@ -1,10 +1,9 @@
 """The local back end: lays a solve out for the kernel, and runs it on as many threads as pay."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 
 from ...protocols import Array, Pack
+from ...protocols.cores import threads_apart
 from ..battery.cell import curve_at, leaf
 from . import kernel as k
 from .policy import pulling_gain, soc_spread
@@ -70,7 +69,7 @@ class CompiledRollouts:
         self._problem, self._threads = problem, threads
         self._cells = _aligned_rows(k.CELL_ROWS, problem.pack.cells)
         self._work = [_aligned_rows(k.WORK_ROWS, problem.pack.cells)]
-        self._pool = ThreadPoolExecutor(threads)  # starts no thread until it is used
+        self._pool = threads_apart(threads)  # starts no thread until it is used
         self._inverse_scales = tuple(1 / scale for scale in problem.violation_scales)
         self._serving: np.ndarray | slice | None = None
 
@@ -103,10 +102,7 @@ class CompiledRollouts:
             for start in starts:
                 k.roll_out(self._cells, work, *self._course, thetas[start : start + size], rows[start : start + size])
 
-        helpers = [self._pool.submit(work_through, work) for work in self._work[1:threads]]
-        work_through(self._work[0])
-        for helper in helpers:
-            helper.result()
+        list(self._pool.map(work_through, self._work[:threads]))
         return rows
 
     def close(self) -> None:

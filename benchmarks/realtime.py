@@ -4,6 +4,7 @@ import contextlib
 import json
 
 import numpy as np
+import psutil
 from common import scratch, table, target
 
 import packloop
@@ -28,6 +29,7 @@ def emulator_events(folder):
 
 with scratch() as folder:
     spell = {"kind": "steps", "times_s": [0, 100, 200], "powers_W": [90, 120, 90]}
+    psutil.cpu_times_percent()
     run = packloop.run("rig-20-hil", {"duration_s": 300, "demand.profile": spell}, out=folder, report=False)
     late = {name: run.summary["components"][name]["lateness"] for name in ("plant", "controller")}
     table(
@@ -43,6 +45,7 @@ with scratch() as folder:
     )
     missed = max(each["missed"] / each["deadlines"] for each in late.values())
     target("under 1 % of deadlines missed", f"{100 * missed:.2f} %", missed < 0.01)
+    print(f"The hypervisor withheld {psutil.cpu_times_percent().steal:.0f} % of the CPU time.")
     back_s = run.pack.time_s[(run.pack.bus_V < 29.7) & (run.pack.time_s < 150)].max() + 0.1 - 100
     print(f"After the step the bus dips to {run.pack.bus_min_V.min():.2f} V, and is within 1 % by {back_s:.1f} s.")
     truth = {round(event["time_s"]): event["soc"] for event in emulator_events(folder) if event["event"] == "state"}

@@ -16,7 +16,7 @@ from .inspection import inspect
 from .safety import Watchdog, allowed_currents_A
 from .settings import BridgeSettings
 
-_PATIENCE = 0.7  # of a period: a reading that takes longer serves the next step
+_PATIENCE = 0.5  # of a period: a reading that takes longer serves the next step
 
 
 class Bridge(Component):

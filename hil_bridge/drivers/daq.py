@@ -54,18 +54,16 @@ class _Card:
         self._reader = AnalogMultiChannelReader(task.in_stream)
         self._reader.verify_array_shape = False  # which would cost a call to the driver on every read
         self._samples = np.full((len(wires), self._count), np.nan)
-        self._acquired = self._count - 1
+        self._filled = False
         task.start()
 
     def read(self) -> np.ndarray | None:
-        # Read this way, a stalled card gives its last samples again and again.
-        acquired = self._task.in_stream.total_samp_per_chan_acquired
-        if acquired <= self._acquired:
+        self._filled = self._filled or self._task.in_stream.total_samp_per_chan_acquired >= self._count
+        if not self._filled:
             return None
-        self._acquired = acquired
         before = self._samples.copy()
         self._reader.read_many_sample(self._samples, self._count, timeout=1.0)
-        # The count may have moved on between our two calls of the last read, so it can mislead once.
+        # A stalled card gives its last samples again. Comparing them is surer than its count, and saves a call.
         return None if np.array_equal(before, self._samples) else self._samples.mean(axis=1)
 
 

@@ -38,11 +38,9 @@ class Planner(Component):
     def step(self, time_ns: int, inputs: Inputs) -> Outputs:
         seen, time_s = inputs["measurement"], time_ns / NS_PER_S
         demand_W = inputs["forecast"].mean_power_W(time_s + self._edges_s)
-        soc = seen.soc
-        if self.settings.policy == "extended" and self.context.delay_s:
-            soc = self._soc_after_delay(seen, inputs["forecast"], time_s)
+        soc, temperature_K = self._state_to_plan_from(seen, inputs["forecast"], time_s)
         try:
-            self._plan = self._solver.solve(soc, seen.temperature_K, demand_W, seen.in_service)
+            self._plan = self._solver.solve(soc, temperature_K, demand_W, seen.in_service)
             self._failing = False
         except ArithmeticError as error:
             if not self._failing:
@@ -61,10 +59,18 @@ class Planner(Component):
         equal = np.full(self.context.pack.cells, 1 / self.context.pack.cells)
         return Plan(equal, equal)
 
-    def _soc_after_delay(self, seen: Measurement, forecast: Forecast, time_s: float) -> Array:
-        """Where the previous plan takes the SoC before this one applies. A steep policy rings without this."""
+    def _state_to_plan_from(self, seen: Measurement, forecast: Forecast, time_s: float) -> tuple[Array, Array]:
+        """A steep planner rings unless it starts from where the previous plan takes the cells during the delay."""
         pack, delay_s = self.context.pack, self.context.delay_s
+        cell_level = self.settings.method == "cell_level"
+        if not delay_s or not (cell_level or self.settings.policy == "extended"):
+            return seen.soc, seen.temperature_K
         demand_W = forecast.mean_power_W(np.array([time_s, time_s + delay_s]))[0]
         shares = self._plan.discharge_shares if demand_W >= 0 else self._plan.charge_shares
         current_A = (shares * demand_W / pack.ocv_V(seen.soc)).clip(*self.context.limits.current_A)
-        return seen.soc - current_A * delay_s / (3600 * pack.capacity_Ah)
+        soc = seen.soc - current_A * delay_s / (3600 * pack.capacity_Ah)
+        if not cell_level:  # the extended policy is steep in the SoC only
+            return soc, seen.temperature_K
+        cooling_W = (seen.temperature_K - pack.ambient_K) / pack.thermal_resistance_K_per_W
+        heating_W = pack.cell_resistance_ohm(seen.soc) * current_A**2 - cooling_W
+        return soc, seen.temperature_K + heating_W * delay_s / pack.heat_capacity_J_per_K

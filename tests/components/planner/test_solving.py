@@ -137,6 +137,15 @@ def test_cell_level_closes_the_loop_on_an_own_cell():
     assert run.summary["balanced_at_s"] < 200 and not run.summary["events"]
 
 
+def test_cell_level_settles_although_its_plans_come_thirty_seconds_late():
+    steady = {"pack.cells": 8, "demand": {"profile": {"kind": "constant", "power_W": 36}}, "duration_s": 900}
+    slow = {"plant.period_s": 0.5, "controller.period_s": 0.5, "bus.capacitance_F": 5, "record": {"period_s": 1}}
+    run = fused(steady | slow | {"planner.method": "cell_level", "planner.horizon": 4}, "rig-20")
+    late = run.cells[run.cells.time_s > 750]
+    assert run.summary["peak_soc_spread_once_balanced"] <= 0.0055
+    assert late.current_A.max() < 2.5 * late.current_A.mean()
+
+
 def test_the_numpy_back_end_gives_the_same_loop_to_rounding():
     compiled, plain = (fused({"planner.backend": backend}).cells for backend in ("local", "numpy"))
     assert compiled.soc.to_numpy() == pytest.approx(plain.soc.to_numpy(), abs=1e-6)

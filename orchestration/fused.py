@@ -52,14 +52,17 @@ def run_fused(progress: Progress, folder: Path) -> None:
             except (Exception, SystemExit) as error:
                 life.fail(error)
                 return
-        gc.freeze()  # a full collection over the compiler's objects takes as long as a thousand steps
+        if realtime:  # a full collection over the compiler's objects would cost several deadlines
+            gc.collect()  # freezing restarts the collector's counts, so earlier runs' garbage would never go
+            gc.freeze()
         progress.start()
         with threadpool_limits(1, "blas"):  # as in a component's own process, for the same bits
             (_run_on_threads if realtime else _run_in_turn)(progress, lives, steppers)
     except KeyboardInterrupt:
         progress.interrupt()
     finally:
-        gc.unfreeze()
+        if realtime:
+            gc.unfreeze()
         for life in lives.values():
             life.finish()
 

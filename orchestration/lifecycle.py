@@ -111,4 +111,6 @@ class Life:
         except Exception as error:
             if not self._failed:
                 self.fail(error)
+        # The handler closes a cycle, which would keep the component's arrays until a full collection.
+        self.log.handlers = [logging.NullHandler()]
         self.tell({"type": "done"})

@@ -18,6 +18,8 @@ T = TypeVar("T")
 
 def _resolve(name: str, info: ValidationInfo) -> str:
     source, _, attribute = name.rpartition(":")
+    if source and "." in attribute:
+        raise InputError(f"{attribute} is inside a function or a class. Define it at the top level of its file.")
     if not source or not attribute.isidentifier():
         raise InputError(f"'{name}' does not name a class. Write file.py:Class or package.module:Class.")
     return f"{find_file(Path(source), info)}:{attribute}" if source.endswith(".py") else name

@@ -1,11 +1,13 @@
-"""On real processes."""
+"""On real processes, unless the placement is fused."""
 
 import asyncio
+import gc
 import os
 import random
 import signal
 import subprocess
 import sys
+import weakref
 from pathlib import Path
 
 import psutil
@@ -15,6 +17,7 @@ import packloop
 from packloop.orchestration.processes.supervisor import Supervisor
 from packloop.orchestration.progress import Progress
 from packloop.orchestration.results.folder import create_folder
+from packloop.protocols import Component
 from support import (
     PACKLOOP,
     ROLES,
@@ -23,6 +26,7 @@ from support import (
     cli,
     descendants,
     ended,
+    fused,
     own,
     read_json,
     scenario_file,
@@ -238,3 +242,22 @@ def test_an_earlier_run_is_overwritten_only_when_asked():
     assert Path("out/mine.txt").exists()
     with pytest.raises(packloop.InputError, match="no run's folder"):
         packloop.run(SMALL, changes, out=".", overwrite=True)
+
+
+class Watched(Component):
+    living = weakref.WeakSet()
+
+    def step(self, time_ns, inputs):
+        self.living.add(self)
+        self.context.log.warning("%d alive", len(self.living))
+        return {}
+
+
+def test_a_fused_run_frees_its_components_without_waiting_for_the_collector():
+    gc.disable()
+    try:
+        run = fused({"duration_s": 1, "components.watched": {"class": Watched, "period_s": 1}})
+    finally:
+        left = len(Watched.living)
+        gc.enable()
+    assert run.summary["events"][0]["text"] == "1 alive" and left == 0

@@ -211,3 +211,11 @@ def test_any_text_is_taken_or_refused(content):
 @given(values.filter(lambda value: "nan" not in repr(value)))
 def test_what_is_written_reads_back(value):
     assert yaml_text.parse(yaml_text.dump({"key": value}))[0] == {"key": value}
+
+
+def test_a_class_inside_a_function_is_refused_with_the_cure():
+    class Nested:
+        pass
+
+    with pytest.raises(packloop.InputError, match=r"planner\.class: .*Nested is inside a function.*top level"):
+        packloop.load_scenario("rig-20", {"planner.class": Nested})

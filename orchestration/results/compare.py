@@ -6,6 +6,7 @@ import reprlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import fmean, stdev
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,11 @@ from .page import paragraph, section, table, write_page
 from .plots import COLOURS, DASHES, envelope, figure, level, line
 from .run import Run, columns_of
 from .sweep_folder import MEASURES, is_sweep, read_sweep
+from .verdict import figure_text
 
 _CURVES = (
-    ("soc_spread", "SoC spread", "Furthest from the mean (% of full)", 100),
-    ("temperature_spread_K", "Temperature spread", "Furthest from the mean (K)", 1),
+    ("soc_spread", "SoC spread", "Spread (% of full)", 100),
+    ("temperature_spread_K", "Temperature spread", "Spread (K)", 1),
     ("soc_min", "The emptiest cell", "SoC (%)", 100),
     ("delivered_W", "Delivered power", "Power (W)", 1),
     ("loss_W", "Loss", "Power (W)", 1),
@@ -43,7 +45,7 @@ def spread_text(values: list[float | None]) -> str:
     known = [value for value in values if value is not None]
     if not known:
         return "–"
-    text = f"{np.mean(known):,.5g}" + (f" ± {np.std(known, ddof=1):,.2g}" if len(known) > 1 else "")
+    text = figure_text(fmean(known), 5) + (f" ± {figure_text(stdev(known), 2)}" if len(known) > 1 else "")
     return text if len(known) == len(values) else f"{text} ({len(known)} of {len(values)})"
 
 

@@ -81,7 +81,7 @@ def run_figures(run: Run, cells: CellCurves | None) -> list[dict[str, Any]]:
             "Power-sharing ratios",
             "Share (%)",
             of_cells("psr", 100),
-            "Each cell's internal power over the pack's. In discharge they also cover the losses, so pass 100 %.",
+            "Each cell's internal power over the pack's. With the losses, their sum passes 100 % in discharge.",
         ),
         figure("reference", "The cells' reference powers", "Power (W)", of_cells("reference_W")),
         figure(

@@ -20,6 +20,11 @@ class Finding(NamedTuple):
     good: bool | None = None  # None for a plain fact
 
 
+def figure_text(value: float, digits: int) -> str:
+    """So many significant digits, with no exponent for a large number."""
+    return f"{float(f'{value:.{digits}g}'):,.15g}"
+
+
 def outcome(summary: dict[str, Any]) -> Finding:
     times = f"{summary['simulated_s']:,.6g} s simulated in {summary['wall_s']:,.1f} s"
     if summary["status"] == "complete":
@@ -53,7 +58,7 @@ def _rig(summary: dict[str, Any]) -> list[Finding]:
 def _demand(summary: dict[str, Any]) -> Finding:
     if not (shortfall := summary["shortfall"]):
         return Finding("Demand", "Met throughout.", True)
-    unmet = f"{summary['unmet_Wh']:.4g} Wh went unmet over {shortfall['duration_s']:.6g} s"
+    unmet = f"{figure_text(summary['unmet_Wh'], 4)} Wh went unmet over {shortfall['duration_s']:.6g} s"
     return Finding("Demand", f"Not met: {describe_shortfall(shortfall)}. {unmet}.", False)
 
 
@@ -89,11 +94,11 @@ def _balance(summary: dict[str, Any]) -> list[Finding]:
 def _energy(summary: dict[str, Any]) -> Finding:
     out_Wh = summary["discharged_Wh"]
     in_Wh = out_Wh - summary["delivered_Wh"]
-    text = f"{out_Wh:,.5g} Wh discharged, {in_Wh:,.5g} Wh charged, {summary['loss_Wh']:,.4g} Wh lost."
+    text = f"{figure_text(out_Wh, 5)} Wh discharged, {figure_text(in_Wh, 5)} Wh charged, "
+    text += f"{figure_text(summary['loss_Wh'], 4)} Wh lost."
     if empty := summary["first_empty"]:
-        text += (
-            f" Cell {empty['cell']} was empty first, at {empty['time_s']:,.6g} s and {empty['delivered_Wh']:,.5g} Wh."
-        )
+        text += f" Cell {empty['cell']} was empty first, at {empty['time_s']:,.6g} s"
+        text += f" and {figure_text(empty['delivered_Wh'], 5)} Wh."
     return Finding("Energy", text)
 
 

@@ -12,6 +12,7 @@ import scipy.io
 from playwright.sync_api import sync_playwright
 
 import packloop
+from packloop.orchestration.results.compare import spread_text
 from packloop.orchestration.results.plots import envelope, line
 from support import cli, fused, own, scenario_file, tool
 
@@ -180,3 +181,7 @@ def test_replay_finds_the_first_difference():
         packloop.replay("out", "planner", own("planner", "FaultyPlanner", how="raise", when=3.0))
     with pytest.raises(packloop.InputError, match=r"record\.messages=true"):
         packloop.replay(fused(), "planner")
+
+
+def test_large_figures_are_written_out():
+    assert spread_text([1_234_000, 1_234_500]) == "1,234,200 ± 350"

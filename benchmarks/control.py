@@ -1,4 +1,4 @@
-"""How well each planner controls the pack. The extended policy was tuned on seeds 100 to 109, which are not used."""
+"""How well each planner controls the pack. The extended policy was tuned on none of the seeds 200 to 209."""
 
 import concurrent.futures
 import multiprocessing

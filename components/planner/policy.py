@@ -112,6 +112,7 @@ POLICIES = {
         lowest=(0.1, 0.0, 0.0, 5.0, 0.35),
         highest=(0.18, 0.05, 0.5, 10.0, 0.6),
         lookahead_s=300.0,
-        weights={"loss": 1.0, "violation": 10.0, "soc_band": 30.0, "band_margin": 0.98},
+        # With a margin nearer 1, the hottest cell can rest just outside the SoC band, as on seeds 6, 15 and 38.
+        weights={"loss": 1.0, "violation": 10.0, "soc_band": 30.0, "band_margin": 0.96},
     ),
 }

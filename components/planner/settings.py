@@ -17,7 +17,7 @@ class Weights(Settings):
     soc_band: NonNegative | None = None
     """The SoC band's own. By default 60, or 30. With less, a hot cell can stay just outside that band."""
     band_margin: float | None = Field(default=None, gt=0, le=1)
-    """The fraction of each band at which its penalty starts. By default 0.9, or 0.98."""
+    """The fraction of each band at which its penalty starts. By default 0.9, or 0.96."""
 
 
 class Barrier(Settings):

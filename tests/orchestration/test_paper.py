@@ -35,6 +35,11 @@ def test_the_extended_policy_beats_the_papers():
     assert extended["loss_Wh"] < 1.0075 * paper["loss_Wh"]
 
 
+def test_the_extended_policy_balances_a_pack_whose_fullest_cell_runs_hottest():
+    run = fused({"seed": 6, "planner.policy": "extended", "duration_s": 200}, "paper-200")
+    assert run.summary["balanced_at_s"] is not None and run.summary["peak_temperature_spread_K"] > 1.3
+
+
 def assert_dips_and_recovers(pack, step_s, within_s):
     away = pack.time_s[(pack.bus_min_V < 29.7) | (pack.bus_max_V > 30.3)]
     after = away[(away >= step_s) & (away < step_s + 100)]

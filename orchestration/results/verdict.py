@@ -93,7 +93,7 @@ def _balance(summary: dict[str, Any]) -> list[Finding]:
 
 def _energy(summary: dict[str, Any]) -> Finding:
     out_Wh = summary["discharged_Wh"]
-    in_Wh = out_Wh - summary["delivered_Wh"]
+    in_Wh = round(out_Wh - summary["delivered_Wh"], 4)  # sensor noise is no charge
     text = f"{figure_text(out_Wh, 5)} Wh discharged, {figure_text(in_Wh, 5)} Wh charged, "
     text += f"{figure_text(summary['loss_Wh'], 4)} Wh lost."
     if empty := summary["first_empty"]:

@@ -9,7 +9,7 @@ from ...protocols.loading import load_class
 from ..settings import CanSettings, ConverterSettings, DaqSettings, RigSettings, SensorSettings, SerialSettings
 from . import frames
 from .base import Converters, Sensors
-from .dsp import MAX_COUNT
+from .frames import MAX_COUNT
 
 CAN_MAX_CELLS = 48  # as many as the DBC file has frames for
 _CAN_FRAME_BITS = 135  # eight bytes, with the worst bit stuffing and the gap to the next

@@ -1,18 +1,14 @@
-"""What the serial and the CAN driver share: counts, sequence numbers and the DSP's status."""
+"""What the serial and the CAN driver share: sequence numbers and the DSP's status."""
 
 import numpy as np
+from serial import SerialTimeoutException
 
 from ...protocols import Array
 from ..settings import DspSettings
 from .base import ConverterReading, Converters
-from .frames import ENABLED, FAULT, TIMED_OUT, Frame
+from .frames import ENABLED, FAULT, TIMED_OUT, Frame, to_counts
 
-MAX_COUNT = 32767
 WRITE_TIMEOUT_S = 0.1
-
-
-def to_counts(current_A: Array, resolution_A: float) -> np.ndarray:
-    return np.rint(current_A / resolution_A).clip(-MAX_COUNT, MAX_COUNT).astype(int)
 
 
 class DspLink(Converters):
@@ -43,7 +39,15 @@ class DspLink(Converters):
             self._enabled_from = None
             self.discard_unsent()  # zero must not queue behind old references
         counts = to_counts(current_A * enable, self.settings.resolution_A)
-        self.write_frame(Frame(ENABLED * enable, self._sent % self.SEQUENCES, counts))
+        frame = Frame(ENABLED * enable, self._sent % self.SEQUENCES, counts)
+        try:
+            self.write_frame(frame)
+        except Exception as error:
+            if not any(isinstance(each, SerialTimeoutException) for each in (error, error.__cause__)):
+                raise
+            # pyserial also times out when it is this process that paused. A blocked line fails again,
+            # and the DSP ignores a repeat.
+            self.write_frame(frame)
 
     def read(self) -> ConverterReading | None:
         newest = None

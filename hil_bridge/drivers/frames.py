@@ -6,9 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...protocols import Array
+
 SYNC = b"\xa5\x5a"
 FRAMING_BYTES = 8
 MAX_CELLS = 255
+MAX_COUNT = 32767
 ENABLED, TIMED_OUT, FAULT = 0x01, 0x02, 0x04
 REPORT = 0x80  # marks the way up, so that an echo of our own frame is not taken for an answer
 
@@ -17,6 +20,10 @@ class Frame(NamedTuple):
     flags: int
     sequence: int
     counts: np.ndarray
+
+
+def to_counts(current_A: Array, resolution_A: float) -> np.ndarray:
+    return np.rint(current_A / resolution_A).clip(-MAX_COUNT, MAX_COUNT).astype(int)
 
 
 def _crc(body: bytes | bytearray) -> bytes:

@@ -11,8 +11,7 @@ from typing import Any
 
 from ...components.demand.demand import Demand
 from ...protocols import Array, Context, InputError
-from ..drivers.dsp import to_counts
-from ..drivers.frames import TIMED_OUT
+from ..drivers.frames import TIMED_OUT, to_counts
 from ..settings import BridgeSettings, DaqSettings, DspSettings, EmulatedFault
 from .bench import Bench
 from .daq_server import DaqServer

@@ -9,6 +9,7 @@ import time
 import can
 import numpy as np
 import pytest
+import serial.serialposix
 
 import packloop
 from packloop.hil_bridge.bridge import Bridge
@@ -207,6 +208,15 @@ def test_the_link_survives_garbage_and_frames_in_pieces(link, fault):
         for current_A in np.linspace(-2, 2, 15):
             wait_for(lambda current_A=current_A: np.allclose(rig.step(current_A).current_A, current_A, atol=0.03))
         assert rig.bridge.status()["rig"] == "armed"
+
+
+def test_a_pause_of_our_own_during_a_write_is_no_fault_of_the_link(link, monkeypatch):
+    with Rig(link) as rig:
+        rig.connect()
+        over, timeout = [1e-9], serial.serialposix.Timeout  # one write finds that its time has passed
+        monkeypatch.setattr(serial.serialposix, "Timeout", lambda s: timeout(over.pop() if s and over else s))
+        wait_for(lambda: np.allclose(rig.step(1.5).current_A, 1.5, atol=0.03))
+        assert not over and rig.bridge.status()["rig"] == "armed"
 
 
 def test_a_write_to_a_peer_that_does_not_read_ends():

@@ -1,6 +1,5 @@
 """What the serial and the CAN driver share: sequence numbers and the DSP's status."""
 
-import numpy as np
 from serial import SerialTimeoutException
 
 from ...protocols import Array

@@ -9,7 +9,7 @@ import numpy as np
 from common import scratch, sized, table, target
 
 import packloop
-from packloop.protocols.cores import usable_cores
+from packloop.protocols.hosting.cores import usable_cores
 
 PLANNERS = {
     "equal": {"planner.method": "equal"},

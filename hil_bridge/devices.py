@@ -10,7 +10,7 @@ import numpy as np
 
 from ..protocols import Array
 from ..protocols.errors import ComponentError
-from ..protocols.loading import own_traceback
+from ..protocols.hosting.loading import own_traceback
 from .drivers.base import ConverterReading, Converters, Driver, SensorReading
 from .drivers.choice import converter_opener, sensor_opener
 from .settings import RigSettings

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ..components.plant import PlantSettings
 from ..protocols import InputError, Settings
-from ..protocols.loading import ClassName
+from ..protocols.hosting.loading import ClassName
 from ..protocols.settings import Delay, Kelvin, NonNegative, Ordered, Positive, by_kind
 
 _CHANNELS = re.compile(r"([\w-]+)/ai(\d{1,3})(?::(\d{1,3}))?")

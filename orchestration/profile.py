@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from ..components.demand.settings import FileProfile
+from ..components.demand.file_options import FileProfile
 from ..protocols.validation import validate
 
 

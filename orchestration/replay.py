@@ -17,7 +17,7 @@ from ..protocols import Component, InputError, Inputs
 from ..protocols.clock import NS_PER_S
 from ..protocols.encoding import Codec
 from ..protocols.errors import suggest
-from .message_log import message_log_path, read_stream
+from .engine.message_log import message_log_path, read_stream
 from .results.run import Run, open_run
 from .scenario.scenario import load_scenario
 

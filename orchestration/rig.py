@@ -14,8 +14,8 @@ from ..hil_bridge.devices import Devices
 from ..hil_bridge.inspection import ChannelCheck, inspect
 from ..hil_bridge.settings import RigSettings
 from ..protocols import InputError
-from ..protocols.children import Children, python_module
 from ..protocols.errors import require_extra
+from ..protocols.hosting.children import Children, python_module
 from .scenario.scenario import Scenario, ScenarioSource, load_scenario
 
 if TYPE_CHECKING:
@@ -26,6 +26,12 @@ def _rig_of(scenario: Scenario) -> RigSettings:
     if scenario.settings.plant.rig is None:
         raise InputError("the scenario has no rig. For an example: packloop init rig-20-hil", "plant.rig")
     return scenario.settings.plant.rig
+
+
+def require_arming(scenario: Scenario, host: str, armed: bool) -> None:
+    plant = scenario.settings.plant
+    if plant.rig and not plant.rig.emulated and plant.host == host and not armed:
+        raise InputError("this scenario powers real cells. Check the rig with `packloop rig check`, then add --arm.")
 
 
 @contextlib.contextmanager

@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..protocols import InputError
-from .lifecycle import log_path
-from .names import MAIN_HOST
+from .engine.lifecycle import log_path
+from .engine.progress import Progress
 from .processes.gateway import Network, split_address
 from .processes.keys import Keys
 from .processes.supervisor import Supervisor, run_apart
-from .progress import Progress
 from .results.folder import RESERVE, SummaryWriter, create_folder, unwritable, write_json, write_scenario
+from .rig import require_arming
+from .scenario.names import MAIN_HOST
 from .scenario.scenario import Scenario, ScenarioSource, load_scenario
 
 if TYPE_CHECKING:
@@ -78,12 +79,6 @@ def open_network(
     return Network(loaded, *split_address(listen, "--listen"), timeout_s)
 
 
-def require_arming(scenario: Scenario, host: str, armed: bool) -> None:
-    plant = scenario.settings.plant
-    if plant.rig and not plant.rig.emulated and plant.host == host and not armed:
-        raise InputError("this scenario powers real cells. Check the rig with `packloop rig check`, then add --arm.")
-
-
 def launch(
     scenario: Scenario,
     out: str | os.PathLike[str] | None,
@@ -108,12 +103,12 @@ def launch(
         watching.enter_context(_ticking(lambda: summary.write(final=False)))
         watching.enter_context(_ticking(_StallLog(progress, folder).check))
         if show:
-            from .terminal.live import live_view
+            from .display.live import live_view
 
             watching.enter_context(_ticking(watching.enter_context(live_view(progress))))
         try:
             if scenario.settings.placement == "fused":
-                from .fused import run_fused
+                from .engine.fused import run_fused
 
                 write_json(folder / "processes.json", dict.fromkeys(scenario.parts, os.getpid()))
                 run_fused(progress, folder)

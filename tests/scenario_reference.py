@@ -10,7 +10,8 @@ from pathlib import Path
 from packloop.components.pack.cells import CurveFile, Points, Polynomial
 from packloop.components.pack.per_cell import CellColumn, Normal, Spaced, Uniform
 from packloop.components.tables.options import TableOptions
-from packloop.orchestration.scenario.settings import ScenarioSettings, Slot
+from packloop.orchestration.scenario.settings import ScenarioSettings
+from packloop.orchestration.scenario.slot import Slot
 from packloop.protocols import Settings
 
 PAGE = Path(__file__).parent.parent / "docs/scenario.md"

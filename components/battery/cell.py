@@ -1,15 +1,9 @@
 """One module, a cell and its converter: the Rint model with a lumped thermal mass. Compiled."""
 
 import math
-from typing import Any
-
-from numba import njit
 
 from ...protocols import Array
-
-kernel = njit(cache=True, nogil=True, error_model="numpy")
-# For functions that make no array: counting references to their arguments would cost more than their work.
-leaf: Any = njit(cache=True, nogil=True, error_model="numpy", _nrt=False, forceinline=True)  # pyright: ignore
+from ..compiling import kernel, leaf
 
 
 @leaf

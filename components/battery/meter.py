@@ -7,7 +7,7 @@ import numpy as np
 
 from ...protocols import Array, Context, Telemetry
 from ...protocols.clock import Clock
-from .cell import kernel
+from ..compiling import kernel
 
 EMPTY_WITHIN_SOC = 0.002  # derating brings a cell ever nearer its limit, so "empty" needs a tolerance
 _RANGES = ("soc", "temperature_K", "current_A", "voltage_V")

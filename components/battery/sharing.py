@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from ...protocols import Array, Limits, Measurement, Pack
-from .cell import curve_at, kernel, leaf
+from ..compiling import kernel, leaf
+from .cell import curve_at
 
 VOLTAGE_MARGIN_V = 1e-3
 _CAUSES = ("current", "soc", "voltage", "temperature", "resistance", "bypassed")

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...protocols import Array, Pack
-from .cell import curve_at, leaf, next_temperature_K, relaxed, soc_change
+from ..compiling import leaf
+from .cell import curve_at, next_temperature_K, relaxed, soc_change
 
 
 class Flow(NamedTuple):

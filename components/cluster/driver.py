@@ -7,8 +7,8 @@ import threading
 from concurrent.futures import Future
 from typing import Any
 
-from ...protocols.cores import usable_cores
 from ...protocols.encoding import pack_plain
+from ...protocols.hosting.cores import usable_cores
 from .pool import read_messages
 
 

@@ -20,9 +20,9 @@ from typing import IO, Any, NamedTuple
 
 import msgpack
 
-from ...protocols.children import Children, python_module
 from ...protocols.encoding import pack_plain
 from ...protocols.errors import ComponentError
+from ...protocols.hosting.children import Children, python_module
 
 _QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",

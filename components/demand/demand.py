@@ -5,8 +5,9 @@ import numpy as np
 from ...protocols import Array, Component, Context, Forecast, Inputs, Load, Outputs
 from ...protocols.clock import NS_PER_S
 from ...protocols.errors import keyed
+from .file_options import FileProfile
 from .series import Noise, Profile
-from .settings import Constant, DemandSettings, FileProfile, Noisy, Perfect, Persistence, SecondColumn, Square, Steps
+from .settings import Constant, DemandSettings, Noisy, Perfect, Persistence, SecondColumn, Square, Steps
 
 _EVEN_INTERVALS = 64
 
@@ -41,7 +42,11 @@ class Demand(Component):
             else:
                 nominal, self._notes = profile.series(), []
         with keyed("forecast"):
-            own_forecast = forecast.series() if isinstance(forecast, Constant | Square | Steps | FileProfile) else None
+            own_forecast = forecast.series() if isinstance(forecast, Constant | Square | Steps) else None
+            if isinstance(forecast, FileProfile):
+                from .profile_file import read_profile
+
+                own_forecast = read_profile(forecast).series
 
         self._end_s = nominal.duration_s if isinstance(profile, FileProfile) and not profile.repeat else np.inf
         self._load: list[Profile] = [nominal]

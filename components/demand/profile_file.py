@@ -9,8 +9,8 @@ from ..tables import times
 from ..tables.sources import read_table
 from ..tables.table import Table
 from ..tables.values import UNITS, unit_in
+from .file_options import FileProfile
 from .series import Series
-from .settings import FileProfile
 
 _TIME_WORDS = ("time", "zeit", "temps", "tiempo", "elapsed", "date", "t")
 _END_WORDS = ("end", "bis", "to", "until", "stop", "fin")

@@ -3,8 +3,9 @@
 import numpy as np
 
 from ...protocols import Array, Pack
-from ...protocols.cores import threads_apart
-from ..battery.cell import curve_at, leaf
+from ...protocols.hosting.cores import threads_apart
+from ..battery.cell import curve_at
+from ..compiling import leaf
 from . import kernel as k
 from .policy import pulling_gain, soc_spread
 from .problem import Problem, State, serving_pack

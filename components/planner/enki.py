@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...protocols import Array
-from ..battery.cell import kernel
+from ..compiling import kernel
 
 _FAR = 10.0  # λ times the costs' standard deviation, which is about 1 in a tempered step
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...protocols import Array, InputError, Limits, Pack, Plan
-from ...protocols.cores import usable_cores
+from ...protocols.hosting.cores import usable_cores
 from .enki import SolveError, invert, onto_simplex
 from .policy import POLICIES, Cells, soc_spread
 from .problem import Problem, Rollouts, State, serving_pack, soc_per_joule

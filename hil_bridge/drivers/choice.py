@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from ...protocols import Context, InputError
 from ...protocols.errors import keyed, require_extra
-from ...protocols.loading import load_class
+from ...protocols.hosting.loading import load_class
 from ..settings import CanSettings, ConverterSettings, DaqSettings, RigSettings, SensorSettings, SerialSettings
 from . import frames
 from .base import Converters, Sensors

@@ -7,7 +7,7 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from ...protocols.encoding import MAX_MESSAGE_BYTES
-from ..lifecycle import Message
+from ..engine.lifecycle import Message
 from .keys import Keys
 
 _PATIENCE_MS = 100

@@ -17,9 +17,9 @@ from ...components.recorder import JOURNAL
 from ...protocols import InputError
 from ...protocols.encoding import PROTOCOL, pack_plain
 from ...protocols.errors import MessageError
-from ..lifecycle import Message, log_path
-from ..message_log import message_log_path
-from ..progress import Progress
+from ..engine.lifecycle import Message, log_path
+from ..engine.message_log import message_log_path
+from ..engine.progress import Progress
 from ..scenario.scenario import Scenario
 from .host import read_control
 from .keys import Keys

@@ -12,11 +12,11 @@ import zmq
 import zmq.asyncio
 from zmq.utils.monitor import parse_monitor_message
 
-from ...protocols.children import HAS_LOCAL_SOCKETS, Children, describe_exit, python_module
-from ...protocols.cores import share_a_core
 from ...protocols.encoding import PROTOCOL, pack_plain, unpack
 from ...protocols.errors import MessageError
-from ..lifecycle import Message, log_path
+from ...protocols.hosting.children import HAS_LOCAL_SOCKETS, Children, describe_exit, python_module
+from ...protocols.hosting.cores import share_a_core
+from ..engine.lifecycle import Message, log_path
 from ..rig import start_emulator
 from ..scenario.scenario import Scenario
 from .keys import Keys

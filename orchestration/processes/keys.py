@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import zmq
 
 from ...protocols import InputError
-from ..names import MAIN_HOST, check_name
+from ..scenario.names import MAIN_HOST, check_name
 
 if TYPE_CHECKING:
     from zmq.auth.thread import ThreadAuthenticator

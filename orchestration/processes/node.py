@@ -18,10 +18,10 @@ from zmq.utils.monitor import parse_monitor_message
 from ...protocols import InputError
 from ...protocols.encoding import pack_plain
 from ...protocols.errors import suggest
-from ..lifecycle import Message
-from ..names import MAIN_HOST
+from ..engine.lifecycle import Message
 from ..results.folder import create_folder
-from ..runner import require_arming
+from ..rig import require_arming
+from ..scenario.names import MAIN_HOST
 from ..scenario.scenario import Scenario, ScenarioSource, load_scenario
 from .gateway import MAX_RELAYED_BYTES, PING_S, files_of, greeting, split_address
 from .host import Host, read_control

@@ -1,6 +1,6 @@
 """When the plant and the controller should share a core: waking another can cost more than their steps do."""
 
-from ..lifecycle import Message
+from ..engine.lifecycle import Message
 
 PAIR = ("plant", "controller")
 _LIGHT_STEP_S = 250e-6  # about what it costs to wake a process on another core

@@ -10,8 +10,8 @@ import numpy as np
 from ...protocols import Bus, Context, Limits, Pack
 from ...protocols.clock import Clock, to_ns
 from ...protocols.links import Link
-from ..lifecycle import Message
-from ..names import MAIN_HOST
+from ..engine.lifecycle import Message
+from ..scenario.names import MAIN_HOST
 from .keys import Keys
 
 if TYPE_CHECKING:

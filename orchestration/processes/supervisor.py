@@ -8,10 +8,10 @@ from collections.abc import Callable, Coroutine
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..lifecycle import Message
-from ..names import MAIN_HOST
-from ..progress import Progress
+from ..engine.lifecycle import Message
+from ..engine.progress import Progress
 from ..results.folder import write_json
+from ..scenario.names import MAIN_HOST
 from .gateway import Gateway, Network
 from .host import Host
 

@@ -14,10 +14,10 @@ import zmq
 from ...protocols import Component
 from ...protocols.encoding import PROTOCOL, pack_plain, unpack
 from ...protocols.errors import ComponentError
-from ...protocols.loading import load_class
+from ...protocols.hosting.loading import load_class
 from ...protocols.validation import validate
-from ..lifecycle import Life, Message, failure
-from ..stepping import STATUS_PERIOD_S
+from ..engine.lifecycle import Life, Message, failure
+from ..engine.stepping import STATUS_PERIOD_S
 from .channels import SocketChannel
 from .keys import Keys
 from .setup_message import read_context, read_link

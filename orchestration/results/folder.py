@@ -15,7 +15,7 @@ from typing import Any
 
 from ...components.recorder import JOURNAL
 from ...protocols import InputError
-from ..progress import Progress
+from ..engine.progress import Progress
 from ..scenario import yaml_text
 from ..scenario.scenario import Scenario, file_digest
 

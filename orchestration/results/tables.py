@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ...components.recorder import JOURNAL
-from ..message_log import read_stream
+from ..engine.message_log import read_stream
 from .folder import TABLES
 
 _BATCH_VALUES = 200_000

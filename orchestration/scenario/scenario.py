@@ -13,10 +13,11 @@ import numpy as np
 
 from ...protocols import Context, InputError
 from ...protocols.errors import keyed, suggest
-from ...protocols.loading import name_of, own_traceback
+from ...protocols.hosting.loading import name_of, own_traceback
 from ...protocols.validation import validate
-from ..names import MAIN_HOST
 from . import yaml_text
+from .defaults import filled
+from .names import MAIN_HOST
 from .settings import FORMAT, ScenarioSettings
 from .wiring import wire
 
@@ -32,7 +33,7 @@ class Scenario:
             raise InputError(
                 f"{document['format']} is newer than this packloop's {FORMAT}. Upgrade packloop.", "format"
             )
-        self.settings = settings = validate(ScenarioSettings, document, folder).filled()
+        self.settings = settings = filled(validate(ScenarioSettings, document, folder))
         with keyed("pack"):
             self.pack = settings.pack.build(settings.seed)
         self.limits, self.bus = settings.limits.build(settings.pack), settings.bus.build()

@@ -16,11 +16,12 @@ from ...protocols import Component, InputError
 from ...protocols.clock import Clock, to_ns
 from ...protocols.encoding import wire_fields
 from ...protocols.errors import keyed, suggest
+from ...protocols.hosting.loading import load_class, name_of
 from ...protocols.links import Link
-from ...protocols.loading import load_class, name_of
 from ...protocols.messages import BUILT_IN_MESSAGES
 from ...protocols.validation import validate
-from .settings import ScenarioSettings, Slot, Source
+from .settings import ScenarioSettings
+from .slot import Slot, Source
 
 
 class Role(NamedTuple):

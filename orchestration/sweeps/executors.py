@@ -9,9 +9,9 @@ from pathlib import Path
 import msgpack
 
 from ...components.cluster.pool import RayPool
-from ...protocols.children import Children
 from ...protocols.encoding import pack_plain
 from ...protocols.errors import ComponentError
+from ...protocols.hosting.children import Children
 from ..results.folder import write_scenario
 from ..scenario.scenario import Scenario, file_digest
 from .worker import Attempt, SweepWorker

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...protocols import InputError
-from ...protocols.cores import usable_cores
+from ...protocols.hosting.cores import usable_cores
 from ..results.folder import safe_name
 from ..results.run import Run
 from ..results.sweep_folder import MEASURES, is_sweep, read_sweep, write_sweep

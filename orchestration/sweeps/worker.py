@@ -9,9 +9,9 @@ from typing import Any
 
 import msgpack
 
-from ...protocols.children import Children, describe_exit, python_module
 from ...protocols.encoding import pack_plain
 from ...protocols.errors import InputError
+from ...protocols.hosting.children import Children, describe_exit, python_module
 
 
 class Attempt:

@@ -11,15 +11,15 @@ import typer
 
 from ...protocols import InputError
 from ...protocols.errors import ComponentError
-from . import host_commands, result_commands, run_commands
-from .output import say
+from ..display.output import say
+from . import host_commands, result_commands, run_commands, scenario_commands
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     run_commands.run,
-    run_commands.check,
-    run_commands.scenarios,
-    run_commands.init,
+    scenario_commands.check,
+    scenario_commands.scenarios,
+    scenario_commands.init,
     run_commands.sweep,
     result_commands.profile,
     result_commands.report,

@@ -9,12 +9,12 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
+from ..display.output import say, show, text
 from ..processes.keys import make_keys
 from ..processes.node import join
 from ..rig import check_rig, emulate_rig
 from ..scenario.scenario import load_scenario
 from .options import EXIT_STATUS, Arm, Changes, JoinTimeout, Out, ScenarioName, overrides
-from .output import say, show, text
 
 
 def keys(

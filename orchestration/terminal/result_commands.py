@@ -7,11 +7,11 @@ from typing import Annotated, Literal
 from typer import Argument, Exit, Option
 
 from ...protocols import InputError
-from ...protocols.loading import own_traceback
+from ...protocols.hosting.loading import own_traceback
+from ..display.output import say, show
 from ..profile import describe_profile
 from ..results.verdict import outcome
 from .options import Changes, RunFolder, overrides
-from .output import say, show
 
 
 def profile(

@@ -14,8 +14,8 @@ import psutil
 import pytest
 
 import packloop
+from packloop.orchestration.engine.progress import Progress
 from packloop.orchestration.processes.supervisor import Supervisor
-from packloop.orchestration.progress import Progress
 from packloop.orchestration.results.folder import create_folder
 from packloop.protocols import Component
 from support import (

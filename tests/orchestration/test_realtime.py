@@ -4,7 +4,7 @@ import signal
 import pytest
 
 import packloop
-from packloop.orchestration.lateness import Lateness
+from packloop.orchestration.engine.lateness import Lateness
 from support import SMALL, ended, own, read_json, scenario_file, stand_ins, started, stepping, wait_for
 
 REALTIME = {"mode": "realtime", "planner.period_s": 0.2, "bus.capacitance_F": 100}

@@ -14,8 +14,8 @@ import pytest
 
 import packloop
 from packloop.components.cluster.pool import private_environment
-from packloop.protocols.children import Children
 from packloop.protocols.errors import ComponentError
+from packloop.protocols.hosting.children import Children
 from support import (
     SMALL,
     alive,

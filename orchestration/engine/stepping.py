@@ -5,11 +5,11 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Protocol
 
-from ..protocols import Component, Inputs
-from ..protocols.clock import NS_PER_S, Clock
-from ..protocols.encoding import Codec
-from ..protocols.errors import ComponentError, MessageError, suggest
-from ..protocols.links import FIRST_STAMP_NS, Link
+from ...protocols import Component, Inputs
+from ...protocols.clock import NS_PER_S, Clock
+from ...protocols.encoding import Codec
+from ...protocols.errors import ComponentError, MessageError, suggest
+from ...protocols.links import FIRST_STAMP_NS, Link
 from .lateness import Lateness
 from .message_log import MessageLog
 

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from ..protocols import Component, Context, InputError
-from ..protocols.clock import NS_PER_S, Clock, to_ns
-from ..protocols.encoding import pack_plain, unpack
-from ..protocols.errors import ComponentError
-from ..protocols.links import Link
-from ..protocols.loading import own_traceback
+from ...protocols import Component, Context, InputError
+from ...protocols.clock import NS_PER_S, Clock, to_ns
+from ...protocols.encoding import pack_plain, unpack
+from ...protocols.errors import ComponentError
+from ...protocols.hosting.loading import own_traceback
+from ...protocols.links import Link
 from .message_log import MessageLog, message_log_path
 from .stepping import Channel, Stepper
 

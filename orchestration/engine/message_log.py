@@ -10,7 +10,7 @@ from typing import Any
 
 import msgpack
 
-from ..protocols.encoding import pack_plain
+from ...protocols.encoding import pack_plain
 
 
 def message_log_path(folder: Path, name: str) -> Path:

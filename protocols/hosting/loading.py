@@ -10,8 +10,8 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, PlainSerializer, SerializationInfo, ValidationInfo
 
-from .errors import InputError, suggest
-from .settings import find_file
+from ..errors import InputError, suggest
+from ..settings import find_file
 
 T = TypeVar("T")
 
@@ -73,7 +73,7 @@ def _import_file(path: Path) -> ModuleType:
 
 def own_traceback(error: BaseException) -> str:
     """The traceback without the framework's frames that lead up to the code at fault."""
-    root = Path(__file__).parent.parent
+    root = Path(__file__).parents[2]
     framework = (str(root / "protocols"), str(root / "orchestration"), str(Path(importlib.__file__).parent))
     frame = error.__traceback__
     while frame and frame.tb_frame.f_code.co_filename.startswith((*framework, "<frozen")):

@@ -4,9 +4,9 @@ import time
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from ..protocols.clock import NS_PER_S, to_ns
+from ...protocols.clock import NS_PER_S, to_ns
+from ..scenario.scenario import Scenario
 from .lifecycle import Message
-from .scenario.scenario import Scenario
 
 Status = Literal["running", "complete", "stopped", "failed", "interrupted"]
 STALL_S = 3.0

@@ -9,7 +9,7 @@ from rich.console import Group, RenderableType
 from rich.live import Live
 from rich.progress_bar import ProgressBar
 
-from ..progress import Health, Progress
+from ..engine.progress import Health, Progress
 from .output import console, grid, say, text
 
 _LINE_EVERY_S = 5.0

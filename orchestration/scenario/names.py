@@ -1,6 +1,6 @@
 """Names of components and hosts."""
 
-from ..protocols import InputError
+from ...protocols import InputError
 
 MAIN_HOST = "main"
 

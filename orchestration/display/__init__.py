@@ -1,0 +1,1 @@
+"""What a run shows in a terminal, whether the command line or a script started it."""

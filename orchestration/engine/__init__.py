@@ -1,0 +1,1 @@
+"""What steps components in either placement, and keeps track of how far they are."""

@@ -82,6 +82,11 @@ class Component:
     def check(cls, settings: Any, context: Context) -> None:
         """Raise `InputError` for settings that do not suit the run. Called before any process starts."""
 
+    @classmethod
+    def warnings(cls, settings: Any, context: Context) -> list[str]:
+        """A sentence for each setting that is valid but implausible. `check` prints them, and the run repeats them."""
+        return []
+
     def first_outputs(self) -> Outputs:
         """What a delayed link carries until the first step's output arrives."""
         return {}
@@ -93,6 +98,22 @@ class Component:
     def status(self) -> Mapping[str, Any]:
         """Plain values for the live view and `summary.json`. Called between steps, and after `close`."""
         return {}
+
+    def save_state(self) -> dict[str, Any]:
+        """Return all that later steps and `status` depend on, for a checkpoint. Called between steps, and before any.
+
+        The values are numbers, text, bytes, None, NumPy arrays, NumPy random generators, and lists, tuples and
+        dicts of these. They are encoded at once, so there is no need to copy them. A component that cannot save its
+        state raises `NotImplementedError` with the reason, and the run goes on without checkpoints.
+
+        A subclass that adds or overrides a method must define both state methods again, if only to call `super()`.
+        Otherwise it is taken to have state that they miss.
+        """
+        raise NotImplementedError("it has no save_state and load_state")
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        """Take up what `save_state` returned, bit for bit. Called once on a newly built component, before any step."""
+        raise NotImplementedError("it has no save_state and load_state")
 
     def close(self) -> None:
         """Release what the component holds. Called however the run ends, unless the process is killed."""

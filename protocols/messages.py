@@ -1,8 +1,10 @@
 """The built-in messages. Power and current are positive in discharge.
 
 Any dataclass whose fields are float, int, bool, str or `Array` is a message.
+An optional array is empty when it is not given, and an optional number is NaN.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
@@ -13,15 +15,19 @@ Array: TypeAlias = NDArray[np.float64]
 """A one-dimensional array of floats. Those that a component receives are read-only."""
 
 
+_NOT_GIVEN = np.empty(0)
+
+
 def _empty() -> Array:
-    return np.empty(0)
+    return _NOT_GIVEN  # shared, since it has no values to change
 
 
 @dataclass(slots=True)
 class Load:
     """The true demand: its mean over the sender's coming period."""
 
-    power_W: float
+    power_W: float  # what is asked of the pack
+    site_W: float = math.nan  # a site's own load. The grid gives what the pack does not serve of it
 
 
 @dataclass(slots=True)
@@ -33,8 +39,9 @@ class Forecast:
 
     def power_at_W(self, time_s: float) -> float:
         """The value at one instant. The first and last values hold beyond the ends."""
-        # Half a nanosecond keeps an instant on an edge from rounding into the interval before it.
-        index = int(self.edges_s.searchsorted(time_s + 5e-10)) - 1
+        # An instant on an edge must not round into the interval before it. Times are cut to whole
+        # nanoseconds, and after some weeks a float's own last digits are coarser than that.
+        index = int(self.edges_s.searchsorted(time_s + 5e-10 + 1e-15 * time_s)) - 1
         return float(self.power_W[min(max(index, 0), len(self.power_W) - 1)])
 
     def mean_power_W(self, edges_s: Array) -> Array:
@@ -56,6 +63,9 @@ class Measurement:
     voltage_V: Array
     in_service: Array
     bus_V: float
+    # Each cell's present values, as learnt or aged. The limits and the planners use them in place of the pack's.
+    capacity_Ah: Array = field(default_factory=_empty)
+    resistance_ohm: Array = field(default_factory=_empty)  # R0
 
 
 @dataclass(slots=True)
@@ -99,6 +109,10 @@ class Telemetry:
     power_W: Array  # open-circuit voltage times current
     reference_W: Array  # the same for the commanded current
     in_service: Array
+    soh: Array = field(default_factory=_empty)  # the capacity over the initial one, if the cells age
+    soc_estimate: Array = field(default_factory=_empty)  # what an estimator makes of `soc`
+    soc_std: Array = field(default_factory=_empty)  # the standard deviation that it gives for that
+    site_W: float = math.nan  # as in `Load`
 
 
 BUILT_IN_MESSAGES: dict[str, type] = {

@@ -37,6 +37,11 @@ class Slot(Settings):
     host: Name = MAIN_HOST
     """The host that runs it. Any other than `main` joins with `packloop node`."""
 
+    @property
+    def is_own(self) -> bool:
+        """Whether the user's own component stands here, and not a built-in one."""
+        return bool(self.class_name or self.command)
+
     @model_validator(mode="after")
     def _check_slot(self) -> Self:
         if self.class_name and self.command:

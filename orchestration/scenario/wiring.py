@@ -56,7 +56,7 @@ class Part:
 
     @property
     def is_own(self) -> bool:
-        return bool(self.slot.class_name or self.slot.command)
+        return self.slot.is_own
 
     @property
     def class_name(self) -> str | None:
@@ -84,6 +84,7 @@ def wire(settings: ScenarioSettings, folder: Path) -> Wiring:
     for part in parts.values():
         with keyed(part.key):
             links += _links_into(part, parts)
+    links += _signal_links(parts)
     return Wiring({name: parts[name] for name in _stepping_order(parts, links)}, links)
 
 
@@ -146,6 +147,19 @@ def _links_into(reader: Part, parts: dict[str, Part]) -> list[Link]:
                 )
         links.append(link)
     return links
+
+
+def _signal_links(parts: dict[str, Part]) -> list[Link]:
+    """The recorder also hears every output of an added component, on an input named after it."""
+    recorder = parts["recorder"]
+    if not getattr(recorder.kind, "takes_signals", False):
+        return []
+    return [
+        Link(part.name, port, recorder.name, f"{part.name}.{port}", 0, part.clock, recorder.clock)
+        for part in parts.values()
+        if part.name not in ROLES
+        for port in part.outputs
+    ]
 
 
 def _stepping_order(parts: dict[str, Part], links: list[Link]) -> list[str]:

@@ -30,7 +30,7 @@ def descriptions(model):
     for kind in reversed([kind for kind in model.__mro__ if issubclass(kind, Settings)]):
         for field, text in itertools.pairwise(ast.parse(inspect.getsource(kind)).body[0].body):
             if isinstance(field, ast.AnnAssign) and isinstance(text, ast.Expr):
-                found[field.target.id] = text.value.value
+                found[field.target.id] = " ".join(text.value.value.split())
     return found
 
 

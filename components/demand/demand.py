@@ -1,15 +1,17 @@
 """The demand as a component: the true load for the plant, and apart from it a forecast."""
 
+from fractions import Fraction
+from typing import Any
+
 import numpy as np
 
 from ...protocols import Array, Component, Context, Forecast, Inputs, Load, Outputs
-from ...protocols.clock import NS_PER_S
-from ...protocols.errors import keyed
-from .file_options import FileProfile
-from .series import Noise, Profile
-from .settings import Constant, DemandSettings, Noisy, Perfect, Persistence, SecondColumn, Square, Steps
+from ...protocols.clock import NS_PER_S, Clock
+from .powers import Powers
+from .settings import DemandSettings, Persistence
 
 _EVEN_INTERVALS = 64
+_MOST_STEPS_AHEAD = 128
 
 
 def forecast_offsets_s(step_s: float, horizon_s: float) -> Array:
@@ -21,72 +23,85 @@ def forecast_offsets_s(step_s: float, horizon_s: float) -> Array:
     return np.array(offsets_s)
 
 
-def _mean_W(parts: list[Profile], edges_s: Array) -> Array:
-    return sum((part.mean_power_W(edges_s) for part in parts[1:]), parts[0].mean_power_W(edges_s))
-
-
 class Demand(Component):
+    """Sends the mean load over each coming period, and a forecast, from the scenario's `demand` section."""
+
     Settings = DemandSettings
     outputs = {"load": Load, "forecast": Forecast}
 
     def __init__(self, settings: DemandSettings, context: Context) -> None:
         super().__init__(settings, context)
-        profile, forecast = settings.profile, settings.forecast
-        with keyed("profile"):
-            if isinstance(profile, FileProfile):
-                from .profile_file import read_profile  # loads pyarrow
-
-                nominal, _, scale, self._notes = read_profile(profile)
-                if isinstance(forecast, SecondColumn):
-                    forecast = profile.model_copy(update={"column": forecast.column, "scale": scale, "peak_W": None})
-            else:
-                nominal, self._notes = profile.series(), []
-        with keyed("forecast"):
-            own_forecast = forecast.series() if isinstance(forecast, Constant | Square | Steps) else None
-            if isinstance(forecast, FileProfile):
-                from .profile_file import read_profile
-
-                own_forecast = read_profile(forecast).series
-
-        self._end_s = nominal.duration_s if isinstance(profile, FileProfile) and not profile.repeat else np.inf
-        self._load: list[Profile] = [nominal]
-        self._expected: list[Profile] = [own_forecast or nominal]
-        if settings.noise_W:  # one for each, as each keeps the stretch that it was last asked for
-            for parts in (self._load, self._expected) if isinstance(forecast, Perfect | Noisy) else (self._load,):
-                parts.append(Noise(settings.noise_W, settings.noise_period_s, context.random("noise")))
-        if isinstance(forecast, Noisy):
-            self._expected.append(Noise(forecast.error_W, settings.noise_period_s, context.random("forecast")))
+        self._powers = Powers(settings, context)
+        self._clock = Clock.every(context.period_s)
+        self._plant_s = context.periods_s.get("plant", context.period_s)
+        self._plant_steps = Fraction(*self._clock) / Fraction(*Clock.every(self._plant_s))  # in one of ours
         # A plant slower than the demand reads only some samples, so each covers the plant's whole step.
-        step_s = max(context.period_s, context.periods_s.get("plant", 0.0))
-        self._offsets_s = forecast_offsets_s(step_s, settings.forecast_horizon_s)
-        self._last_load_W: float | None = None
+        step_s = max(context.period_s, self._plant_s)
+        self._offsets_s = np.append(-step_s, forecast_offsets_s(step_s, settings.forecast_horizon_s))
+        # NumPy costs by the call, so steps are worked out in batches. A batch of noise takes memory, though.
+        span_s = 2**16 * settings.noise_period_s
+        self._batch_steps = int(min(max(span_s / context.period_s, 1), _MOST_STEPS_AHEAD))
+        self._ready: dict[int, Outputs] = {}
+        self._noted = False
+        self._ends_s = {name: source.end_s for name, source in self._powers.sources.items() if source.end_s < np.inf}
 
     @classmethod
     def check(cls, settings: DemandSettings, context: Context) -> None:
-        Demand(settings, context)  # reads its files
+        Powers(settings, context)  # reads its files
 
     def first_outputs(self) -> Outputs:
-        return self._outputs(0.0)
+        return self._work_out([0])[0]
 
     def step(self, time_ns: int, inputs: Inputs) -> Outputs:
-        if self._notes:
-            self.context.log.info("the profile was read as: %s", "; ".join(self._notes))
-            self._notes = []
-        if time_ns / NS_PER_S > self._end_s:
-            self.context.log.warning("the profile ended at %g s, and is 0 W from there (see `repeat`)", self._end_s)
-            self._end_s = np.inf
-        outputs = self._outputs(time_ns / NS_PER_S)
-        self._last_load_W = outputs["load"].power_W
-        return outputs
+        if not self._noted or self._ends_s:
+            self._tell(time_ns / NS_PER_S)
+        if time_ns not in self._ready:
+            # Batches lie on a fixed grid, so that a resumed run has the same ones.
+            first = self._clock.last_step(time_ns) // self._batch_steps * self._batch_steps
+            times_ns = [self._clock.time_ns(step) for step in range(first, first + self._batch_steps)]
+            self._ready = self._work_out(times_ns if time_ns in times_ns else [time_ns])
+        return self._ready.pop(time_ns)
+
+    def save_state(self) -> dict[str, Any]:
+        return {"noted": self._noted, "ends_s": self._ends_s}
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        self._noted, self._ends_s = state["noted"], state["ends_s"]
 
     def mean_load_W(self, time_s: float, step_s: float) -> float:
-        return float(_mean_W(self._load, np.array([time_s, time_s + step_s]))[0])
+        return float(self._powers.load.mean_power_W(np.array([time_s, time_s + step_s]))[0])
 
-    def _outputs(self, time_s: float) -> Outputs:
-        edges_s = time_s + self._offsets_s
-        load_W = self.mean_load_W(time_s, self._offsets_s[1])
+    def _tell(self, time_s: float) -> None:
+        if not self._noted:
+            self._noted = True
+            for name, source in self._powers.sources.items():
+                if source.notes:
+                    self.context.log.info("%s was read as: %s", name, "; ".join(source.notes))
+        if self._ends_s and time_s > min(self._ends_s.values()):
+            name = min(self._ends_s, key=self._ends_s.__getitem__)
+            self.context.log.warning(
+                "%s ended at %g s, and is 0 W from there (see `repeat`)", name, self._ends_s.pop(name)
+            )
+
+    def _edges_s(self, times_ns: list[int]) -> Array:
+        """A row for each time: the start of the period just ended, and then the forecast's edges."""
+        if 1 in (self._plant_steps.numerator, self._plant_steps.denominator):
+            return np.array([time_ns / NS_PER_S for time_ns in times_ns])[:, None] + self._offsets_s
+        # Neither period divides the other. Each mean then covers just those steps of the plant that will use it.
+        per_ns = self._plant_steps / Fraction(*self._clock)
+        whole, part = zip(*(divmod(time_ns * per_ns, 1) for time_ns in times_ns), strict=True)
+        steps = np.ceil(np.array(part, float)[:, None] + self._offsets_s / self._plant_s - 1e-9)
+        return (np.array(whole, float)[:, None] + steps) * self._plant_s
+
+    def _work_out(self, times_ns: list[int]) -> dict[int, Outputs]:
+        edges_s = self._edges_s(times_ns)
+        coming_s = edges_s[:, 1:3]
+        loads_W = self._powers.load.mean_power_W(coming_s)[:, 0]
         if isinstance(self.settings.forecast, Persistence):
-            forecast = Forecast(edges_s[:2], np.array([load_W if self._last_load_W is None else self._last_load_W]))
+            ended_s = np.where(edges_s[:, :1] < 0, coming_s, edges_s[:, :2])  # at first there is none
+            edges_s, expected_W = coming_s, self._powers.expected.mean_power_W(ended_s)
         else:
-            forecast = Forecast(edges_s, _mean_W(self._expected, edges_s))
-        return {"load": Load(load_W), "forecast": forecast}
+            edges_s = edges_s[:, 1:]
+            expected_W = self._powers.expected.mean_power_W(edges_s)
+        rows = zip(times_ns, loads_W.tolist(), edges_s, expected_W, strict=True)
+        return {time_ns: {"load": Load(load_W), "forecast": Forecast(*ahead)} for time_ns, load_W, *ahead in rows}

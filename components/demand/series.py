@@ -6,13 +6,17 @@ import numpy as np
 
 from ...protocols import Array
 
+_SLOW = 0.05  # of a profile's peak, in one step
+
 
 def _steps(values: Array) -> Array:
-    return values[1:] - values[:-1]  # np.diff, at a fifth of its cost on short arrays
+    return values[..., 1:] - values[..., :-1]  # np.diff, at a fifth of its cost on short arrays
 
 
 class Profile(Protocol):
-    def mean_power_W(self, edges_s: Array) -> Array: ...
+    def mean_power_W(self, edges_s: Array) -> Array:
+        """The mean between each two edges. The edges rise along their last axis."""
+        ...
 
 
 class Series:
@@ -52,6 +56,14 @@ class Series:
         inside_J = _steps(self._energy_J[k]) + _steps(0.5 * (self.start_W[k] + power_W) * into_s)
         return (outside_J + inside_J) / _steps(edges_s)
 
+    def is_resolved_by(self, step_s: float) -> bool:
+        """Whether means over steps this long lose next to nothing of it."""
+        in_steps = self.times_s / step_s
+        change_W = np.abs(self.end_W - self.start_W) / np.maximum(_steps(in_steps), 1.0)
+        return bool(
+            np.abs(in_steps - in_steps.round()).max() < 1e-6 and change_W.max() <= _SLOW * np.abs(self.range_W).max()
+        )
+
     def window(self, start_s: float, end_s: float) -> "Series":
         (first, last), _, (first_W, last_W) = self._locate(np.array([start_s, end_s]))
         if self.times_s[last] == end_s and last > first:
@@ -80,8 +92,8 @@ class Noise:
 
     def mean_power_W(self, edges_s: Array) -> Array:
         block_s = self._BLOCK * self._period_s
-        blocks = int(edges_s[0] // block_s), int(edges_s[-1] // block_s)
-        if blocks[0] < self._blocks[0] or blocks[1] > self._blocks[1]:
+        blocks = int(edges_s.min() // block_s), int(edges_s.max() // block_s)
+        if blocks != self._blocks:  # even if they are among those held, so that the last bit has no memory
             # Each block has its own stream, so the noise does not depend on who asked for what, or when.
             streams = (np.random.default_rng([self._seed, block]) for block in range(blocks[0], blocks[1] + 2))
             draws_W = np.concatenate([stream.uniform(-1, 1, self._BLOCK) for stream in streams]) * self._amplitude_W
@@ -89,4 +101,14 @@ class Noise:
                 blocks,
                 Series(np.arange(len(draws_W), dtype=np.float64) * self._period_s, draws_W[:-1], draws_W[1:]),
             )
-        return self._series.mean_power_W(edges_s - self._blocks[0] * block_s)
+        return self._series.mean_power_W(edges_s - blocks[0] * block_s)
+
+
+class Sum:
+    """Profiles added together."""
+
+    def __init__(self, *parts: Profile) -> None:
+        self._parts = parts
+
+    def mean_power_W(self, edges_s: Array) -> Array:
+        return sum((part.mean_power_W(edges_s) for part in self._parts[1:]), self._parts[0].mean_power_W(edges_s))

@@ -96,7 +96,8 @@ else:
 
 class DemandSettings(Settings):
     period_s: Period = 1.0
-    """The time between steps. The load is the profile's mean over it, or over the plant's period if longer."""
+    """The time between the demand's steps. The load is the profile's mean over it, or over the plant's period if that
+    is longer. By default it is the plant's period, or 1 s where that loses nothing of the profile."""
     profile: ProfileSettings
     """The load."""
     noise_W: NonNegative = 0.0

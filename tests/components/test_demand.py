@@ -3,8 +3,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from packloop.components.demand.powers import default_period_s
 from packloop.protocols import Inputs
-from support import assert_same_results, built, fused, real_file
+from packloop.protocols.clock import Clock
+from support import assert_same_results, built, fused, real_file, small
 
 
 def published(demand, times_s):
@@ -95,3 +97,49 @@ def test_a_drive_cycle_runs_on_the_paper_pack():
     profile = {"kind": "file", "path": real_file("demand/pybamm_WLTC.csv"), "scale": 0.05}
     summary = fused({"demand": {"profile": profile}, "duration_s": 1800}, "paper-200").summary
     assert (summary["demand_Wh"], summary["delivered_Wh"]) == pytest.approx((147.4, 147.4), rel=0.005)
+
+
+@pytest.mark.parametrize(("demand_s", "plant_s"), [(1, 0.4), (0.4, 1), (1, 0.3), (1 / 60, 0.1), (0.7, 1 / 3), (1, 60)])
+def test_the_plant_gets_the_profiles_energy_whatever_the_two_periods(demand_s, plant_s):
+    wave = {"profile": {"kind": "square", "power_W": 20, "half_period_s": 1}, "period_s": demand_s}
+    component = built("demand", {"demand": wave, "plant.period_s": plant_s})
+    demand, plant = Clock.every(demand_s), Clock.every(plant_s)
+    sent_ns = [demand.time_ns(demand.last_step(plant.time_ns(step))) for step in range(400)]
+    energies_J = plant_s * np.cumsum([component.step(time_ns, Inputs({}))["load"].power_W for time_ns in sent_ns])
+    triangle_J = 20 * (1 - np.abs(plant_s * np.arange(1, 401) % 2 - 1))
+    whole = np.flatnonzero(np.diff(sent_ns))  # the last step that uses each sample
+    assert energies_J[whole] == pytest.approx(triangle_J[whole], abs=1e-5)
+
+
+def test_persistence_never_sees_ahead_of_a_slow_plant():
+    steps = {"profile": {"kind": "steps", "times_s": [0, 300], "powers_W": [2, 20]}, "forecast": "persistence"}
+    component = built("demand", {"demand": steps | {"period_s": 1}, "plant.period_s": 60})
+    expected_W = [component.step(t * 10**9, Inputs({}))["forecast"].power_at_W(t) for t in range(361)]
+    assert (expected_W[0], expected_W[300], expected_W[360]) == pytest.approx((2, 2, 20))
+
+
+def test_the_default_period_resolves_the_profile():
+    Path("pulses.csv").write_text("time_s,power_W\n" + "".join(f"{k / 10},{300 * (k % 10 < 2)}\n" for k in range(61)))
+    Path("spikes.csv").write_text("time_s,power_W\n0,0\n1,300\n2,0\n")
+
+    def period_s(plant_s, **demand):
+        return default_period_s(small({"demand": demand}).settings.demand, plant_s)
+
+    wave = {"kind": "square", "power_W": 20, "half_period_s": 1}
+    assert [period_s(plant_s, profile=wave) for plant_s in (0.1, 0.4, 900)] == [1, 0.4, 900]
+    assert (
+        period_s(0.1, profile=wave | {"half_period_s": 0.5})
+        == period_s(0.1, profile=wave, noise_W=1, noise_period_s=1)
+        == 0.1
+    )
+    assert [period_s(0.1, profile={"kind": "file", "path": name}) for name in ("pulses.csv", "spikes.csv")] == [
+        0.1,
+        0.1,
+    ]
+
+
+def test_twenty_years_on_the_load_is_as_sharp_as_on_the_first_day():
+    day = {"profile": {"kind": "square", "power_W": 1e6, "half_period_s": 43200}, "period_s": 0.1}
+    component, noon_ns = built("demand", {"demand": day}), (20 * 365 * 86400 + 43200) * 10**9
+    loads_W = [component.step(noon_ns + k * 10**8, Inputs({}))["load"].power_W for k in (-1, 0)]
+    assert loads_W == pytest.approx([1e6, -1e6], rel=1e-5)

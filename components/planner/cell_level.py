@@ -79,7 +79,7 @@ class CellLevel:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._ipopt = casadi.nlpsol("cell_level", "ipopt", _formulate(problem), _COMMON | _WARM)
-        self._last: dict[str, Any] = {}
+        self.last: dict[str, Array] = {}  # the solution that the next solve starts from
         self.cost = float("nan")
 
     def solve(self, state: State) -> tuple[Array, Array, int]:
@@ -99,7 +99,7 @@ class CellLevel:
         unbounded = np.full(2 * (cells + 1) * steps, np.inf)
         equal_A = state.demand_W[:, None] / (given[3] * len(state.soc))
         result = self._ipopt(
-            **(self._last or {"x0": np.concatenate((equal_A.ravel(), np.zeros_like(unbounded)))}),
+            **(self.last or {"x0": np.concatenate((equal_A.ravel(), np.zeros_like(unbounded)))}),
             p=np.concatenate((given.ravel(), state.demand_W)),
             lbx=np.concatenate((low_A.ravel(), -unbounded)),
             ubx=np.concatenate((high_A.ravel(), unbounded)),
@@ -108,9 +108,9 @@ class CellLevel:
         )
         stats = self._ipopt.stats()
         if not stats["success"]:
-            self._last = {}
+            self.last = {}
             raise SolveError(f"IPOPT ended with {stats['return_status']}")
-        self._last = {"x0": result["x"], "lam_x0": result["lam_x"], "lam_g0": result["lam_g"]}
+        self.last = {f"{name}0": np.array(result[name]) for name in ("x", "lam_x", "lam_g")}
         self.cost = float(result["f"])
 
         powers_W = np.abs(np.array(result["x"][: cells * steps]).reshape(steps, cells) * given[3])[:, state.serving]

@@ -10,10 +10,10 @@ import math
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from ...protocols import Array, Limits
+from ..compiling import compiler
 from .policy import RESISTANCE_FLOOR_OHM, SOC_EDGE, SOC_FLOOR, TEMPERATURE_EDGE, TILT
 from .reference import CLIPPING_PASSES
 
@@ -37,7 +37,7 @@ unsigned: Any = np.uint64
 
 # Sums may be reordered, but NaN must stay NaN so that a failed solve is noticed.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "_nrt": False, "forceinline": True}
-vectorised: Any = njit(cache=True, nogil=True, error_model="numpy", **_OPTIONS)
+vectorised: Any = compiler(**_OPTIONS)
 
 
 class Course(NamedTuple):

@@ -1,5 +1,6 @@
 """The planner as a component."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ...protocols import Array, Component, Context, Forecast, Inputs, Measurement, Outputs, Plan
 from ...protocols.clock import NS_PER_S
 from ...protocols.errors import require_extra
+from .policy import POLICIES
 from .settings import PlannerSettings
 
 
@@ -50,7 +52,15 @@ class Planner(Component):
         return {"plan": self._plan}
 
     def status(self) -> dict[str, Any]:
-        return {"theta": self._plan.theta}
+        return {"theta": self._plan.theta, "theta_names": list(POLICIES[self.settings.policy].names)}
+
+    def save_state(self) -> dict[str, Any]:
+        plan = dataclasses.asdict(dataclasses.replace(self._plan, solve_s=0.0))
+        return {"solver": self._solver.save_state(), "plan": plan, "failing": self._failing}
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        self._solver.load_state(state["solver"])
+        self._plan, self._failing = Plan(**state["plan"]), state["failing"]
 
     def close(self) -> None:
         self._solver.close()

@@ -1,8 +1,10 @@
 """The planning methods on plain arrays, with no messages or clock."""
 
+import copy
 import logging
 import time
 from contextlib import AbstractContextManager
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -101,6 +103,16 @@ class Solver(AbstractContextManager):
         plan.discharge_shares[serving], plan.charge_shares[serving] = shares
         plan.solve_s = time.perf_counter() - started_s
         return plan
+
+    def save_state(self) -> dict[str, Any]:
+        """Return what later solves depend on, as `Component.save_state` does."""
+        return {"random": self._random, "cell_level": self._cell_level.last if self._cell_level else {}}
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        """Take up what `save_state` returned, so that later solves give the same bits."""
+        self._random = copy.deepcopy(state["random"])
+        if self._cell_level:
+            self._cell_level.last = state["cell_level"]
 
     def close(self) -> None:
         if self._rollouts:

@@ -119,7 +119,7 @@ def test_cell_level_agrees_with_scipy_and_beats_the_policy(hot_K):
     balance = {"type": "eq", "fun": lambda x: simulate(x)[1]}
     ipopt = CellLevel(problem)
     cold, warm = ipopt.solve(state)[2], ipopt.solve(state)[2]
-    currents = np.array(ipopt._last["x0"]).ravel()[:12]
+    currents = np.array(ipopt.last["x0"]).ravel()[:12]
     assert simulate(currents) == (pytest.approx(ipopt.cost), pytest.approx(np.zeros(3), abs=1e-4)) and warm < cold
     if hot_K < 301:  # past the band it pays to heat the others, and the two find different local optima
         best = minimize(lambda x: simulate(x)[0], np.full(12, 2.0), bounds=[(0, 5)] * 12, constraints=balance, tol=1e-9)

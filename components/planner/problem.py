@@ -24,7 +24,7 @@ class Problem(NamedTuple):
 
     @classmethod
     def of(cls, settings: PlannerSettings, pack: Pack, limits: Limits) -> "Problem":
-        filled: Any = settings.filled()
+        filled: Any = settings.filled(limits)
         steps_s, weights = lengthening_steps_s(filled.step_s, filled.horizon + 1, filled.lookahead_s), filled.weights
         return cls(
             pack,

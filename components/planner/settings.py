@@ -1,12 +1,22 @@
 """The planner's section of a scenario."""
 
+import math
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from ...protocols import InputError, Settings
+from ...protocols import InputError, Limits, Settings
 from ...protocols.settings import NonNegative, Period, Positive
 from .policy import POLICIES
+
+SMALL_CELL_W = (10.0, 50.0)  # the rated powers of cells like the paper's, for which a policy's weights are given
+
+
+def _size(limits: Limits, cells_a_module: int) -> float:
+    """How many such cells a module amounts to. Its loss grows by this factor, while its violations do not."""
+    module_W = max(limits.current_A[1], -limits.current_A[0]) * limits.voltage_V[1]
+    cell_W = module_W / cells_a_module
+    return cells_a_module * (cell_W / min(max(cell_W, SMALL_CELL_W[0]), SMALL_CELL_W[1]))
 
 
 class Weights(Settings):
@@ -68,9 +78,10 @@ class PlannerSettings(Settings):
     ray: RaySettings = Field(default_factory=RaySettings)
     """For the `ray` back end."""
 
-    def filled(self) -> Self:
-        """With every default that depends on another key written out."""
+    def filled(self, limits: Limits | None = None, cells_a_module: int = 1) -> Self:
+        """With every default that depends on another key written out. `limits` are those of a whole module."""
         policy, given = POLICIES[self.policy], self.weights.model_dump(exclude_none=True)
+        given.setdefault("loss", policy.weights["loss"] / math.sqrt(_size(limits, cells_a_module) if limits else 1))
         step_s = self.step_s or self.period_s
         lookahead_s = self.lookahead_s or max(policy.lookahead_s, (self.horizon + 1) * step_s)
         defaults = {"step_s": step_s, "lookahead_s": lookahead_s, "weights": Weights(**policy.weights | given)}

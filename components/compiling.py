@@ -9,7 +9,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from numba import njit
+from numba import njit, typeof
 from numba.core.caching import FunctionCache
 from numba.extending import is_jitted
 
@@ -74,3 +74,12 @@ def compiler(**options: Any) -> Any:
 kernel = compiler()
 # For functions that make no array: counting references to their arguments would cost more than their work.
 leaf = compiler(_nrt=False, forceinline=True)
+
+
+def pinned(compiled: Any, *examples: Any) -> Callable[..., Any]:
+    """The kernel for arguments like these, compiled now.
+
+    A call skips numba's look at their types, which costs several microseconds for named tuples. Nothing checks
+    them then, so every array that is passed must be contiguous and of its example's dtype.
+    """
+    return compiled.compile(tuple(map(typeof, examples))) if is_jitted(compiled) else compiled

@@ -34,6 +34,12 @@ def require_arming(scenario: Scenario, host: str, armed: bool) -> None:
         raise InputError("this scenario powers real cells. Check the rig with `packloop rig check`, then add --arm.")
 
 
+def launcher_patience_s(scenario: Scenario, name: str) -> float:
+    """For how long this component may go on while its launcher is suspended. 0 stands for no limit."""
+    rig = scenario.settings.plant.rig
+    return max(rig.trip.stale_command_s, 1.0) if rig and name == "plant" else 0.0
+
+
 @contextlib.contextmanager
 def emulate_rig(
     scenario: ScenarioSource,

@@ -1,20 +1,20 @@
 """CURVE keys: making them, loading them, and putting them on sockets."""
 
 import os
+import struct
+import threading
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import zmq
+from zmq.utils import z85
 
 from ...protocols import InputError
 from ..scenario.names import MAIN_HOST, check_name
 
-if TYPE_CHECKING:
-    from zmq.auth.thread import ThreadAuthenticator
-
 _OWN = "own.key_secret"
+_POLL_MS = 50
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,9 @@ class Keys:
             allowed = {path.stem: load_certificate(path)[0].decode() for path in folder.glob("allowed/*.key")}
             if secret is None or zmq.curve_public(secret) != public or any(len(key) != 40 for key in allowed.values()):
                 raise ValueError("a key is damaged")
-        except (OSError, ValueError) as error:
+            for key in allowed.values():
+                z85.decode(key.encode())
+        except (OSError, ValueError, KeyError, struct.error) as error:
             raise InputError(f"{folder} holds no usable keys ({error}). Make some with: packloop keys") from None
         return cls(public.decode(), secret.decode(), allowed)
 
@@ -53,17 +55,37 @@ class Keys:
         socket.curve_secretkey, socket.curve_publickey = self.secret.encode(), self.public.encode()
         socket.curve_serverkey = self.allowed[host].encode()
 
-    def guard(self, context: zmq.Context) -> "ThreadAuthenticator":
+    def guard(self, context: zmq.Context) -> "Guard":
         """Admit only the allowed keys to this context's sockets, until the result is stopped."""
-        from zmq.auth.thread import ThreadAuthenticator  # loads asyncio, which most workers never need
+        return Guard(context, self.allowed.values())
 
-        authenticator = ThreadAuthenticator(context)
-        authenticator.start()
-        authenticator.configure_curve_callback("*", self)
-        return authenticator
 
-    def callback(self, domain: str, key: Any) -> bool:
-        return key.decode() in self.allowed.values()
+class Guard:
+    """Answers ZeroMQ's authentication requests (ZAP, its RFC 27) on a plain thread.
+
+    pyzmq's own authenticator makes a default asyncio loop, on which it cannot run on Windows.
+    """
+
+    def __init__(self, context: zmq.Context, allowed: Iterable[str]) -> None:
+        self._allowed = {z85.decode(key.encode()) for key in allowed}
+        # Only `stop` closes this. With no handler bound, CURVE would accept any client.
+        self._socket = context.socket(zmq.REP)
+        self._socket.bind("inproc://zeromq.zap.01")
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._serve, name="guard", daemon=True)
+        self._thread.start()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self._thread.join()
+        self._socket.close(linger=0)
+
+    def _serve(self) -> None:
+        while not self._stopping.is_set():
+            if self._socket.poll(_POLL_MS):
+                request = self._socket.recv_multipart()  # version, id, domain, address, identity, mechanism, key
+                known = request[5] == b"CURVE" and request[6] in self._allowed
+                self._socket.send_multipart([*request[:2], b"200" if known else b"400", b"", b"", b""])
 
 
 def make_keys(folder: str | os.PathLike[str], hosts: Iterable[str]) -> list[Path]:

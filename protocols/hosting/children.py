@@ -1,4 +1,4 @@
-"""Child processes that never outlive their parent. With `janitor` and `cores`, all that differs on Windows is here."""
+"""Child processes that never outlive their parent."""
 
 import contextlib
 import os
@@ -11,18 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from . import janitor
+from .platforms import HAS_LOCAL_SOCKETS, detached, kill_tree
 
-HAS_LOCAL_SOCKETS = sys.platform != "win32"
 # Idle pools cost memory and start-up time, and their size could change the last bit of a result.
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 _LONGEST_TEMP = 20  # a socket's path has at most 103 bytes, and Ray adds 70 of its own
-
-
-def _detached() -> dict[str, Any]:
-    """Ctrl-C then reaches only the parent, which ends its children in order."""
-    if sys.platform == "win32":
-        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
-    return {"start_new_session": True}
 
 
 def python_module(module: str) -> list[str]:
@@ -48,11 +41,11 @@ class Children(contextlib.AbstractContextManager):
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
             bufsize=0,
-            **_detached(),
+            **detached(),
         )
 
     def start(self, command: Sequence[str], env: Mapping[str, str] | None = None, **options: Any) -> subprocess.Popen:
-        options = {"stdin": subprocess.DEVNULL, **options, **_detached()}
+        options = {"stdin": subprocess.DEVNULL, **options, **detached()}
         process = subprocess.Popen(command, env={**os.environ, **ONE_THREAD, **(env or {})}, **options)
         self._running.append(process)
         self._tell_janitor(process.pid)
@@ -64,7 +57,8 @@ class Children(contextlib.AbstractContextManager):
             self._running.remove(process)
             with contextlib.suppress(subprocess.TimeoutExpired):
                 process.wait(grace_s)
-            janitor.signal_group(process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+            kill_tree(process.pid)
+            process.kill()  # so that the wait below ends even if that failed
             for pipe in filter(None, (process.stdin, process.stdout)):
                 with contextlib.suppress(OSError):
                     pipe.close()

@@ -5,26 +5,18 @@ Then it ends those processes with their descendants, and removes the scratch fol
 """
 
 import contextlib
-import os
 import shutil
-import signal
 import sys
 import time
+from pathlib import Path
+
+if __package__:
+    from . import platforms
+else:  # importing the whole package would cost the janitor its quick start
+    sys.path.append(str(Path(__file__).parent))
+    import platforms  # pyright: ignore[reportMissingImports]
 
 GRACE_S = 1.0  # enough for a bridge to send zero references
-
-
-def signal_group(pid: int, number: int) -> bool:
-    """Signal a process and, where the system has groups, its descendants. False if none is left."""
-    try:
-        if sys.platform == "win32":
-            if number:  # there, any signal ends the process
-                os.kill(pid, number)
-            return False
-        os.killpg(pid, number)
-    except OSError:
-        return False
-    return True
 
 
 def main(scratch: str) -> None:
@@ -33,13 +25,13 @@ def main(scratch: str) -> None:
         for line in sys.stdin:
             pid = int(line)
             pids = pids | {pid} if pid > 0 else pids - {-pid}  # a negative one is gone, and may be used again
-    pids = {pid for pid in pids if signal_group(pid, signal.SIGTERM)}
-    deadline_s = time.monotonic() + GRACE_S
-    while pids and time.monotonic() < deadline_s:
-        time.sleep(0.02)
-        pids = {pid for pid in pids if signal_group(pid, 0)}
     for pid in pids:
-        signal_group(pid, signal.SIGKILL)
+        platforms.ask_to_end(pid)
+    deadline_s = time.monotonic() + GRACE_S
+    while (pids := set(filter(platforms.may_be_running, pids))) and time.monotonic() < deadline_s:
+        time.sleep(0.02)
+    for pid in pids:
+        platforms.kill_tree(pid)
     shutil.rmtree(scratch, ignore_errors=True)
 
 

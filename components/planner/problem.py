@@ -76,8 +76,7 @@ class Rollouts(Protocol):
 def serving_pack(pack: Pack, serving: np.ndarray | slice) -> Pack:
     if isinstance(serving, slice):
         return pack
-    *per_cell, ocv_curve_V, resistance_curve_ohm = pack
-    return Pack._make([values[serving] for values in per_cell] + [ocv_curve_V, resistance_curve_ohm])
+    return Pack(*(values[serving] for values in pack[:8]), *pack[8:])
 
 
 def soc_per_joule(pack: Pack, soc: Array) -> float:

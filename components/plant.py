@@ -128,7 +128,7 @@ class Plant(Component):
         super().__init__(settings, context)
         pack, rc_ohm = true_pack(settings, context)
         self._cells = PackSimulator(pack, rc_ohm, settings.rc_pair.time_constant_s if settings.rc_pair else 1.0)
-        self._meter = Meter(context)
+        self.meter = Meter(context, ends_at_shortfall=settings.on_shortfall == "stop")
         self._clock = Clock.every(context.period_s)
         self._reached_ns = 0
         self._bus_V = context.bus.voltage_V
@@ -164,7 +164,7 @@ class Plant(Component):
         return {"telemetry": self._advance(time_ns, command, demand_W), "measurement": self._measure()}
 
     def status(self) -> dict[str, Any]:
-        return self._meter.status()
+        return self.meter.status()
 
     def _steady_start(self, demand_W: float) -> Command:
         """Until the first command arrives the cells share the load equally, so a run starts with no dip."""
@@ -194,7 +194,7 @@ class Plant(Component):
             flow.loss_W,
             unmet_W,
             bus_V,
-            *self._meter.bus_range_V(time_ns, bus_V),
+            *self.meter.bus_range_V(time_ns, bus_V),
             cells.soc,
             cells.temperature_K,
             self._current_A,
@@ -204,7 +204,7 @@ class Plant(Component):
             self._in_service,
         )
         counted_s = min(step_s, self.context.duration_s - time_s)
-        if shortfall := self._meter.add(time_s, counted_s, now, command.limited_by):
+        if shortfall := self.meter.add(time_s, counted_s, now, command.limited_by):
             self.context.log.warning(reason := describe_shortfall(shortfall))
             if self.settings.on_shortfall == "stop":
                 self.stop_reason = reason

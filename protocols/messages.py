@@ -28,6 +28,7 @@ class Load:
 
     power_W: float  # what is asked of the pack
     site_W: float = math.nan  # a site's own load. The grid gives what the pack does not serve of it
+    optional_charge: bool = False  # a charge is only an offer, so what the pack declines of it is not unmet
 
 
 @dataclass(slots=True)
@@ -89,6 +90,11 @@ class Command:
     shortfall_W: float = 0.0  # what the controller wanted and the cells cannot give (or take, if negative)
     limited_by: str = ""  # the limit behind a shortfall
     starting: bool = False  # marks the first value, made before the controller has seen anything
+    # On a settled bus these stand in for the currents. The plant then serves the true load by these shares,
+    # within the hard limits, as the controller would many times within the step.
+    discharge_shares: Array = field(default_factory=_empty)
+    charge_shares: Array = field(default_factory=_empty)
+    derate_s: float = math.nan
 
 
 @dataclass(slots=True)

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from ...protocols import Bus
+from ...protocols.units import quantity
 
 # Outside this range of the rated voltage, the load's own protection cuts it back.
 LOAD_RANGE = (0.5, 1.5)
@@ -32,7 +33,8 @@ def step_bus(
     elif demand_W < 0:
         ceiling_J = max(stored_J, rated_J) if shortfall_W < 0 else rated_J * LOAD_RANGE[1] ** 2
         held_J = min(next_J, max(ceiling_J, unloaded_J))
-    return math.sqrt(max(held_J, 0.0) / half_F), (held_J - next_J) / step_s
+    shed_W = 0.0 if held_J == next_J else demand_W - (unloaded_J - held_J) / step_s
+    return math.sqrt(max(held_J, 0.0) / half_F), shed_W
 
 
 def default_gains(bus: Bus, period_s: float) -> tuple[float, float]:
@@ -42,12 +44,17 @@ def default_gains(bus: Bus, period_s: float) -> tuple[float, float]:
     return 2 * omega_per_s * charge_C, omega_per_s**2 * charge_C
 
 
-def describe_shortfall(shortfall: dict[str, Any]) -> str:
+def shortfall_cause(shortfall: dict[str, Any]) -> str:
+    """The summary's `shortfall.cause` as a clause, such as "the cells were at their SoC limit"."""
     causes = {
         "bus_voltage": "the bus voltage left the range in which the load works",
         "bypassed": "no cell was in service",
         "resistance": "the cells were at their peak power",
         "soc": "the cells were at their SoC limit",
     }
-    cause = causes.get(shortfall["cause"], f"the cells were at their {shortfall['cause']} limit")
-    return f"the pack could not meet the demand at {shortfall['time_s']:g} s: {cause}"
+    return causes.get(shortfall["cause"], f"the cells were at their {shortfall['cause']} limit")
+
+
+def describe_shortfall(shortfall: dict[str, Any]) -> str:
+    when = quantity(shortfall["time_s"], "s", 5)
+    return f"the pack could not meet the demand at {when}: {shortfall_cause(shortfall)}"

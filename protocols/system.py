@@ -9,9 +9,15 @@ from .messages import Array
 CURVE_SOC = np.linspace(0.0, 1.0, 4001)
 """Every curve over SoC is sampled here and read linearly, so one kernel serves any cell."""
 
+REFERENCE_K = 298.15
+"""The temperature at which a pack's R0 is stated, if it depends on temperature."""
+
 
 class Pack(NamedTuple):
-    """The pack as it is believed to be. The first eight fields have one value a cell."""
+    """The pack as it is believed to be. The first eight fields have one value a cell.
+
+    With `series` or `parallel` above 1, each "cell" is a whole module, and every value is the module's.
+    """
 
     capacity_Ah: Array
     resistance_ohm: Array  # R0, the part that does not vary with SoC
@@ -23,17 +29,38 @@ class Pack(NamedTuple):
     initial_temperature_K: Array
     ocv_curve_V: Array  # over CURVE_SOC
     resistance_curve_ohm: Array  # over CURVE_SOC, added to R0
+    # What a cell has beyond the paper's model, end to end: a factor on the resistance, then each RC pair's
+    # resistance and time constant. Each is a curve over CURVE_SOC for every one of `table_temperatures_K`.
+    tables: Array = np.empty(0)
+    table_temperatures_K: Array = np.array([REFERENCE_K])
+    layout: Array = np.ones(2)  # series, parallel
 
     @property
     def cells(self) -> int:
         return len(self.capacity_Ah)
+
+    @property
+    def series(self) -> int:
+        return int(self.layout[0])
+
+    @property
+    def parallel(self) -> int:
+        return int(self.layout[1])
+
+    @property
+    def rc_pairs(self) -> int:
+        return len(self.tables) // (2 * len(CURVE_SOC) * len(self.table_temperatures_K))
+
+    def select(self, cells: np.ndarray | slice) -> "Pack":
+        """The pack of some of the cells, chosen by indices, a mask or a slice."""
+        return Pack(*(values[cells] for values in self[:8]), *self[8:])
 
     def ocv_V(self, soc: Array) -> Array:
         """u(q). The end values hold beyond 0 and 1."""
         return np.interp(soc, CURVE_SOC, self.ocv_curve_V)
 
     def cell_resistance_ohm(self, soc: Array) -> Array:
-        """R(q), without the converter's."""
+        """R(q) at 25 °C, without the converter's and the RC pairs'."""
         return self.resistance_ohm + np.interp(soc, CURVE_SOC, self.resistance_curve_ohm)
 
 

@@ -1,90 +1,22 @@
-"""Types of cell: the bundled one, and a user's own."""
+"""Types of cell: the bundled one, and a user's own, in a scenario or in a file."""
 
+import os
 from collections.abc import Mapping
+from itertools import chain
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, model_validator
 
-from ...protocols import Array, InputError, Settings
-from ...protocols.errors import keyed, suggest
-from ...protocols.settings import DataFile, Kelvin, NonNegative, Ordered, Positive, Soc, tagged
-from ...protocols.system import CURVE_SOC
-from ..tables.options import Column, TableOptions
+from ...protocols import Array, InputError, Pack, Settings, yaml_text
+from ...protocols.errors import suggest
+from ...protocols.settings import DataFile, Kelvin, NonNegative, Ordered, Positive, Soc, find_file, tagged
+from ...protocols.system import REFERENCE_K
+from .curves import Curve, CurveFile, Points, Polynomial, Sampled, Surface, arrhenius, sample_curve, sample_surface  # noqa: F401
 
-
-class Polynomial(Settings):
-    polynomial: list[float] = Field(min_length=1)
-    """The coefficients of 1, q, q² and so on, with the SoC q as a fraction."""
-    exponential: tuple[float, float] | None = None
-    """[a, b] adds a·exp(b·q)."""
-
-
-class Points(Settings):
-    soc: list[Soc] = Field(min_length=2)
-    """Rising SoCs. The curve is straight between them, and flat beyond."""
-    values: list[float]
-    """The value at each."""
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if len(self.values) != len(self.soc):
-            raise InputError(f"there are {len(self.values)} for {len(self.soc)} SoCs. Give one for each.", "values")
-        if (np.diff(self.soc) <= 0).any():
-            raise InputError("the SoCs do not rise throughout. Sort them, and drop repeats.", "soc")
-        return self
-
-
-class CurveFile(TableOptions):
-    file: DataFile
-    """A table of SoC, as a fraction or in percent, and the value."""
-    soc_column: Column | None = None
-    """The SoC's column, by name or by number from 1."""
-    column: Column | None = None
-    """The value's column."""
-    unit: str | None = None
-    """The value's unit, such as mV or mOhm, where its header gives none."""
-
-
-_CURVES = {"polynomial": Polynomial, "soc": Points, "file": CurveFile}
-
-
-def _curve_form(value: Any) -> str:
-    if not isinstance(value, Mapping | Settings):
-        return "number"
-    for name in _CURVES:
-        if name in dict(value):
-            return name
-    raise InputError("give a number, {polynomial: [...]}, {soc: [...], values: [...]} or {file: ...}.")
-
-
-if TYPE_CHECKING:
-    Curve = float | Polynomial | Points | CurveFile
-else:
-    Curve = tagged({"number": float, **_CURVES}, _curve_form)
-
-
-def sample_curve(curve: Curve, key: str) -> Array:
-    """The curve over `CURVE_SOC`."""
-    if isinstance(curve, Polynomial):
-        height, rate = curve.exponential or (0.0, 0.0)
-        with np.errstate(over="ignore", invalid="ignore"):
-            values = np.polyval(curve.polynomial[::-1], CURVE_SOC) + height * np.exp(rate * CURVE_SOC)
-    elif isinstance(curve, Points):
-        values = np.interp(CURVE_SOC, curve.soc, curve.values)
-    elif isinstance(curve, CurveFile):
-        from ..tables.cell_data import read_curve  # loads pyarrow
-
-        with keyed(key):
-            points = read_curve(curve.file, curve, curve.soc_column, curve.column, curve.unit, key)
-        values = np.interp(CURVE_SOC, *points)
-    else:
-        values = np.full(len(CURVE_SOC), float(curve))
-    valid = np.isfinite(values) & (values > 0 if key.endswith("_V") else values >= 0)
-    if not valid.all():
-        at = valid.argmin()
-        raise InputError(f"the curve is {values[at]:g} at SoC {CURVE_SOC[at]:g}. Keep it positive from 0 to 1.", key)
-    return values
+CELL_FORMAT = 1
+ActivationEnergy = Annotated[float, Field(ge=-2e5, le=2e5)]
 
 
 class CellLimits(Settings):
@@ -104,19 +36,102 @@ class CellLimits(Settings):
         return self
 
 
+class RcPair(Settings):
+    resistance_ohm: Surface
+    """The pair's resistance, over SoC or over SoC and temperature."""
+    activation_energy_J_per_mol: ActivationEnergy = 0.0
+    """Makes that resistance rise in the cold, by Arrhenius's law."""
+    time_constant_s: Surface | None = None
+    """The pair's resistance times its capacitance. Give either this or `capacitance_F`."""
+    capacitance_F: Surface | None = None
+    """The pair's capacitance."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.time_constant_s is None) == (self.capacitance_F is None):
+            raise InputError("give either time_constant_s or capacitance_F.")
+        return self
+
+
+class ValidRange(Settings):
+    soc: tuple[Soc, Soc] | None = None
+    """The lowest and highest SoC at which the cell was measured."""
+    current_A: tuple[float, float] | None = None
+    """The lowest and highest current at which it was measured. Charging is negative."""
+    temperature_K: tuple[Kelvin, Kelvin] | None = None
+    """The lowest and highest temperature at which it was measured."""
+
+
 class CellType(Settings):
+    file: DataFile | None = None
+    """A cell file, which holds these same keys. Keys that stand beside `file` replace the file's."""
+    format: int = Field(default=CELL_FORMAT, ge=1)
+    """The version of the cell file's format."""
     ocv_V: Curve
     """The open-circuit voltage over SoC."""
-    resistance_ohm: Curve
-    """The resistance over SoC. Its lowest value is the default of `pack.resistance_ohm`, which shifts it."""
+    resistance_ohm: Surface
+    """The resistance that answers a current at once, over SoC or over SoC and temperature. Its lowest value at
+    25 °C is the default of `pack.resistance_ohm`, which shifts the whole curve."""
+    activation_energy_J_per_mol: ActivationEnergy = 0.0
+    """Makes that resistance rise in the cold, by Arrhenius's law. 20,000 doubles it from 25 to 0 °C."""
+    reference_temperature_K: Kelvin = REFERENCE_K
+    """The temperature at which a resistance with an activation energy has the value that is written."""
+    rc_pairs: list[RcPair] = Field(default_factory=list)
+    """Resistances whose voltage builds up and fades over time."""
     capacity_Ah: Positive
-    """The capacity."""
+    """The charge between SoC 0 and 1."""
     heat_capacity_J_per_K: Positive
-    """C_th."""
+    """The cell's heat capacity."""
     thermal_resistance_K_per_W: Positive
-    """R_conv, from the cell to the air."""
+    """The thermal resistance from the cell to the air."""
     limits: CellLimits
-    """One cell's limits. The current's and the voltage's must be given here or under `limits`."""
+    """One cell's limits. The current's and the voltage's must be given here or under the scenario's `limits`."""
+    valid: ValidRange = Field(default_factory=ValidRange)
+    """The range that the cell's measurements covered. A scenario that goes well beyond it gets a warning."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_file(cls, given: Any, info: ValidationInfo) -> Any:
+        if isinstance(given, str | os.PathLike):
+            given = {"file": given}
+        if not isinstance(given, Mapping):
+            return given
+        if isinstance(given.get("file"), str | os.PathLike):
+            stored = _read_cell_file(find_file(Path(given["file"]), info))
+            replaced = {str(key).removesuffix("_K").removesuffix("_C") for key in given}
+            kept = {key: v for key, v in stored.items() if key.removesuffix("_K").removesuffix("_C") not in replaced}
+            given = kept | dict(given)
+        if isinstance(given.get("format"), int) and given["format"] > CELL_FORMAT:
+            newer = f"{given['format']} is newer than this packloop's {CELL_FORMAT}. Upgrade packloop."
+            raise InputError(newer, "format")
+        return given
+
+
+def _read_cell_file(path: Path) -> dict[str, Any]:
+    def anchored(value: Any, key: str = "") -> Any:  # the tables that it names lie beside it, not beside the scenario
+        if isinstance(value, list):
+            return [anchored(item) for item in value]
+        if isinstance(value, dict):
+            return {key: anchored(item, key) for key, item in value.items()}
+        return str(path.parent / Path(value).expanduser()) if key == "file" and isinstance(value, str) else value
+
+    try:
+        document = yaml_text.parse(yaml_text.read_text(path))[0]
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from None
+    if not isinstance(document, dict) or "ocv_V" not in document or "file" in document:
+        raise InputError(f"{path.name} is no cell file, which has ocv_V at its top level. `packloop fit` makes one.")
+    return anchored(document)
+
+
+def _cell_form(cell: Any) -> str:
+    return "name" if isinstance(cell, str) and not set(cell) & set("./\\") else "own"
+
+
+if TYPE_CHECKING:
+    CellChoice = str | CellType
+else:
+    CellChoice = tagged({"name": str, "own": CellType}, _cell_form)
 
 
 def _bundled_cells() -> dict[str, CellType]:
@@ -137,15 +152,60 @@ def cell_type(cell: str | CellType) -> CellType:
         return cell
     bundled = _bundled_cells()
     if cell not in bundled:
-        raise InputError(f"unknown cell '{cell}'. {suggest(cell, bundled)} Or describe your own here.", "cell")
+        raise InputError(f"unknown cell '{cell}'. {suggest(cell, bundled)} Or name a cell file.", "cell")
     return bundled[cell]
 
 
+def _resistance(cell: CellType, part: CellType | RcPair, key: str) -> Sampled:
+    sampled = sample_surface(part.resistance_ohm, f"{key}.resistance_ohm", cell.capacity_Ah)
+    if not part.activation_energy_J_per_mol:
+        return sampled
+    if sampled.temperatures_K:
+        fault = "the resistance is a table over temperature already. Remove one of the two."
+        raise InputError(fault, f"{key}.activation_energy_J_per_mol")
+    knots_K = [REFERENCE_K - 25, REFERENCE_K]  # any two would do, as tables follow the same law
+    factors = arrhenius(part.activation_energy_J_per_mol, np.array(knots_K), cell.reference_temperature_K)
+    return Sampled(knots_K, [factor * sampled.curves[0] for factor in factors])
+
+
 def split_resistance(cell: CellType) -> tuple[float, Array]:
-    """R0, and the curve that adds to it."""
-    curve = cell.resistance_ohm
-    sampled_ohm = sample_curve(curve, "cell.resistance_ohm")
+    """R0, and the curve that adds to it, both at 25 °C."""
+    curve, sampled_ohm = cell.resistance_ohm, _resistance(cell, cell, "cell").at(REFERENCE_K)
     base_ohm = float(sampled_ohm.min())
     if isinstance(curve, Polynomial) and len(curve.polynomial) == 1 and 0 <= curve.polynomial[0] <= base_ohm:
         base_ohm = curve.polynomial[0]  # the paper's form names its own R0
     return base_ohm, sampled_ohm - base_ohm
+
+
+def shared_fields(cell: CellType, series: int = 1, parallel: int = 1) -> dict[str, Array]:
+    """The fields of a `Pack` that all its modules share."""
+    fields = {
+        "ocv_curve_V": series * sample_curve(cell.ocv_V, "cell.ocv_V"),
+        "resistance_curve_ohm": series / parallel * split_resistance(cell)[1],
+        "layout": np.array([series, parallel], float),
+    }
+    resistance, pairs = _resistance(cell, cell, "cell"), []
+    for index, pair in enumerate(cell.rc_pairs):
+        key, name = f"cell.rc_pairs.{index}", "time_constant_s" if pair.capacitance_F is None else "capacitance_F"
+        timing = sample_surface(getattr(pair, name), f"{key}.{name}", cell.capacity_Ah)
+        pairs.append((_resistance(cell, pair, key), timing))
+    knots_K = sorted({kelvin for each in chain([resistance], *pairs) for kelvin in each.temperatures_K})
+    if not (knots_K or pairs):
+        return fields
+
+    def table(sampled: Sampled) -> Array:
+        return np.array([sampled.at(kelvin) for kelvin in knots_K or [REFERENCE_K]])
+
+    warm_ohm, table_ohm = resistance.at(REFERENCE_K), table(resistance)
+    tables = [np.divide(table_ohm, warm_ohm, out=np.ones_like(table_ohm), where=warm_ohm > 0)]
+    for pair, (pair_ohm, timing) in zip(cell.rc_pairs, pairs, strict=True):
+        time_constant_s = table(timing) * (1.0 if pair.capacitance_F is None else table(pair_ohm))
+        tables += [series / parallel * table(pair_ohm), np.maximum(time_constant_s, 1e-9)]
+    return fields | {"tables": np.ravel(tables), "table_temperatures_K": np.array(knots_K or [REFERENCE_K])}
+
+
+def lone_cell(cell: CellType, ambient_K: float, soc: float, temperature_K: float) -> Pack:
+    """A pack of one such cell, with no converter."""
+    values = cell.capacity_Ah, split_resistance(cell)[0], 0.0, cell.heat_capacity_J_per_K
+    values += cell.thermal_resistance_K_per_W, ambient_K, soc, temperature_K
+    return Pack(*(np.array([value], float) for value in values), **shared_fields(cell))

@@ -1,0 +1,163 @@
+"""Values that depend on the SoC, and some on the temperature too: how they are written, and their samples."""
+
+import bisect
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from ...protocols import Array, InputError, Settings
+from ...protocols.errors import keyed
+from ...protocols.settings import DataFile, Kelvin, Soc, tagged
+from ...protocols.system import CURVE_SOC, REFERENCE_K
+from ..tables.options import Column, TableOptions
+
+GAS_CONSTANT = 8.314462618  # J/(mol·K)
+
+
+class Polynomial(Settings):
+    polynomial: list[float] = Field(min_length=1)
+    """The coefficients of 1, q, q² and so on, with the SoC q as a fraction."""
+    exponential: tuple[float, float] | None = None
+    """[a, b] adds a·exp(b·q)."""
+
+
+def _check_rising(soc: list[float]) -> None:
+    if (np.diff(soc) <= 0).any():
+        raise InputError("the SoCs do not rise throughout. Sort them, and drop repeats.", "soc")
+
+
+class Points(Settings):
+    soc: list[Soc] = Field(min_length=2)
+    """Rising SoCs. The curve is straight between them, and flat beyond."""
+    values: list[float]
+    """The value at each."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self.values) != len(self.soc):
+            raise InputError(f"there are {len(self.values)} for {len(self.soc)} SoCs. Give one for each.", "values")
+        _check_rising(self.soc)
+        return self
+
+
+class Grid(Settings):
+    temperature_K: list[Kelvin] = Field(min_length=1)
+    """Rising temperatures. Between two of them, and beyond the ends, the value follows Arrhenius's law."""
+    soc: list[Soc] | None = Field(default=None, min_length=2)
+    """Rising SoCs, if the value depends on the SoC too."""
+    values: list[list[float]] | list[float]
+    """For each temperature, a list with the value at each SoC, or one number if there is no `soc`."""
+
+    def curves(self) -> list[tuple[float, "Curve"]]:
+        rows: Any = self.values
+        curves = [Points(soc=self.soc, values=row) for row in rows] if self.soc else rows
+        return list(zip(self.temperature_K, curves, strict=True))
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (np.diff(self.temperature_K) <= 0).any():
+            raise InputError("the temperatures do not rise throughout. Sort them, and drop repeats.", "temperature_K")
+        length = self.soc and len(self.soc)
+        if [len(row) if isinstance(row, list) else None for row in self.values] != [length] * len(self.temperature_K):
+            each = f"a list of {length} values, one for each SoC," if length else "one number"
+            raise InputError(f"give {each} for each of the {len(self.temperature_K)} temperatures.", "values")
+        _check_rising(self.soc or [])
+        return self
+
+
+class CurveFile(TableOptions):
+    file: DataFile
+    """A table of the SoC, as a fraction or in percent, and the value. A resistance's may have temperatures too."""
+    soc_column: Column | None = None
+    """The SoC's column, by name or by number from 1."""
+    column: Column | None = None
+    """The value's column."""
+    unit: str | None = None
+    """The value's unit, such as mV or mOhm, where its header gives none."""
+
+
+_CURVES = {"polynomial": Polynomial, "soc": Points, "file": CurveFile}
+
+
+def _curve_form(value: Any) -> str:
+    if not isinstance(value, Mapping | Settings):
+        return "number"
+    for name in _CURVES:
+        if name in dict(value):
+            return name
+    raise InputError("give a number, {polynomial: [...]}, {soc: [...], values: [...]} or {file: ...}.")
+
+
+def _surface_form(value: Any) -> str:
+    is_grid = isinstance(value, Mapping | Settings) and {"temperature_K", "temperature_C"} & set(dict(value))
+    return "grid" if is_grid else _curve_form(value)
+
+
+if TYPE_CHECKING:
+    Curve = float | Polynomial | Points | CurveFile
+    Surface = Curve | Grid
+else:
+    Curve = tagged({"number": float, **_CURVES}, _curve_form)
+    Surface = tagged({"number": float, **_CURVES, "grid": Grid}, _surface_form)
+
+
+def sample_curve(curve: Curve, key: str) -> Array:
+    """The curve over `CURVE_SOC`."""
+    if isinstance(curve, Polynomial):
+        height, rate = curve.exponential or (0.0, 0.0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = np.polyval(curve.polynomial[::-1], CURVE_SOC) + height * np.exp(rate * CURVE_SOC)
+    elif isinstance(curve, Points):
+        values = np.interp(CURVE_SOC, curve.soc, curve.values)
+    elif isinstance(curve, CurveFile):
+        from ..tables.cell_data import read_curve  # loads pyarrow
+
+        with keyed(key):
+            points = read_curve(curve.file, curve, curve.soc_column, curve.column, curve.unit, key)
+        values = np.interp(CURVE_SOC, *points)
+    else:
+        values = np.full(len(CURVE_SOC), float(curve))
+    return _checked(values, key)
+
+
+def _checked(values: Array, key: str) -> Array:
+    valid = np.isfinite(values) & (values >= 0 if key.endswith("_ohm") else values > 0)
+    if not valid.all():
+        at = valid.argmin()
+        raise InputError(f"the curve is {values[at]:g} at SoC {CURVE_SOC[at]:g}. Keep it positive from 0 to 1.", key)
+    return values
+
+
+class Sampled(NamedTuple):
+    """A value over SoC and temperature: a curve over `CURVE_SOC` for each of some temperatures."""
+
+    temperatures_K: list[float]  # empty if it does not depend on temperature
+    curves: list[Array]
+
+    def at(self, temperature_K: float) -> Array:
+        """The curve at any temperature, by Arrhenius's law through the nearest two."""
+        if len(self.curves) == 1:
+            return self.curves[0]
+        if temperature_K in self.temperatures_K:
+            return self.curves[self.temperatures_K.index(temperature_K)]
+        knot = bisect.bisect(self.temperatures_K, temperature_K, 1, len(self.curves) - 1) - 1
+        (colder_K, warmer_K), (colder, warmer) = self.temperatures_K[knot : knot + 2], self.curves[knot : knot + 2]
+        weight = (1 / temperature_K - 1 / colder_K) / (1 / warmer_K - 1 / colder_K)
+        return colder * np.divide(warmer, colder, out=np.ones_like(colder), where=colder > 0) ** weight
+
+
+def arrhenius(activation_energy_J_per_mol: float, temperature_K: Any, reference_K: float = REFERENCE_K) -> Any:
+    """A resistance over its value at the reference temperature."""
+    return np.exp(activation_energy_J_per_mol / GAS_CONSTANT * (1 / temperature_K - 1 / reference_K))
+
+
+def sample_surface(surface: Surface, key: str, capacity_Ah: float) -> Sampled:
+    given = surface.curves() if isinstance(surface, Grid) else [(0.0, surface)]
+    curves = [sample_curve(curve, key) for _, curve in given]
+    if len(curves) == 1:
+        return Sampled([], curves)
+    if (np.any(curves, axis=0) != np.all(curves, axis=0)).any():
+        raise InputError("it is 0 at some temperatures only. Give a small value above 0 there.", key)
+    return Sampled([temperature_K for temperature_K, _ in given], curves)

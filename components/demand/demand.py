@@ -49,6 +49,13 @@ class Demand(Component):
     def check(cls, settings: DemandSettings, context: Context) -> None:
         Powers(settings, context)  # reads its files
 
+    @classmethod
+    def warnings(cls, settings: DemandSettings, context: Context) -> list[str]:
+        site = settings.site
+        if site and not site.schedule and site.charge_below_W is None:
+            return ["the site never recharges the pack, as `site.charge_below_W` is not given"]
+        return []
+
     def first_outputs(self) -> Outputs:
         return self._work_out([0])[0]
 
@@ -76,11 +83,11 @@ class Demand(Component):
             self._noted = True
             for name, source in self._powers.sources.items():
                 if source.notes:
-                    self.context.log.info("%s was read as: %s", name, "; ".join(source.notes))
+                    self.context.log.info("the %s was read as: %s", name, "; ".join(source.notes))
         if self._ends_s and time_s > min(self._ends_s.values()):
             name = min(self._ends_s, key=self._ends_s.__getitem__)
             self.context.log.warning(
-                "%s ended at %g s, and is 0 W from there (see `repeat`)", name, self._ends_s.pop(name)
+                "the %s ended at %g s, and is 0 W from there (see `repeat`)", name, self._ends_s.pop(name)
             )
 
     def _edges_s(self, times_ns: list[int]) -> Array:
@@ -96,12 +103,17 @@ class Demand(Component):
     def _work_out(self, times_ns: list[int]) -> dict[int, Outputs]:
         edges_s = self._edges_s(times_ns)
         coming_s = edges_s[:, 1:3]
-        loads_W = self._powers.load.mean_power_W(coming_s)[:, 0]
+        loads_W = self._powers.load.mean_power_W(coming_s)[:, 0].tolist()
         if isinstance(self.settings.forecast, Persistence):
             ended_s = np.where(edges_s[:, :1] < 0, coming_s, edges_s[:, :2])  # at first there is none
             edges_s, expected_W = coming_s, self._powers.expected.mean_power_W(ended_s)
         else:
             edges_s = edges_s[:, 1:]
             expected_W = self._powers.expected.mean_power_W(edges_s)
-        rows = zip(times_ns, loads_W.tolist(), edges_s, expected_W, strict=True)
-        return {time_ns: {"load": Load(load_W), "forecast": Forecast(*ahead)} for time_ns, load_W, *ahead in rows}
+        if site := self._powers.site:
+            sites_W = site.mean_power_W(coming_s)[:, 0].tolist()
+            loads = [Load(*powers_W, optional_charge=True) for powers_W in zip(loads_W, sites_W, strict=True)]
+        else:
+            loads = [Load(load_W) for load_W in loads_W]
+        rows = zip(times_ns, loads, map(Forecast, edges_s, expected_W), strict=True)
+        return {time_ns: {"load": load, "forecast": forecast} for time_ns, load, forecast in rows}

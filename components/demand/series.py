@@ -64,6 +64,9 @@ class Series:
             np.abs(in_steps - in_steps.round()).max() < 1e-6 and change_W.max() <= _SLOW * np.abs(self.range_W).max()
         )
 
+    def negated(self) -> "Series":
+        return Series(self.times_s, -self.start_W, -self.end_W, self._repeat, -self._after_W)
+
     def window(self, start_s: float, end_s: float) -> "Series":
         (first, last), _, (first_W, last_W) = self._locate(np.array([start_s, end_s]))
         if self.times_s[last] == end_s and last > first:

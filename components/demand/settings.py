@@ -1,12 +1,12 @@
 """The demand's section of a scenario."""
 
-from typing import TYPE_CHECKING, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from ...protocols import InputError, Settings
-from ...protocols.settings import NonNegative, Period, Positive, by_kind
+from ...protocols.settings import NonNegative, Ordered, Period, Positive, by_kind
 from ..tables.options import Column
 from .file_options import FileProfile
 from .series import Series
@@ -34,6 +34,13 @@ class Square(Settings):
         return Series(np.array([0, 1, 2.0]) * self.half_period_s, powers_W, powers_W, repeat=True)
 
 
+def _check_times(times: list[float], powers_W: list[float], key: str) -> None:
+    if len(powers_W) != len(times):
+        raise InputError(f"there are {len(powers_W)} for {len(times)} times. Give one for each.", "powers_W")
+    if (np.diff(times) <= 0).any():
+        raise InputError("the times do not rise throughout. Sort them, and drop repeats.", key)
+
+
 class Steps(Settings):
     kind: Literal["steps"] = "steps"
     times_s: list[NonNegative] = Field(min_length=1)
@@ -43,17 +50,49 @@ class Steps(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if len(self.powers_W) != len(self.times_s):
-            raise InputError(
-                f"there are {len(self.powers_W)} for {len(self.times_s)} times. Give one for each.", "powers_W"
-            )
-        if (np.diff(self.times_s) <= 0).any():
-            raise InputError("the times do not rise throughout. Sort them, and drop repeats.", "times_s")
+        _check_times(self.times_s, self.powers_W, "times_s")
         return self
 
     def series(self) -> Series:
         powers_W = np.array([0.0, *self.powers_W[:-1]])
         return Series(np.array([0.0, *self.times_s]), powers_W, powers_W, after_W=self.powers_W[-1])
+
+
+class Daily(Settings):
+    kind: Literal["daily"] = "daily"
+    hours: list[Annotated[float, Field(ge=0, lt=24)]] = Field(min_length=1)
+    """Times of day, rising. A run starts at midnight on Monday 1 January, and its years have 365 days."""
+    powers_W: list[float]
+    """The power at each of those times. After the last comes the first again."""
+    interpolation: Literal["hold", "linear"] = "hold"
+    """Whether each power holds until the next time, or changes evenly into the next power."""
+    weekday_factors: Annotated[list[float], Field(min_length=7, max_length=7)] | None = None
+    """A factor on the power for each day of the week, from Monday."""
+    month_factors: Annotated[list[float], Field(min_length=12, max_length=12)] | None = None
+    """A factor on the power for the middle of each month, from January. The days in between get a blend."""
+    random_factor: Annotated[tuple[float, float], Ordered] | None = None
+    """Each day also gets a factor drawn from [lowest, highest], as for clouds. The draws repeat after seven years."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _check_times(self.hours, self.powers_W, "hours")
+        return self
+
+    def series(self, random: np.random.Generator) -> Series:
+        hours = np.union1d([0.0, 24.0], self.hours)
+        if self.interpolation == "hold":
+            start_W = end_W = np.array(self.powers_W)[np.searchsorted(self.hours, hours[:-1], "right") - 1]
+        else:
+            powers_W = np.interp(hours, self.hours, self.powers_W, period=24)
+            start_W, end_W = powers_W[:-1], powers_W[1:]
+        days = np.arange(7 * 365)  # after which both the weeks and the years start again
+        factors = np.resize(self.weekday_factors or 1.0, len(days))
+        factors = factors * np.interp(
+            days + 0.5, (np.arange(12) + 0.5) * 365 / 12, self.month_factors or [1.0] * 12, period=365
+        )
+        factors *= random.uniform(*self.random_factor or (1.0, 1.0), len(days))
+        times_s = 3600 * np.append(24 * days[:, None] + hours[:-1], 24 * len(days))
+        return Series(times_s, np.outer(factors, start_W).ravel(), np.outer(factors, end_W).ravel(), repeat=True)
 
 
 class Nominal(Settings):
@@ -87,11 +126,42 @@ class SecondColumn(Settings):
 
 
 if TYPE_CHECKING:
-    ProfileSettings = Constant | Square | Steps | FileProfile
+    ProfileSettings = Constant | Square | Steps | Daily | FileProfile
     ForecastSettings = Nominal | Perfect | Noisy | Persistence | SecondColumn | ProfileSettings
 else:
-    ProfileSettings = by_kind(Constant, Square, Steps, FileProfile)
-    ForecastSettings = by_kind(Nominal, Perfect, Noisy, Persistence, SecondColumn, Constant, Square, Steps, FileProfile)
+    ProfileSettings = by_kind(Constant, Square, Steps, Daily, FileProfile)
+    ForecastSettings = by_kind(
+        Nominal, Perfect, Noisy, Persistence, SecondColumn, Constant, Square, Steps, Daily, FileProfile
+    )
+
+
+class Site(Settings):
+    solar: ProfileSettings | None = None
+    """The power that the site's solar panels give, as a positive profile. It is taken off the site's load."""
+    discharge_above_W: float | None = None
+    """The pack serves the part of the site's load that is above this."""
+    charge_below_W: float | None = None
+    """While the site's load is below this, the pack may charge with the difference. With 0, it stores only
+    spare solar power."""
+    most_charge_W: Positive | None = None
+    """The most that it charges with. By default only the cells' limits hold it back."""
+    schedule: ProfileSettings | None = None
+    """Instead of the two thresholds: the pack's own power, positive in discharge. It is usually of kind `daily`."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        above_W, below_W = self.discharge_above_W, self.charge_below_W
+        if self.schedule and (above_W, below_W, self.most_charge_W) != (None, None, None):
+            raise InputError(
+                "it says all that the pack does. Remove it, or the thresholds and `most_charge_W`.", "schedule"
+            )
+        if not self.schedule and above_W is None and below_W is None:
+            raise InputError(
+                "the pack has nothing to do. Give `discharge_above_W` and `charge_below_W`, or a `schedule`."
+            )
+        if above_W is not None and below_W is not None and below_W > above_W:
+            raise InputError(f"it is above `discharge_above_W`. Give {above_W:g} or less.", "charge_below_W")
+        return self
 
 
 class DemandSettings(Settings):
@@ -99,9 +169,11 @@ class DemandSettings(Settings):
     """The time between the demand's steps. The load is the profile's mean over it, or over the plant's period if that
     is longer. By default it is the plant's period, or 1 s where that loses nothing of the profile."""
     profile: ProfileSettings
-    """The load."""
+    """The load on the pack. With a `site`, it is the load of the whole site instead."""
+    site: Site | None = None
+    """Puts the pack behind a site's meter. The grid then gives whatever the pack does not."""
     noise_W: NonNegative = 0.0
-    """Noise on the load, within ± this."""
+    """Random noise is added to the load, within ± this."""
     noise_period_s: float = Field(default=60.0, ge=1e-3)
     """The time between draws of the noise, which is straight in between."""
     forecast: ForecastSettings = Field(default_factory=Nominal)

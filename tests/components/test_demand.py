@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from packloop.components.demand.powers import default_period_s
-from packloop.protocols import Inputs
+from packloop.protocols import InputError, Inputs
 from packloop.protocols.clock import Clock
 from support import assert_same_results, built, fused, real_file, small
 
@@ -143,3 +143,46 @@ def test_twenty_years_on_the_load_is_as_sharp_as_on_the_first_day():
     component, noon_ns = built("demand", {"demand": day}), (20 * 365 * 86400 + 43200) * 10**9
     loads_W = [component.step(noon_ns + k * 10**8, Inputs({}))["load"].power_W for k in (-1, 0)]
     assert loads_W == pytest.approx([1e6, -1e6], rel=1e-5)
+
+
+def test_a_daily_profile_follows_the_day_the_week_and_the_season():
+    def loads_W(hours, **keys):
+        daily = {"kind": "daily", "hours": [6, 18], "powers_W": [10, 30], **keys}
+        return np.array(published({"profile": daily}, [int(3600 * hour) for hour in hours])[0])
+
+    assert loads_W([0, 6, 17.5, 18, 20 * 8760 + 7]) == pytest.approx([30, 10, 10, 30, 10])
+    assert loads_W([0, 6, 9, 21], interpolation="linear") == pytest.approx([20, 10, 15, 25], rel=1e-4)
+    weeks = loads_W(24 * np.arange(3000) + 12, weekday_factors=[1, 1, 1, 1, 1, 0.5, 0])
+    assert weeks == pytest.approx(np.resize([10, 10, 10, 10, 10, 5, 0], 3000), abs=1e-6)
+    years = loads_W(24 * np.arange(730) + 12, month_factors=[1] * 6 + [2] + [1] * 5)
+    assert years.argmax() == 197 and years[:365] == pytest.approx(years[365:]) and years[:160] == pytest.approx(10)
+    cloudy = loads_W(24 * np.arange(365) + 12, random_factor=[0.2, 1])
+    assert 2 <= cloudy.min() < 2.5 and 9.5 < cloudy.max() <= 10
+
+
+SITE_LOAD = {"kind": "steps", "times_s": [0, 1, 2, 3, 4], "powers_W": [130, 90, 55, 20, 0]}
+SOLAR = {"kind": "constant", "power_W": 10}
+
+
+def test_a_site_asks_for_what_is_above_one_threshold_and_offers_what_is_below_the_other():
+    site = {"solar": SOLAR, "discharge_above_W": 100, "charge_below_W": 50, "most_charge_W": 45}
+    component = built("demand", {"demand": {"profile": SITE_LOAD, "site": site}})
+    sent = [component.step(t * 10**9, Inputs({})) for t in range(5)]
+    assert [each["load"].power_W for each in sent] == pytest.approx([20, 0, -5, -40, -45])
+    assert [each["load"].site_W for each in sent] == pytest.approx([120, 80, 45, 10, -10])
+    assert sent[0]["forecast"].power_W[:5] == pytest.approx([20, 0, -5, -40, -45])
+    assert published({"profile": SITE_LOAD, "site": {"schedule": SOLAR}}, range(2))[0] == [10, 10]
+
+
+@pytest.mark.parametrize(
+    ("site", "words"),
+    [
+        ({}, "demand.site: the pack has nothing to do"),
+        ({"discharge_above_W": 5, "charge_below_W": 6}, "charge_below_W: .* Give 5 or less"),
+        ({"discharge_above_W": 5, "schedule": SOLAR}, "schedule: it says all"),
+        ({"discharge_above_W": 5, "solar": SOLAR | {"power_W": -1}}, "site.solar: its power is negative"),
+    ],
+)
+def test_a_site_that_makes_no_sense_is_refused(site, words):
+    with pytest.raises(InputError, match=words):
+        small({"demand.site": site})

@@ -1,0 +1,1 @@
+"""How cells lose capacity and gain resistance, by calendar and by cycling."""

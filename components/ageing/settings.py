@@ -1,0 +1,45 @@
+"""The choice of an ageing law in a scenario."""
+
+from typing import TYPE_CHECKING, Any, Literal
+
+from ...protocols import Context, InputError
+from ...protocols.errors import suggest
+from ...protocols.hosting.loading import ClassName, load_class
+from ...protocols.settings import tagged
+from .law import AgeingLaw, NaumannLfp, SchmalstiegNmc
+
+DAY_S = 86400.0
+LAWS: dict[str, type[AgeingLaw]] = {"naumann-lfp": NaumannLfp, "schmalstieg-nmc": SchmalstiegNmc}
+
+
+def _form(choice: Any) -> str:
+    if isinstance(choice, str) and ":" not in choice and choice not in LAWS:
+        raise InputError(f"there is no law '{choice}'. {suggest(choice, LAWS)} Write your own as file.py:Class.")
+    return "named" if isinstance(choice, str) and choice in LAWS else "own"
+
+
+if TYPE_CHECKING:
+    AgeingChoice = str
+else:
+    AgeingChoice = tagged({"named": Literal[tuple(LAWS)], "own": ClassName}, _form)
+
+
+def load_law(choice: str) -> AgeingLaw:
+    law = (LAWS.get(choice) or load_class(choice, AgeingLaw))()
+    for name in ("calendar_exponents", "cycle_exponents"):
+        if len(exponents := getattr(law, name)) != 2 or not all(0.1 <= each <= 10 for each in exponents):
+            raise InputError(f"its {name} are {tuple(exponents)}. Give two numbers from 0.1 to 10.")
+    return law
+
+
+def ageing_warnings(choice: str, context: Context) -> list[str]:
+    pack, (lowest_V, highest_V) = context.pack, load_law(choice).mid_ocv_V
+    mid_V, found = pack.ocv_curve_V[len(pack.ocv_curve_V) // 2] / pack.series, []
+    if not lowest_V <= mid_V <= highest_V:
+        found.append(
+            f"the ageing law is for cells with {lowest_V:g} to {highest_V:g} V at half charge, and this one has "
+            f"{mid_V:.3g} V. Choose the law for its chemistry, and give a module as `pack.series` cells"
+        )
+    if context.duration_s < DAY_S:
+        found.append("the cells are aged once a day, and this run is shorter, so it will show no ageing")
+    return found

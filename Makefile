@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow lint bench
 
-demo: $(READY)
+demo: $(BIN)/packloop
 	$(BIN)/packloop run paper-200
 
 test: compiled
-	$(BIN)/pytest -q -n 3 $(ARGS)
+	$(BIN)/pytest -q -n 3 -m "not slow" $(ARGS)
+
+test-slow: compiled
+	$(BIN)/pytest -q -n 2 -m slow $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -27,7 +30,13 @@ compiled: $(READY)
 	$(BIN)/python -m compileall -q protocols components hil_bridge orchestration
 	$(BIN)/python -c "import packloop, tempfile; d = tempfile.TemporaryDirectory(); packloop.run('rig-step', out=d.name)"
 
-$(READY): pyproject.toml constraints.txt
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -c constraints.txt -e ".[hil,nlp,dev]"
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# packloop alone, with no extras and no tools.
+$(BIN)/packloop: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/pip install -q -c constraints.txt -e .
+
+$(READY): pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/pip install -q -c constraints.txt -e ".[hil,nlp,fmi,pybamm,dev]"
 	touch $@

@@ -7,7 +7,7 @@ import json
 import typing
 from pathlib import Path
 
-from packloop.components.pack.cells import CurveFile, Points, Polynomial
+from packloop.components.pack.curves import CurveFile, Points, Polynomial
 from packloop.components.pack.per_cell import CellColumn, Normal, Spaced, Uniform
 from packloop.components.tables.options import TableOptions
 from packloop.orchestration.scenario.settings import ScenarioSettings

@@ -11,11 +11,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ...protocols import Context, InputError
+from ...protocols import Context, InputError, yaml_text
 from ...protocols.errors import keyed, suggest
 from ...protocols.hosting.loading import name_of, own_traceback
 from ...protocols.validation import validate
-from . import yaml_text
 from .defaults import filled
 from .names import MAIN_HOST
 from .settings import FORMAT, ScenarioSettings

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import packloop
 from packloop import InputError, load_scenario
-from packloop.orchestration.scenario import yaml_text
+from packloop.protocols import yaml_text
 from support import PARTS, SMALL, assert_same_results, cli, fewer, fused, own, small
 
 TEXT = """name: Zähler

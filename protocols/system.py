@@ -79,3 +79,4 @@ class Bus(NamedTuple):
     voltage_V: float  # rated
     capacitance_F: float
     resistive_load: bool  # else the load draws constant power
+    settled: bool = False  # the fast loop settles within a step, so the bus stays at its rated voltage

@@ -1,0 +1,1 @@
+"""Estimating what no sensor gives: each cell's SoC, capacity and resistance."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...protocols import Array, Pack
-from ..compiling import leaf, pinned
+from ..compiling import kernel, leaf, pinned
 from .cell import curve_at, curve_mean, next_temperature_K, pair_at, resistance_at, soc_change, step_pair
 from .thermal import Coupling, exchange_heat
 
@@ -133,6 +133,25 @@ def step_cells(
     return delivered_W, loss_W, mean_delivered_W, mean_loss_W
 
 
+@kernel
+def _step_through(
+    pack: Pack,
+    coupling: Coupling,
+    pair_factors: Array,
+    state: Array,
+    steps_s: Array,
+    currents_A: Array,
+    shifts_K: Array,
+) -> Array:
+    rows, state, out = np.empty((len(steps_s), 3, state.shape[1])), state.copy(), np.empty_like(state)
+    for row in range(len(steps_s)):
+        step_cells(pack, coupling, pair_factors, state, currents_A[row], steps_s[row], shifts_K[row], out)
+        for j in range(state.shape[1]):
+            rows[row, 0, j], rows[row, 1, j], rows[row, 2, j] = state[SOC, j], out[START_V, j], state[KELVIN, j]
+        state, out = out, state
+    return rows
+
+
 def _with_unit_pair(pack: Pack, time_constant_s: float) -> Pack:
     ones = np.ones(len(pack.ocv_curve_V) * len(pack.table_temperatures_K))
     own = pack.tables if len(pack.tables) else ones
@@ -194,6 +213,15 @@ class PackSimulator:
     def flow(self, current_A: Array, step_s: float = 0.0) -> Flow:
         """What `step` would return, with the state left as it is."""
         return self._ahead(current_A, step_s, 0.0)[1]
+
+    def follow(self, time_s: Array, current_A: Array, air_K: Array) -> Array:
+        """For a pack of one cell, its SoC, voltage and temperature (columns) at each time. The state stays as it is.
+
+        Each current and each temperature of the air holds until the next time.
+        """
+        steps_s, currents_A = np.diff(time_s, append=time_s[-1]), np.array(current_A, float).reshape(-1, 1)
+        cells = self.pack, self._coupling, self.pair_factors, self.state
+        return _step_through(*cells, steps_s, currents_A, air_K - self.pack.ambient_K[0])[..., 0]
 
     def _ahead(self, current_A: Array, step_s: float, shift_K: float) -> tuple[Array, Flow]:
         out, current_A = np.empty(self.state.shape), np.ascontiguousarray(current_A, float)

@@ -13,6 +13,7 @@ from ...protocols import Array, InputError, Pack, Settings, yaml_text
 from ...protocols.errors import suggest
 from ...protocols.settings import DataFile, Kelvin, NonNegative, Ordered, Positive, Soc, find_file, tagged
 from ...protocols.system import REFERENCE_K
+from ...protocols.units import quantity, quantity_range
 from .curves import Curve, CurveFile, Points, Polynomial, Sampled, Surface, arrhenius, sample_curve, sample_surface  # noqa: F401
 
 CELL_FORMAT = 1
@@ -60,6 +61,25 @@ class ValidRange(Settings):
     """The lowest and highest current at which it was measured. Charging is negative."""
     temperature_K: tuple[Kelvin, Kelvin] | None = None
     """The lowest and highest temperature at which it was measured."""
+
+    def exceeded(self, **ranges: tuple[float, float]) -> list[str]:
+        """A warning for each (lowest, highest), given under one of the keys above, that goes well beyond it."""
+        found = []
+        for key, (low, high) in ranges.items():
+            if not (measured := getattr(self, key)):
+                continue
+            name, unit, margin = {
+                "soc": ("SoC", "fraction", 0.05),
+                "current_A": ("current", "A", 0.5 * max(map(abs, measured))),
+                "temperature_K": ("temperature", "K", 10.0),
+            }[key]
+            if low < measured[0] - margin or high > measured[1] + margin:
+                reached = low if low < measured[0] - margin else high
+                found.append(
+                    f"the cell's {name} can reach {quantity(reached, unit)}, and it was measured only from "
+                    f"{quantity_range(*measured, unit)}. Its model is a guess out there."
+                )
+        return found
 
 
 class CellType(Settings):

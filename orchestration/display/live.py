@@ -3,13 +3,13 @@
 import contextlib
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from rich.console import Group, RenderableType
 from rich.live import Live
 from rich.progress_bar import ProgressBar
 
 from ..engine.progress import Health, Progress
+from ..results.under_way import event_text, is_trip, pace, readings, rig_banner, rig_state
 from .output import console, grid, say, text
 
 _LINE_EVERY_S = 5.0
@@ -17,28 +17,18 @@ _RIG_STYLES = {"armed": "bold black on yellow", "tripped": "bold white on red"}
 
 
 def _headline(progress: Progress) -> str:
-    duration_s, wall_s = progress.scenario.settings.duration_s, progress.stepping_wall_s
-    if not wall_s:
-        return progress.note or "starting (the first run compiles its kernels)"
-    done_s = progress.simulated_s
-    return f"{done_s:,.6g} of {duration_s:,.6g} s ({done_s / duration_s:.0%}), {done_s / wall_s:,.4g} × real time"
-
-
-def _number(status: dict[str, Any], key: str, template: str, scale: float = 1.0) -> str:
-    value = status.get(key)
-    return template.format(scale * value) if isinstance(value, int | float) else ""
+    settings = progress.scenario.settings
+    compiling = [name for name, health in progress.health.items() if getattr(health, "compiling", False)]
+    waiting = f"compiling the {' and the '.join(compiling)}" if compiling else progress.note
+    if not progress.stepping_wall_s:
+        return waiting or "starting"
+    may_stop = getattr(settings.plant, "on_shortfall", None) == "stop"
+    done = pace(progress.simulated_s, settings.duration_s, progress.stepping_wall_s, may_stop)
+    return f"{done}, {waiting}" if waiting else done
 
 
 def _readings(progress: Progress) -> str:
-    plant, theta = progress.health["plant"].status, progress.health["planner"].status.get("theta")
-    readings = [
-        _number(plant, "soc_spread", "SoC spread {:.2f} %", 100),
-        _number(plant, "temperature_spread_K", "temperature spread {:.2f} K"),
-        _number(plant, "bus_V", "bus {:.2f} V"),
-    ]
-    if isinstance(theta, list) and theta and all(isinstance(value, float) for value in theta):
-        readings.append(f"θ {' '.join(f'{value:.2f}' for value in theta[:8])}")
-    return ", ".join(filter(None, readings))
+    return readings(progress.health["plant"].status, progress.health["planner"].status)
 
 
 def _rig(progress: Progress) -> tuple[str, str]:
@@ -46,8 +36,7 @@ def _rig(progress: Progress) -> tuple[str, str]:
     if not (rig := progress.scenario.settings.plant.rig):
         return "", ""
     status = progress.health["plant"].status
-    state, cause = status.get("rig", "disarmed"), f": {status['trip']['cause']}" if status.get("trip") else ""
-    return f"{'EMULATED RIG' if rig.emulated else 'REAL RIG'} {state.upper()}{cause}", _RIG_STYLES.get(state, "reverse")
+    return rig_banner(status, rig.emulated), _RIG_STYLES.get(rig_state(status), "reverse")
 
 
 def _missed(health: Health) -> str:
@@ -60,7 +49,7 @@ def _panel(progress: Progress) -> RenderableType:
         (name, text(health.state, "red" * (health.state == "failed")), f"{health.steps:,} steps", _missed(health))
         for name, health in progress.health.items()
     ]
-    events = [text(f"{event['time_s']:g} s, {event['component']}: {event['text']}") for event in progress.events[-3:]]
+    events = [text(event_text(event)) for event in progress.events[-3:]]
     return Group(
         *[text(f"{banner:^60}", style)] * bool(banner),
         text(f"{settings.name}: {_headline(progress)}", "bold"),
@@ -79,21 +68,25 @@ class _Lines:
 
     def print_news(self) -> None:
         progress = self._progress
-        stall = progress.stall()
-        for topic, line in (("rig", _rig(progress)[0]), ("stall", stall and f"stalled: {stall}")):
-            if line and line != self._said.get(topic):
-                say(line, stderr=True)
-            self._said[topic] = line
+        if rig_state(progress.health["plant"].status) != "tripped":  # which the run's outcome reports
+            self._say_if_new("rig", _rig(progress)[0])
+        self._say_if_new("stall", (stall := progress.stall()) and f"stalled: {stall}")
         for event in progress.events[self._events :]:
             self._events += 1
-            say(f"{event['time_s']:g} s, {event['component']}: {event['text']}", stderr=True)
+            if not is_trip(event):
+                say(event_text(event), stderr=True)
 
     def update(self) -> None:
         self.print_news()
         if time.monotonic() >= self._due_s:
-            self._due_s = time.monotonic() + _LINE_EVERY_S
-            unwell = [f"{name} failed" for name, health in self._progress.health.items() if health.state == "failed"]
-            say("; ".join(filter(None, (_headline(self._progress), _readings(self._progress), *unwell))), stderr=True)
+            self._due_s, progress = time.monotonic() + _LINE_EVERY_S, self._progress
+            unwell = [f"{name} failed" for name, health in progress.health.items() if health.state == "failed"]
+            self._say_if_new("progress", "; ".join(filter(None, (_headline(progress), _readings(progress), *unwell))))
+
+    def _say_if_new(self, topic: str, line: str) -> None:
+        if line and line != self._said.get(topic):
+            say(line, stderr=True)
+        self._said[topic] = line
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ...protocols.text import printable
-from ..results.verdict import Finding
+from ..results.verdict import SIGNS, Finding
 
 _PIPED_WIDTH = 1000  # so that a line stays one line
 
@@ -49,8 +49,9 @@ def show(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 
 def show_findings(found: list[Finding]) -> None:
-    styles = {True: "bold blue", False: "bold red", None: "bold"}
-    show(
-        ("", ""),
-        [(text(each.topic, styles[each.good]), text(each.text, "red" * (each.good is False))) for each in found],
-    )
+    colours = {"good": "blue", "bad": "red", "warning": "yellow", "fact": ""}
+    rows = [
+        (text(SIGNS[mark], colours[mark]), text(topic, f"bold {colours[mark]}"), text(words, "red" * (mark == "bad")))
+        for topic, words, mark in found
+    ]
+    show(("",) * 3, rows)

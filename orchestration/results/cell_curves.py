@@ -9,22 +9,29 @@ from ...protocols import Array
 from .run import Run, batches
 from .tables import to_numpy
 
-COLUMNS: tuple[str, ...] = ("soc", "temperature_K", "psr", "reference_W", "soc_deviation", "temperature_deviation_K")
 ALL_DRAWN_UP_TO = 20
+_FLOWS = ("current_A", "voltage_V", "psr", "reference_W")
+_STORED = ("soc", "temperature_K", *_FLOWS, "soh", "soc_estimate", "soc_std")
+_DEVIATIONS = {"soc_deviation": "soc", "temperature_deviation_K": "temperature_K"}
 
 
-class Worst(NamedTuple):
-    cell: int
-    column: str
-    deviation: float
+class Extremes(NamedTuple):
+    """Of one column, in the time that a cell was in service."""
+
+    low: Array
+    high: Array
 
 
 class CellCurves(NamedTuple):
+    """Each dict is by column, and lacks those that the run did not record."""
+
     time_s: Array
-    low: dict[str, Array]
-    high: dict[str, Array]
-    worst: list[Worst]  # furthest above and below the mean, in SoC and then in temperature
-    drawn: dict[int, dict[str, Array]]
+    over_cells: dict[str, Extremes]  # a value for each instant
+    over_time: dict[str, Extremes]  # a value for each cell
+    last: dict[str, Array]  # each cell's last value in service
+    bypassed: Array  # whether each cell is out of service at the end
+    worst: list[int]  # the cells furthest above and below the mean, in SoC and then in temperature
+    drawn: dict[int, dict[str, Array]]  # the curves of the worst cells, or of all in a small pack
 
 
 def _grids(run: Run) -> Iterator[tuple[Array, dict[str, Array]]]:
@@ -34,31 +41,51 @@ def _grids(run: Run) -> Iterator[tuple[Array, dict[str, Array]]]:
         def grid(name: str) -> Array:
             return to_numpy(batch[name]).reshape(-1, run.summary["cells"])  # noqa: B023
 
-        serving = grid("in_service")
-        columns = {name: np.where(serving, grid(name), np.nan) for name in COLUMNS[:4]}
-        for name, deviation in zip(COLUMNS[:2], COLUMNS[4:], strict=True):
+        serving = grid("in_service") > 0
+        columns = {name: np.where(serving, grid(name), np.nan) for name in _STORED if name in batch.schema.names}
+        for name in _FLOWS:  # at the run's very end, they would flow only after it
+            columns[name][grid("time_s") >= run.scenario["duration_s"]] = np.nan
+        for deviation, name in _DEVIATIONS.items():
             mean = np.nansum(columns[name], axis=1) / np.maximum(serving.sum(axis=1), 1)
             columns[deviation] = columns[name] - mean[:, None]
-        yield grid("time_s")[:, 0].copy(), columns
+        if "soc_estimate" in columns:
+            columns["soc_error"] = columns.pop("soc_estimate") - columns["soc"]
+        # Half the memory, and still finer than any plot.
+        yield grid("time_s")[:, 0].copy(), {name: values.astype(np.float32) for name, values in columns.items()}
+
+
+def _extremes(lows: Array, highs: Array, axis: int) -> Extremes:
+    return Extremes(np.fmin.reduce(lows, axis), np.fmax.reduce(highs, axis))
 
 
 def read_cell_curves(run: Run) -> CellCurves | None:
-    cells, times, lows, highs = run.summary["cells"], [], [], []
-    furthest = {(name, sign): np.zeros(cells) for name in COLUMNS[4:] for sign in (1, -1)}
+    cells, times, columns = run.summary["cells"], [], {}
+    pieces: dict[str, list[Extremes]] = {}
+    over_time: dict[str, Extremes] = {}
+    last: dict[str, Array] = {}
     for time_s, columns in _grids(run):
         times.append(time_s)
-        lows.append([np.fmin.reduce(columns[name], axis=1) for name in COLUMNS])
-        highs.append([np.fmax.reduce(columns[name], axis=1) for name in COLUMNS])
-        for (name, sign), peaks in furthest.items():
-            np.fmax(peaks, np.fmax.reduce(sign * columns[name], axis=0), out=peaks)
+        for name, values in columns.items():
+            pieces.setdefault(name, []).append(_extremes(values, values, axis=1))
+            low, high = over_time.get(name, (values[0], values[0]))
+            over_time[name] = _extremes(np.vstack((low, values)), np.vstack((high, values)), axis=0)
+            newest = values[-1 - np.isfinite(values[::-1]).argmax(axis=0), np.arange(cells)]
+            last[name] = np.where(np.isfinite(newest), newest, last.get(name, np.nan))
     if not times:
         return None
-    worst = [Worst(int(peaks.argmax()), name, sign * float(peaks.max())) for (name, sign), peaks in furthest.items()]
-    chosen = list(dict.fromkeys([each.cell for each in worst] + list(range(cells if cells <= ALL_DRAWN_UP_TO else 0))))
-    # The journal of a run that is under way may have grown since the first pass.
-    pieces = [[columns[name][:, chosen] for name in COLUMNS] for _, columns in _grids(run)]
+    names = [name for name in last if name in _DEVIATIONS or np.isfinite(last[name]).any()]
+    furthest = [each for name in _DEVIATIONS for each in (over_time[name].high, -over_time[name].low)]
+    worst = [int(np.nan_to_num(distances, nan=-np.inf).argmax()) for distances in furthest]
+    chosen = list(range(cells)) if cells <= ALL_DRAWN_UP_TO else sorted(set(worst))
     time_s = np.concatenate(times)
-    curves = np.concatenate(pieces, axis=1)[:, : len(time_s)]
-    drawn = {cell: dict(zip(COLUMNS, curves[:, :, place], strict=True)) for place, cell in enumerate(chosen)}
-    low, high = (dict(zip(COLUMNS, np.concatenate(ends, axis=1), strict=True)) for ends in (lows, highs))
-    return CellCurves(time_s, low, high, worst, drawn)
+    # The journal of a run that is under way may have grown since the first pass.
+    curves = np.concatenate([[grid[name][:, chosen] for name in names] for _, grid in _grids(run)], 1)[:, : len(time_s)]
+    return CellCurves(
+        time_s,
+        {name: Extremes(*np.concatenate(pieces[name], axis=1)) for name in names},
+        {name: over_time[name] for name in names},
+        {name: last[name] for name in names},
+        np.isnan(columns["soc"][-1]),
+        worst,
+        {cell: dict(zip(names, curves[:, :, place], strict=True)) for place, cell in enumerate(chosen)},
+    )

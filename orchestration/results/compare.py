@@ -4,76 +4,98 @@ import json
 import os
 import reprlib
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from statistics import fmean, stdev
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...protocols import InputError
+from ...protocols import Array, InputError
+from .drawing.chart import COLOURS, DASHES, Axis, Band, Chart, Level, Line, Trace
+from .drawing.page import paragraph, section, table, write_page
 from .folder import new_folder
-from .page import paragraph, section, table, write_page
-from .plots import COLOURS, DASHES, envelope, figure, level, line
-from .run import Run, columns_of
-from .sweep_folder import MEASURES, is_sweep, read_sweep
-from .verdict import figure_text
+from .measures import MEASURES, as_number, measure_rows, measures_of, sound
+from .recorded import NOISE, pack_columns
+from .run import Run
+from .sweep_folder import is_sweep, read_sweep
 
-_CURVES = (
-    ("soc_spread", "SoC spread", "Spread (% of full)", 100),
-    ("temperature_spread_K", "Temperature spread", "Spread (K)", 1),
-    ("soc_min", "The emptiest cell", "SoC (%)", 100),
-    ("delivered_W", "Delivered power", "Power (W)", 1),
-    ("loss_W", "Loss", "Power (W)", 1),
-    ("bus_V", "Bus voltage", "Voltage (V)", 1),
-)
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+# Each chart is named after its column of the pack's table.
+_CURVES = {
+    "soc_spread": ("SoC spread", Axis("Spread", "fraction")),
+    "temperature_spread_K": ("Temperature spread", Axis("Spread", "ΔK")),
+    "soc_min": ("The emptiest cell", Axis("SoC", "fraction", NOISE)),
+    "temperature_max_K": ("The hottest cell", Axis("Temperature", "K", 1.0)),
+    "delivered_W": ("Delivered power", Axis("Power", "W")),
+    "grid_W": ("The grid's power", Axis("Power", "W")),
+    "loss_W": ("Loss", Axis("Power", "W")),
+    "bus_V": ("Bus voltage", Axis("Voltage", "V")),
+}
+_BANDS = {"soc_spread": "soc_band", "temperature_spread_K": "temperature_band_K"}
 _MOST_DRAWN = 14
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """A column for each run, or for each variant of a sweep. Rows are text, with their heading first."""
+    """A column for each run, or for each variant of a sweep. It shows itself as a table in a notebook.
+
+    `table` has the measures as numbers. `measures` (in s, Wh and W) and `differences` are rows of text, each with
+    its heading first.
+    """
 
     names: list[str]
     measures: list[list[str]]
     differences: list[list[str]]
     report: Path
+    _groups: dict[str, list[Run]] = field(default_factory=dict, repr=False, compare=False)
 
+    @property
+    def table(self) -> "pd.DataFrame":
+        """A row for each name and a column for each measure, as the mean over a variant's seeds.
 
-def spread_text(values: list[float | None]) -> str:
-    """The mean, and over several seeds ± the standard deviation."""
-    known = [value for value in values if value is not None]
-    if not known:
-        return "–"
-    text = figure_text(fmean(known), 5) + (f" ± {figure_text(stdev(known), 2)}" if len(known) > 1 else "")
-    return text if len(known) == len(values) else f"{text} ({len(known)} of {len(values)})"
+        The time of what never happened is infinite, and what was not measured is NaN.
+        """
+        import pandas as pd
 
+        means = [
+            pd.DataFrame([[as_number(row, key) for key in MEASURES] for row in sound(group)], None, list(MEASURES))
+            .astype(float)
+            .mean()
+            for group in _rows(self._groups)
+        ]
+        return pd.DataFrame(means, self.names)
 
-def measure_rows(groups: list[list[dict[str, Any]]]) -> list[list[str]]:
-    """From groups of summaries. A failed run is counted, but kept out of the means unless it is alone."""
+    def shown_measures(self) -> list[list[str]]:
+        """As `measures`, but only those that some run has, and in units that suit them."""
+        return measure_rows(_rows(self._groups))
 
-    def statuses(group: list[dict[str, Any]]) -> str:
-        found = [summary["status"] for summary in group]
-        return found[0] if len(found) == 1 else ", ".join(f"{found.count(each)} {each}" for each in sorted(set(found)))
+    def plot(self, name: str = "soc_spread", *, span_s: tuple[float, float] | None = None) -> "Figure":
+        """One of the report's figures, as `Run.plot` gives them. Each is named after a column of `Run.pack`."""
+        from .drawing.on_paper import draw
 
-    sound = [[s for s in group if s["status"] in ("complete", "stopped") or len(group) == 1] for group in groups]
-    rows = [["Status", *map(statuses, groups)]]
-    for key, (title, scale) in MEASURES.items():
-        rows.append(
-            [title, *(spread_text([None if s.get(key) is None else scale * s[key] for s in group]) for group in sound)]
-        )
-    return rows
+        charts = {chart.key: chart for chart in _charts(self._groups)}
+        if name not in charts:
+            raise InputError(f"this comparison has no figure called '{name}'. Choose from: {', '.join(charts)}.")
+        return draw(charts[name].between(span_s))
+
+    def _repr_html_(self) -> str:
+        markup = table(["Measure", *self.names], self.shown_measures(), numbers=True)
+        return markup + (table(["Setting", *self.names], self.differences) if self.differences else "")
 
 
 def compare(folders: Iterable[Run | str | os.PathLike[str]], out: str | os.PathLike[str] | None = None) -> Comparison:
-    """Compare runs and sweeps, and write the report to the file `out`, by default in a new folder under runs/."""
-    groups = _groups([each.folder if isinstance(each, Run) else Path(each) for each in folders])
+    """Compare runs and sweeps, given as results or as their folders.
+
+    Writes a report to the file `out`, by default in a new folder under runs/, and returns the `Comparison`.
+    """
+    groups = _groups(list(folders))
     if out is not None and Path(out).exists():
         raise InputError(f"{out} exists. Choose another --out, such as comparison.html.")
-    names = list(groups)
-    measures = measure_rows([[run.summary for run in runs] for runs in groups.values()])
-    differences = _differences(list(groups.values()))
-    before = section("Measures", table(["", *names], measures))
+    names, rows, differences = list(groups), _rows(groups), _differences(list(groups.values()))
+    before = section("Measures", table(["", *names], measure_rows(rows), numbers=True))
     if any(len(runs) > 1 for runs in groups.values()):
         before += paragraph(
             "± is the standard deviation over the seeds. Below, a line is their mean and its shading their range."
@@ -81,21 +103,26 @@ def compare(folders: Iterable[Run | str | os.PathLike[str]], out: str | os.PathL
     if len(groups) > _MOST_DRAWN:
         before += paragraph(f"Only the first {_MOST_DRAWN} are drawn.")
     before += section("Settings that differ", table(["", *names], differences) if differences else paragraph("None."))
+    charts = _charts(groups)
     report = new_folder("comparison") / "report.html" if out is None else Path(out)
-    end_s = max(run.summary["simulated_s"] for runs in groups.values() for run in runs)
-    write_page(report, "Comparison", before, _figures(groups), "", end_s)
-    return Comparison(names, measures, differences, report)
+    write_page(report, "Comparison", before, charts)
+    return Comparison(names, measure_rows(rows, scaled=False), differences, report, groups)
 
 
-def _groups(folders: list[Path]) -> dict[str, list[Run]]:
-    if not folders:
+def _rows(groups: dict[str, list[Run]]) -> list[list[dict[str, Any]]]:
+    return [[measures_of(run.summary) | {"status": run.status} for run in runs] for runs in groups.values()]
+
+
+def _groups(given: list[Any]) -> dict[str, list[Run]]:
+    if not given:
         raise InputError("there is nothing to compare. Give the folders of runs or sweeps.")
     groups: dict[str, list[Run]] = {}
+    folders = [Path(getattr(each, "folder", each)) for each in given]
     names = [folder.resolve().name for folder in folders]
-    for folder, name in zip(folders, names, strict=True):
+    for each, folder, name in zip(given, folders, names, strict=True):
         name = name if names.count(name) == 1 else str(folder)
         if not is_sweep(folder):
-            groups[name] = [Run(folder)]
+            groups[name] = [each if isinstance(each, Run) else Run(folder)]
             continue
         for row in read_sweep(folder):
             if (folder / row["folder"] / "summary.json").exists():
@@ -124,23 +151,28 @@ def _differences(groups: list[list[Run]]) -> list[list[str]]:
     return rows
 
 
-def _figures(groups: dict[str, list[Run]]) -> list[dict[str, Any]]:
-    traces: dict[str, list] = {column: [] for column, *_ in _CURVES}
-    for index, (name, runs) in enumerate(list(groups.items())[:_MOST_DRAWN]):
-        packs = [pack for run in runs if len((pack := columns_of(run, "pack"))["time_s"])]
-        if not packs:
-            continue
-        time_s, colour = max((pack["time_s"] for pack in packs), key=len), COLOURS[index % len(COLOURS)]
-        for column, _, _, scale in _CURVES:
-            seeds = scale * np.array([np.interp(time_s, pack["time_s"], pack[column], right=np.nan) for pack in packs])
-            if len(packs) > 1:
-                traces[column] += envelope(
-                    time_s, np.fmin.reduce(seeds), np.fmax.reduce(seeds), name, colour, legend=False
-                )
-            mean = np.nansum(seeds, axis=0) / np.maximum(np.isfinite(seeds).sum(axis=0), 1)
-            traces[column].append(line(time_s, mean, name, colour, DASHES[index // len(COLOURS)]))
+def _charts(groups: dict[str, list[Run]]) -> list[Chart]:
+    drawn = list(groups.items())[:_MOST_DRAWN]
+    traces: dict[str, list[Trace]] = {column: [] for column in _CURVES}
+    for index, (name, runs) in enumerate(drawn):
+        packs = [pack for run in runs if len((pack := pack_columns(run))["time_s"])]
+        # Each line is thinner than the one under it and broken in another way, so that equal curves all show.
+        width = 1.2 + 2.6 * (1 - index / max(len(drawn) - 1, 1)) * (len(drawn) > 1)
+        style = {"colour": COLOURS[index % len(COLOURS)], "dash": DASHES[index % len(DASHES)], "width": width}
+        for column in _CURVES:
+            if having := [pack for pack in packs if np.isfinite(pack.get(column, ())).any()]:
+                traces[column] += _over_seeds(name, having, column, style)
     summaries = [run.summary for runs in groups.values() for run in runs]
-    span_s = np.array([0, max(summary["simulated_s"] for summary in summaries)])
-    for column, key, scale in (("soc_spread", "soc_band", 100), ("temperature_spread_K", "temperature_band_K", 1)):
-        traces[column] += [level(span_s, scale * band, "band") for band in {s["limits"][key] for s in summaries}]
-    return [figure(column, title, axis, traces[column]) for column, title, axis, _ in _CURVES if traces[column]]
+    time = Axis("Time", "s", span=(0.0, max(summary["simulated_s"] for summary in summaries)))
+    for column, key in _BANDS.items():
+        traces[column] += [Level("band", tuple({s["limits"][key] for s in summaries}))] * bool(traces[column])
+    return [Chart(column, title, y, traces[column], x=time) for column, (title, y) in _CURVES.items() if traces[column]]
+
+
+def _over_seeds(name: str, packs: list[dict[str, Array]], column: str, style: dict[str, Any]) -> list[Trace]:
+    time_s = max((pack["time_s"] for pack in packs), key=len)
+    seeds = np.array([np.interp(time_s, pack["time_s"], pack[column], right=np.nan) for pack in packs])
+    with np.errstate(invalid="ignore"):
+        mean = np.nansum(seeds, axis=0) / np.isfinite(seeds).sum(axis=0)
+    spread = Band(name, time_s, np.fmin.reduce(seeds), np.fmax.reduce(seeds), style["colour"], legend=False)
+    return [*[spread] * (len(packs) > 1), Line(name, time_s, mean, envelope=len(packs) == 1, **style)]

@@ -2,8 +2,10 @@
 
 import csv
 import io
+import itertools
 import json
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal
@@ -12,9 +14,9 @@ import numpy as np
 import pyarrow as pa
 
 from ...protocols import InputError
-from .figures import stacked
-from .run import Run, batches, columns_of, open_run
-from .tables import SCHEMAS
+from .measures import measures_of
+from .recorded import stacked
+from .run import Run, batches, columns_of, open_run, schema_of
 
 
 def as_text(value: Any) -> Any:
@@ -33,25 +35,28 @@ def csv_text(rows: Iterable[Iterable[Any]]) -> str:
 def export(
     run: Run | str | os.PathLike[str], format: Literal["csv", "mat"] = "csv", out: str | os.PathLike[str] | None = None
 ) -> list[Path]:
-    """Write into the folder `out`, by default export/ in the run's. Returns the files."""
+    """Write the summary and the tables of `run` as CSV files, or as one MATLAB file. Returns their paths.
+
+    They go into the folder `out`, by default export/ in the run's folder.
+    """
     run = open_run(run)
     if format not in ("csv", "mat"):
         raise InputError(f"unknown format '{format}'. Choose csv or mat.")
     folder = run.folder / "export" if out is None else Path(out)
-    paths = [
-        folder / name
-        for name in (["results.mat"] if format == "mat" else ["summary.csv", "pack.csv", "plans.csv", "cells.csv"])
-    ]
+    tables = ["summary", "pack", "plans", "cells"] + ["signals"] * (len(schema_of(run, "signals")) > 1)
+    paths = [folder / "results.mat"] if format == "mat" else [folder / f"{table}.csv" for table in tables]
     for path in paths:
         if out is not None and path.exists():
             raise InputError(f"{path} exists. Choose another --out.")
     folder.mkdir(parents=True, exist_ok=True)
-    (_write_mat if format == "mat" else _write_csv)(run, *paths)
+    for path in paths:
+        (_write_mat if format == "mat" else _write_csv)(run, path)
     return paths
 
 
 def _scalars(run: Run) -> dict[str, Any]:
-    return {key: value for key, value in run.summary.items() if not isinstance(value, list | dict)}
+    plain = {key: value for key, value in run.summary.items() if not isinstance(value, list | dict)}
+    return plain | {key: value for key, value in measures_of(run.summary).items() if value is not None}
 
 
 def _plan_matrices(run: Run) -> dict[str, np.ndarray]:
@@ -61,24 +66,30 @@ def _plan_matrices(run: Run) -> dict[str, np.ndarray]:
     return plans | {"theta": stacked(plans["theta"], width), "theta_covariance": covariance}
 
 
-def _write_csv(run: Run, summary_path: Path, pack_path: Path, plans_path: Path, cells_path: Path) -> None:
+def _write_csv(run: Run, path: Path) -> None:
     import pyarrow.csv
 
-    summary_path.write_text(csv_text([("key", "value"), *_scalars(run).items()]), "utf-8")
-    with pyarrow.csv.CSVWriter(pack_path, SCHEMAS["pack"]) as writer:  # pyright: ignore
-        for batch in batches(run, "pack"):
-            writer.write(batch)
-    plans = {
-        "_".join([name, *(str(i + 1) for i in index)]): pa.array(values[:, *index], from_pandas=True)
-        for name, values in _plan_matrices(run).items()
-        for index in np.ndindex(values.shape[1:])
-    }
-    pyarrow.csv.write_csv(pa.table(plans), plans_path)  # pyright: ignore
-    labels = pa.array([as_text(label) for label in run.scenario["pack"].get("labels") or ()], pa.string())
-    schema = SCHEMAS["cells"].append(pa.field("label", pa.string())) if len(labels) else SCHEMAS["cells"]
-    with pyarrow.csv.CSVWriter(cells_path, schema) as writer:  # pyright: ignore
-        for batch in batches(run, "cells"):
-            writer.write(batch.append_column("label", labels.take(batch["cell"])) if len(labels) else batch)
+    if (table := path.stem) == "summary":
+        path.write_text(csv_text([("key", "value"), *_scalars(run).items()]), "utf-8")
+    elif table == "plans":
+        plans = {
+            "_".join([name, *(str(i + 1) for i in index)]): pa.array(values[:, *index], from_pandas=True)
+            for name, values in _plan_matrices(run).items()
+            for index in np.ndindex(values.shape[1:])
+        }
+        pyarrow.csv.write_csv(pa.table(plans), path)  # pyright: ignore
+    else:
+        labels = pa.array(map(as_text, (table == "cells" and run.scenario["pack"].get("labels")) or ()), pa.string())
+        fields = [field.with_name(as_text(field.name)) for field in schema_of(run, table)]
+        schema = pa.schema(fields + [pa.field("label", pa.string())] * bool(len(labels)))
+        with pyarrow.csv.CSVWriter(path, schema) as writer:  # pyright: ignore
+            for batch in batches(run, table):
+                columns = [*map(_as_text_column, batch.columns), *([labels.take(batch["cell"])] if len(labels) else [])]
+                writer.write(pa.RecordBatch.from_arrays(columns, schema=schema))
+
+
+def _as_text_column(column: pa.Array) -> pa.Array:
+    return pa.array(map(as_text, column.to_pylist()), column.type) if pa.types.is_string(column.type) else column
 
 
 def _write_mat(run: Run, path: Path) -> None:
@@ -90,6 +101,8 @@ def _write_mat(run: Run, path: Path) -> None:
         cells["label"] = np.array(labels, object)
     summary = {key: np.nan if value is None else value for key, value in _scalars(run).items()}
     contents = {"summary": summary, "pack": columns_of(run, "pack"), "cells": cells, "plans": _plan_matrices(run)}
+    if len(signals := columns_of(run, "signals")) > 1:
+        contents["signals"] = _as_fields(signals)
     try:
         scipy.io.savemat(path, contents, oned_as="column", long_field_names=True)
     except scipy.io.matlab.MatWriteError:
@@ -97,3 +110,15 @@ def _write_mat(run: Run, path: Path) -> None:
         raise InputError(
             "the cells' table is past a MAT file's 4 GB. Use MATLAB's parquetread on cells.parquet."
         ) from None
+
+
+def _as_fields(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Under names that MATLAB allows: `fan.speed[2]` becomes `fan_speed_2`."""
+    fields: dict[str, np.ndarray] = {}
+    for column, values in columns.items():
+        stem = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W+", "_", column, flags=re.ASCII).strip("_"))[:56]
+        names = (stem if number == 1 else f"{stem}_v{number}" for number in itertools.count(1))
+        if values.dtype == object:
+            values = np.array([value or "" for value in values], object)
+        fields[next(name for name in names if name not in fields)] = values
+    return fields

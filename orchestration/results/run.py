@@ -14,13 +14,19 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ...components.recorder import JOURNAL
-from ...protocols import InputError
-from ..scenario import yaml_text
+from ...protocols import InputError, yaml_text
 from .folder import FORMAT
+from .measures import as_number, measures_of
 from .tables import SCHEMAS, journal_batches, to_numpy
+from .verdict import verdict, verdict_table
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
+
+    from .recorded import Recorded
+
+_ONLY_TIME = pa.schema([("time_s", pa.float64())])
 
 
 def _is_alive(pid: int, since_s: float) -> bool:
@@ -31,25 +37,31 @@ def _is_alive(pid: int, since_s: float) -> bool:
         return False
 
 
+def _read_summary(folder: Path) -> dict[str, Any]:
+    path = folder / "summary.json"
+    try:
+        written_s, summary = path.stat().st_mtime, json.loads(path.read_text("utf-8-sig"))
+        written_as, status = summary["format"] + 0, summary["status"]
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Give the folder of a run.") from None
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is not the summary of a run. Give the folder of a run.") from None
+    if written_as > FORMAT:
+        raise InputError(f"{folder} has format {written_as}, newer than this packloop's {FORMAT}. Upgrade packloop.")
+    if status == "running" and not _is_alive(summary["launcher_pid"], written_s):
+        summary |= {"status": "failed", "reason": "the launcher was killed before the run ended"}
+    return summary
+
+
 class Run:
-    """The results of a run, however it ended. Tables are read when first used."""
+    """The results of a run, however it ended: its `folder`, its `summary`, and tables that are read when first used.
+
+    Once another run has replaced it in its folder, reading a table raises `InputError`.
+    """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
-        path = self.folder / "summary.json"
-        try:
-            self.summary: dict[str, Any] = json.loads(path.read_text("utf-8-sig"))
-            written_as, status = self.summary["format"] + 0, self.summary["status"]
-        except OSError as error:
-            raise InputError(f"{path} cannot be read: {error.strerror}. Give the folder of a run.") from None
-        except (ValueError, KeyError, TypeError):
-            raise InputError(f"{path} is not the summary of a run. Give the folder of a run.") from None
-        if written_as > FORMAT:
-            raise InputError(
-                f"{folder} has format {written_as}, newer than this packloop's {FORMAT}. Upgrade packloop."
-            )
-        if status == "running" and not _is_alive(self.summary["launcher_pid"], path.stat().st_mtime):
-            self.summary |= {"status": "failed", "reason": "the launcher was killed before the run ended"}
+        self.summary = _read_summary(self.folder)
 
     def __repr__(self) -> str:
         return f"<Run {self.summary['name']!r}: {self.status}, in {self.folder}>"
@@ -62,6 +74,7 @@ class Run:
     @cached_property
     def scenario(self) -> dict[str, Any]:
         """The scenario's keys, with every default."""
+        require_unchanged(self)
         try:
             return yaml_text.parse(yaml_text.read_text(self.folder / "scenario.yaml"))[0]
         except InputError as error:
@@ -69,15 +82,70 @@ class Run:
 
     @cached_property
     def pack(self) -> "pd.DataFrame":
+        """The whole pack's powers, bus voltage, SoC and temperatures, with a row for each recorded instant."""
         return _whole(self, "pack").to_pandas()
 
     @cached_property
     def cells(self) -> "pd.DataFrame":
+        """A row for each cell at each recorded instant."""
         return _whole(self, "cells").to_pandas()
 
     @cached_property
     def plans(self) -> "pd.DataFrame":
+        """A row for each recorded plan."""
         return _whole(self, "plans").to_pandas()
+
+    @cached_property
+    def signals(self) -> "pd.DataFrame":
+        """`time_s`, and a column for each output of an added component. It has no rows where there is none."""
+        return _whole(self, "signals").to_pandas()
+
+    @property
+    def measures(self) -> dict[str, float]:
+        """The headline measures as numbers, in the summary's units.
+
+        The time of what never happened is infinite, and what was not measured is NaN.
+        """
+        found = measures_of(self.summary)
+        return {key: as_number(found, key) for key in found}
+
+    @property
+    def figure_names(self) -> list[str]:
+        """The names that `plot` takes for this run, in the report's order."""
+        from .figures import charts
+
+        return [chart.key for chart in charts(self._recorded)]
+
+    def plot(self, name: str = "power", *, span_s: tuple[float, float] | None = None) -> "Figure":
+        """One of the report's figures, as a Matplotlib figure that shows itself in a notebook.
+
+        `name` is one of `figure_names`, or a column of `signals`. `span_s` is a start and an end in run time, to
+        look closer. Save the result with `.savefig("soc.pdf")`, which also takes `.svg` and `.png`.
+        """
+        from .drawing.on_paper import draw
+        from .figures import chart_named
+
+        return draw(chart_named(self._recorded, name).between(span_s))
+
+    @cached_property
+    def _recorded(self) -> "Recorded":
+        from .recorded import Recorded
+
+        return Recorded(self)
+
+    def _repr_html_(self) -> str:
+        return verdict_table(verdict(self), caption=f"{self.summary['name']}, in {self.folder}")
+
+
+def require_unchanged(run: Run) -> None:
+    """Its summary was read when it was opened, and must not be paired with a later run's files."""
+    now, then = _read_summary(run.folder), run.summary
+    goes_on = run.status == "running" and now["wall_s"] > then["wall_s"]
+    if now["launcher_pid"] != then["launcher_pid"] or not (goes_on or now["wall_s"] == then["wall_s"]):
+        raise InputError(
+            f"the run in {run.folder} has been overwritten or resumed since this Run was opened. "
+            "Open the folder again with packloop.open_run, or give each run a folder of its own."
+        )
 
 
 def last_row_s(summary: dict[str, Any]) -> float:
@@ -87,6 +155,7 @@ def last_row_s(summary: dict[str, Any]) -> float:
 
 def batches(run: Run, table: str) -> Iterator[pa.RecordBatch]:
     """A table in pieces that each hold whole instants: from the journal where that is still there."""
+    require_unchanged(run)
     path = run.folder / f"{table}.parquet"
     if (run.folder / JOURNAL).exists() or not path.exists():
         yield from (batch for name, batch in journal_batches(run.folder, last_row_s(run.summary)) if name == table)
@@ -99,16 +168,21 @@ def batches(run: Run, table: str) -> Iterator[pa.RecordBatch]:
         raise InputError(f"{path} is damaged ({error}). Restore it, or run its scenario.yaml again.") from None
 
 
+def schema_of(run: Run, table: str) -> pa.Schema:
+    """The columns that the run has, which depend on its release and on its components."""
+    return next((batch.schema for batch in batches(run, table)), SCHEMAS.get(table, _ONLY_TIME))
+
+
 def _whole(run: Run, table: str) -> pa.Table:
     found = list(batches(run, table))
-    return pa.Table.from_batches(found) if found else SCHEMAS[table].empty_table()
+    return pa.Table.from_batches(found, found[0].schema if found else schema_of(run, table))
 
 
 def columns_of(run: Run, table: str) -> dict[str, np.ndarray]:
-    found = list(batches(run, table))
-    return {name: np.concatenate([to_numpy(batch[name]) for batch in found] or [[]]) for name in SCHEMAS[table].names}
+    found = _whole(run, table)
+    return {name: np.concatenate([*map(to_numpy, found[name].chunks)] or [[]]) for name in found.column_names}
 
 
 def open_run(folder: Run | str | os.PathLike[str]) -> Run:
-    """The results in a run's folder."""
+    """The `Run` whose results are in `folder`. Raises `InputError` if that is not a run's folder."""
     return folder if isinstance(folder, Run) else Run(folder)

@@ -1,114 +1,275 @@
-"""What a run's summary says, in plain words, for the terminal and the report."""
+"""What a run's summary says, in plain words, for the terminal, the report and notebooks."""
 
-from typing import Any, NamedTuple
+import math
+from collections.abc import Iterator
+from html import escape
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
-from ...components.battery.bus import describe_shortfall
-from ...protocols.settings import ZERO_CELSIUS_K
+from ...components.battery.bus import shortfall_cause
+from ...protocols.units import number, quantity, quantity_range, unit_for
+from .measures import measures_of
+from .naming import CellNames
 
-# Each with the unit, scale and shift that the report's figures have.
+if TYPE_CHECKING:
+    from .run import Run
+
+Summary: TypeAlias = dict[str, Any]
+Mark: TypeAlias = Literal["good", "bad", "warning", "fact"]
+SIGNS: dict[Mark, str] = {"good": "✓", "bad": "✗", "warning": "!", "fact": ""}
+
+# What has no band in the scenario is marked beyond these shares.
+_MOST_TRACKING_ERROR = 0.1  # of the demand, both as RMS
+_MOST_BUS_ERROR = 0.05  # of the rated voltage
+_MOST_LOSS = 0.25  # of the energy that passed the bus
+_MOST_MISSED = 0.01  # of the deadlines
 _LIMITED = {
-    "soc": ("SoC", "%", 100, 0),
-    "current_A": ("current", "A", 1, 0),
-    "voltage_V": ("voltage", "V", 1, 0),
-    "temperature_K": ("temperature", "°C", 1, -ZERO_CELSIUS_K),
+    "soc": ("SoC", "fraction"),
+    "current_A": ("current", "A"),
+    "voltage_V": ("voltage", "V"),
+    "temperature_K": ("temperature", "K"),
 }
 
 
 class Finding(NamedTuple):
     topic: str
     text: str
-    good: bool | None = None  # None for a plain fact
+    mark: Mark = "fact"
 
 
-def figure_text(value: float, digits: int) -> str:
-    """So many significant digits, with no exponent for a large number."""
-    return f"{float(f'{value:.{digits}g}'):,.15g}"
+def _good_if(is_good: bool) -> Mark:
+    return "good" if is_good else "bad"
 
 
-def outcome(summary: dict[str, Any]) -> Finding:
-    times = f"{summary['simulated_s']:,.6g} s simulated in {summary['wall_s']:,.1f} s"
-    if summary["status"] == "complete":
-        return Finding("Outcome", f"Complete: {times}.", True)
-    reason = "" if summary["status"] in ("running", "interrupted") else f": {summary['reason'].rstrip('.')}"
-    return Finding("Outcome", f"{summary['status'].capitalize()} after {times}{reason}.", False)
+def verdict(run: "Run") -> list[Finding]:
+    summary, names = run.summary, CellNames(run.scenario)
+    found = [outcome(run), *_rig(summary)]
+    found += [Finding("Warning", text, "warning") for text in summary.get("warnings", ())]
+    if "extremes" in summary:
+        found += [_demand(run), *_site(summary), _limits(summary), *_balance(summary), *_plans(summary)]
+        found += [_bus(summary, run.scenario["bus"]["voltage_V"]), _energy(summary), *_cells(summary, names)]
+    elif summary["components"]["plant"]["steps"] and run.status != "running":
+        found.append(Finding("Measures", "None were taken, so the demand, limits and bands are not judged.", "warning"))
+    return found + list(_deadlines(summary))
 
 
-def findings(summary: dict[str, Any], rated_V: float) -> list[Finding]:
-    found = [outcome(summary), *_rig(summary)]
-    if "extremes" in summary:  # else the plant took no step, or is a user's own
-        low_V, high_V = summary["extremes"]["bus_V"]
-        worst = max(rated_V - low_V, high_V - rated_V) / rated_V
-        bus = Finding(
-            "Bus", f"{low_V:.5g} to {high_V:.5g} V, within {max(100 * worst, 0.01):.2f} % of the rated {rated_V:g} V."
-        )
-        found += [_demand(summary), _limits(summary), *_balance(summary), bus, _energy(summary)]
-    return found + _deadlines(summary)
+def verdict_table(found: list[Finding], caption: str = "") -> str:
+    """As HTML. Its few styles of its own are for notebooks, which would align it to the right."""
+    left = 'style="text-align: left"'
+    rows = "".join(
+        f'<tr class="{mark}"><td>{SIGNS[mark]}</td><th {left}>{escape(topic)}</th><td {left}>{escape(text)}</td></tr>'
+        for topic, text, mark in found
+    )
+    head = f"<caption {left}>{escape(caption)}</caption>" * bool(caption)
+    return f'<table class="verdict" id="verdict">{head}{rows}</table>'
 
 
-def _rig(summary: dict[str, Any]) -> list[Finding]:
+def outcome(run: "Run", with_failure: bool = True) -> Finding:
+    summary, status = run.summary, run.status
+    times = f"{quantity(summary['simulated_s'], 's')} simulated in {quantity(summary['wall_s'], 's', 3)}"
+    if status == "complete" or (_stopped_as_asked(run) and not _shortfall(run)):
+        return Finding("Outcome", f"Complete: {times}.", "good")
+    if _stopped_as_asked(run):
+        return Finding("Outcome", f"Stopped at the first shortfall, as the scenario asks: {times}.", "good")
+    if status == "running":
+        return Finding("Outcome", f"Under way: {times} so far.")
+    if status == "interrupted":
+        return Finding("Outcome", f"Interrupted after {times}.", "warning")
+    if status == "stopped":  # by one of the scenario's own components
+        return Finding("Outcome", f"Stopped after {times}: {summary['reason'].rstrip('.')}.")
+    return Finding("Outcome", f"Failed after {times}{f': {failure(summary)}' * with_failure}".rstrip(".") + ".", "bad")
+
+
+def failure(summary: Summary) -> str:
+    """Why the run did not reach its end."""
+    trip = summary["components"]["plant"]["status"].get("trip")
+    is_trip = trip and trip["cause"] in summary["reason"]
+    return f"the rig TRIPPED: {trip['cause']}" if is_trip else summary["reason"]
+
+
+def _stopped_as_asked(run: "Run") -> bool:
+    asks = run.scenario["plant"].get("on_shortfall") == "stop"
+    return run.status == "stopped" and asks and bool(run.summary.get("shortfall"))
+
+
+def _shortfall(run: "Run") -> dict[str, Any] | None:
+    """Older summaries hold one that began as the run ended."""
+    found = run.summary["shortfall"]
+    return found if found and found["time_s"] < run.scenario["duration_s"] else None
+
+
+def _rig(summary: Summary) -> Iterator[Finding]:
     status = summary["components"]["plant"]["status"]
-    if "rig" not in status:
-        return []
-    which = "Emulated: no hardware was driven" if status["emulated"] else "Real hardware"
-    if status["trip"]:
-        return [Finding("Rig", f"{which}. TRIPPED: {status['trip']['cause']}.", False)]
-    return [Finding("Rig", f"{which}. Last known as {status['rig']}.")]
+    if "rig" in status:
+        which = "Emulated: no hardware was driven" if status["emulated"] else "Real hardware"
+        trip = status["trip"]
+        cause = f": {trip['cause']}" if trip and trip["cause"] not in summary["reason"] else ""
+        yield Finding("Rig", f"{which}. Last known as {status['rig']}{cause}.", "bad" if trip else "fact")
 
 
-def _demand(summary: dict[str, Any]) -> Finding:
-    if not (shortfall := summary["shortfall"]):
-        return Finding("Demand", "Met throughout.", True)
-    unmet = f"{figure_text(summary['unmet_Wh'], 4)} Wh went unmet over {shortfall['duration_s']:.6g} s"
-    return Finding("Demand", f"Not met: {describe_shortfall(shortfall)}. {unmet}.", False)
+def _demand(run: "Run") -> Finding:
+    summary, shortfall = run.summary, _shortfall(run)
+    error_W, demand_W = (summary.get(key) for key in ("tracking_rms_W", "demand_rms_W"))
+    if error_W is None or demand_W is None:
+        error_W, demand_W = _rms_W(run, "delivered_W"), _rms_W(run)
+    met = "Met throughout" if run.status in ("complete", "stopped") else "Met so far"
+    if shortfall:
+        when = f"{quantity(shortfall['time_s'], 's', 5)}, when {shortfall_cause(shortfall)}"
+        if not _stopped_as_asked(run):
+            unmet = f"{quantity(summary['unmet_Wh'], 'Wh')} went unmet over {quantity(shortfall['duration_s'], 's')}"
+            return Finding("Demand", f"Not met: {unmet} in all, first at {when}.", "bad")
+        met = f"Met until {when}"
+        # The one step that fell short is the end that was asked for, and no fault of the tracking.
+        shed_s = math.sqrt(shortfall["duration_s"] * max(summary["simulated_s"], shortfall["duration_s"]))
+        error_W = math.sqrt(max(error_W**2 - (3600 * summary["unmet_Wh"] / shed_s) ** 2, 0.0)) if shed_s else 0.0
+    share = error_W / demand_W if demand_W else 0.0
+    gap = f"{quantity(error_W, 'W', 3)} RMS, which is {quantity(share, 'fraction', 3)} of it"
+    if share <= _MOST_TRACKING_ERROR:
+        return Finding("Demand", f"{met}." + f" The delivered power was off by {gap}." * (share >= 1e-4), "good")
+    text = f"Not followed: the delivered power was off by {gap}."
+    if (missed_W := _rms_W(run, "forecast_W")) > 0.5 * error_W:
+        text += f" The forecast was off by {quantity(missed_W, 'W', 3)} RMS, and the controller lags such errors."
+    return Finding("Demand", text, "bad")
 
 
-def _limits(summary: dict[str, Any]) -> Finding:
+def _rms_W(run: "Run", less: str | None = None) -> float:
+    """Of the demand, or of its difference from another column, over the recorded rows."""
+    import numpy as np
+
+    from .recorded import pack_columns
+
+    pack = pack_columns(run)
+    values = pack["demand_W"] - (pack[less] if less else 0.0)
+    return math.sqrt(np.nansum(values**2) / max(np.isfinite(values).sum(), 1))
+
+
+def _site(summary: Summary) -> Iterator[Finding]:
+    if (cut_W := measures_of(summary)["peak_cut_W"]) is not None:
+        site, grid, cut = (
+            quantity(value, "W") for value in (summary["peak_site_W"], summary["peak_grid_W"], abs(cut_W))
+        )
+        change = f"the pack {'cut' if cut_W >= 0 else 'raised'} it by {cut}"
+        yield Finding("Peak", f"The site's load peaked at {site} and the grid's at {grid}, so {change}.")
+
+
+def _against(value: float, bound: float, stored: str) -> str:
+    """The value, with enough digits to tell it from its bound."""
+    unit = unit_for(stored, value)
+    digits = next((n for n in range(3, 12) if number(unit.of(value), n) != number(unit.of(bound), n)), 3)
+    return quantity(value, stored, digits)
+
+
+def _limits(summary: Summary) -> Finding:
     broken, ranges = [], []
-    for key, (name, unit, scale, shift) in _LIMITED.items():
-        low, high, lowest, highest = (scale * v + shift for v in (*summary["extremes"][key], *summary["limits"][key]))
-        ranges.append(f"{name} {low:.4g} to {high:.4g} {unit}")
+    for key, (name, unit) in _LIMITED.items():
+        (low, high), (lowest, highest) = summary["extremes"][key], summary["limits"][key]
+        if low is None or high is None:
+            broken.append(f"the {name} was not a number")
+            continue
+        ranges.append(f"{name} {quantity_range(low, high, unit)}")
         for value, limit, beyond in ((low, lowest, lowest - low), (high, highest, high - highest)):
-            if beyond > 1e-9:
-                broken.append(f"{name} reached {value:.6g} {unit} against a limit of {limit:.6g} {unit}")
+            if beyond > 1e-9 * max(abs(lowest), abs(highest)):
+                broken.append(
+                    f"{name} reached {_against(value, limit, unit)} against a limit of {quantity(limit, unit, 6)}"
+                )
     if broken:
-        return Finding("Limits", f"Broken: {'; '.join(broken)}.", False)
-    return Finding("Limits", f"None broken: {', '.join(ranges)}.", True)
+        return Finding("Limits", f"Broken: {'; '.join(broken)}.", "bad")
+    return Finding("Limits", f"None broken: {', '.join(ranges)}.", "good")
 
 
-def _balance(summary: dict[str, Any]) -> list[Finding]:
-    limits, at_s, spread_K = summary["limits"], summary["balanced_at_s"], summary["peak_temperature_spread_K"]
-    band = f"the band is {100 * limits['soc_band']:g} %"
-    if at_s is None:
-        soc = f"Never balanced: cells were up to {100 * summary['peak_soc_spread']:.2f} % from the mean ({band})."
-    else:
-        after = 100 * summary["peak_soc_spread_once_balanced"]
-        soc = f"Balanced at {at_s:,.6g} s, and at most {after:.2f} % from the mean from then on ({band})."
-    heat = f"Up to {spread_K:.2f} K from the mean (the band is {limits['temperature_band_K']:g} K)."
+def _balance(summary: Summary) -> list[Finding]:
+    latest = summary["components"]["plant"]["status"]  # older summaries have the final spreads only here
+
+    def spread(peak: float, key: str, band: float, unit: str, outside_key: str) -> tuple[str, bool]:
+        def shown(value: float) -> str:
+            return _against(round(value, 4 - math.floor(math.log10(band))) if value < band / 2 else value, band, unit)
+
+        text = f"{'at most' if peak <= band else 'up to'} {shown(peak)} from the mean"
+        text += f", {'within' if peak <= band else 'outside'} the band of {quantity(band, unit)}"
+        if peak > band and (outside_s := summary.get(outside_key)):
+            text += f" for {quantity(outside_s, 's', 3)}"
+        if peak > band and (final := summary.get(f"final_{key}", latest.get(key))) is not None:
+            text += f", and {shown(final)} at the end"
+        return f"{text}.", peak <= band
+
+    limits, at_s = summary["limits"], summary["balanced_at_s"]
+    peak = summary["peak_soc_spread" if at_s is None else "peak_soc_spread_once_balanced"]
+    soc, is_balanced = spread(peak, "soc_spread", limits["soc_band"], "fraction", "soc_outside_band_s")
+    began = (
+        "Never balanced:"
+        if at_s is None
+        else f"Balanced at {quantity(at_s, 's')}, {'and' if is_balanced else 'but'} then"
+    )
+    peak_K, band_K = summary["peak_temperature_spread_K"], limits["temperature_band_K"]
+    heat, is_even = spread(peak_K, "temperature_spread_K", band_K, "ΔK", "temperature_outside_band_s")
+    excess = f"{quantity(round(summary['band_excess_s'], 2), 's')}: the time outside the bands, weighted by how far."
     return [
-        Finding("SoC balance", soc, at_s is not None),
-        Finding("Temperatures", heat, True if spread_K <= limits["temperature_band_K"] else None),
-        Finding("Band excess", f"{summary['band_excess_s']:,.0f} s: the time outside the bands, weighted by how far."),
+        Finding("SoC balance", f"{began} {soc}", _good_if(is_balanced)),
+        Finding("Temperatures", heat[0].upper() + heat[1:], _good_if(is_even)),
+        Finding("Band excess", excess),
     ]
 
 
-def _energy(summary: dict[str, Any]) -> Finding:
-    out_Wh = summary["discharged_Wh"]
-    in_Wh = round(out_Wh - summary["delivered_Wh"], 4)  # sensor noise is no charge
-    text = f"{figure_text(out_Wh, 5)} Wh discharged, {figure_text(in_Wh, 5)} Wh charged, "
-    text += f"{figure_text(summary['loss_Wh'], 4)} Wh lost."
+def _plans(summary: Summary) -> Iterator[Finding]:
+    if refusals := summary["components"]["controller"]["status"].get("fallbacks"):
+        times = "once" if refusals == 1 else f"{refusals:,} times"
+        yield Finding("Plans", f"Not followed: the controller fell back on sharing by capacity {times}.", "bad")
+
+
+def _bus(summary: Summary, rated_V: float) -> Finding:
+    low_V, high_V = summary["extremes"]["bus_V"]
+    if low_V is None or high_V is None:
+        return Finding("Bus", "Its voltage was not a number.", "bad")
+    worst, rated = max(rated_V - low_V, high_V - rated_V) / rated_V, f"the rated {quantity(rated_V, 'V', 6)}"
+    if worst < 1e-5:
+        return Finding("Bus", f"At {rated} throughout.", "good")
+    text = f"{quantity_range(low_V, high_V, 'V', 5)}, up to {quantity(worst, 'fraction', 2)} from {rated}."
+    return Finding("Bus", text, _good_if(worst <= _MOST_BUS_ERROR))
+
+
+def _energy(summary: Summary) -> Finding:
+    out_Wh, in_Wh, loss_Wh = summary["discharged_Wh"], measures_of(summary)["charged_Wh"] or 0.0, summary["loss_Wh"]
+    if out_Wh is None or loss_Wh is None:
+        return Finding("Energy", "The powers were not numbers.", "bad")
+    passed_Wh = out_Wh + in_Wh
+    out, back = (quantity(Wh if Wh > 1e-4 * passed_Wh else 0, "Wh") for Wh in (out_Wh, in_Wh))  # not sensor noise
+    text = f"{out} discharged, {back} charged and {quantity(loss_Wh, 'Wh')} lost"
+    if loss_Wh > 0 and (converters_Wh := summary.get("converter_loss_Wh")) is not None:
+        text += f", {100 * converters_Wh / loss_Wh:z.0f} % of that in the converters"
+    if (efficiency := summary.get("round_trip_efficiency")) is not None:
+        text += f". The round-trip efficiency is {quantity(efficiency, 'fraction', 3)}"
+    if loss_Wh > _MOST_LOSS * passed_Wh > 0:
+        return Finding("Energy", f"{text}. The loss is {loss_Wh / passed_Wh * 100:,.0f} % of what passed.", "warning")
+    return Finding("Energy", f"{text}.")
+
+
+def _cells(summary: Summary, names: CellNames) -> Iterator[Finding]:
     if empty := summary["first_empty"]:
-        text += f" Cell {empty['cell']} was empty first, at {empty['time_s']:,.6g} s"
-        text += f" and {figure_text(empty['delivered_Wh'], 5)} Wh."
-    return Finding("Energy", text)
+        when = f"{quantity(empty['time_s'], 's', 5)} and {quantity(empty['delivered_Wh'], 'Wh')}"
+        yield Finding("First empty", f"The first to be empty was {names[empty['cell']]}, after {when} delivered.")
+    if health := summary.get("soh"):
+        left = quantity_range(health["min"], health["max"], "fraction")
+        text = f"The {names.noun}s end at {left} of their first capacity."
+        if worn := summary.get("first_worn_out"):
+            text += f" The first to reach 80 % was {names[worn['cell']]}, after {quantity(worn['time_s'], 's', 3)}."
+        yield Finding("Health", text)
+    if summary.get("soc_error_rms") is not None:
+        rms, peak = (quantity(summary[key], "fraction", 3) for key in ("soc_error_rms", "peak_soc_error"))
+        yield Finding("SoC estimate", f"Off by {rms} RMS, and by {peak} at worst. All else here judges the true SoC.")
 
 
-def _deadlines(summary: dict[str, Any]) -> list[Finding]:
-    found = []
+def _deadlines(summary: Summary) -> Iterator[Finding]:
     for name, component in summary["components"].items():
         if (late := component["lateness"]) and late["deadlines"]:
             text = (
                 f"{name} missed {late['missed']:,} of {late['deadlines']:,}; late by {1e3 * late['median_s']:.2f} ms "
                 f"(median), {1e3 * late['p99_s']:.2f} ms (99th percentile), {1e3 * late['worst_s']:.2f} ms (worst)."
             )
-            found.append(Finding("Deadlines", text, late["missed"] < 0.01 * late["deadlines"]))
-    return found
+            yield Finding("Deadlines", text, _good_if(late["missed"] < _MOST_MISSED * late["deadlines"]))
+
+
+def findings(summary: Summary, rated_V: float) -> list[Finding]:
+    from types import SimpleNamespace
+
+    scenario = {"pack": {}, "plant": {}, "bus": {"voltage_V": rated_V}, "duration_s": math.inf}
+    summary = summary | {"tracking_rms_W": 0.0, "demand_rms_W": 0.0}
+    return verdict(SimpleNamespace(summary=summary, status=summary["status"], scenario=scenario))  # pyright: ignore

@@ -8,6 +8,7 @@ from typer import Argument, Exit, Option
 
 from ...protocols import InputError
 from ...protocols.hosting.loading import own_traceback
+from ...protocols.units import quantity, quantity_range
 from ..display.output import say, show
 from ..profile import describe_profile
 from ..results.verdict import outcome
@@ -34,9 +35,9 @@ def profile(
         return
     rows = [
         ("Rows", f"{found['rows']:,}"),
-        ("Duration", f"{found['duration_s']:,.10g} s"),
-        ("Energy", f"{found['energy_Wh']:,.8g} Wh, net"),
-        ("Power", f"{found['min_W']:,.7g} to {found['max_W']:,.7g} W, positive in discharge"),
+        ("Duration", quantity(found["duration_s"], "s", 6)),
+        ("Energy", f"{quantity(found['energy_Wh'], 'Wh', 6)}, net"),
+        ("Power", f"{quantity_range(found['min_W'], found['max_W'], 'W', 6)}, positive in discharge"),
     ]
     show(("", ""), rows + [("Read as" * (not index), note) for index, note in enumerate(found["notes"])])
 
@@ -48,7 +49,7 @@ def report(folder: RunFolder) -> None:
 
     run = Run(folder)
     path = write_report(run)
-    say(f"{outcome(run.summary).text}\nReport: {path}")
+    say(f"{outcome(run).text}\nReport: {path}")
 
 
 def compare(
@@ -59,7 +60,7 @@ def compare(
     from ..results.compare import compare as compare_runs
 
     found = compare_runs(folders, out)
-    show(["Measure", *found.names], found.measures)
+    show(["Measure", *found.names], found.shown_measures())
     say("")
     if found.differences:
         show(["Setting", *found.names], found.differences)

@@ -12,8 +12,6 @@ import scipy.io
 from playwright.sync_api import sync_playwright
 
 import packloop
-from packloop.orchestration.results.compare import spread_text
-from packloop.orchestration.results.plots import envelope, line
 from support import cli, fused, own, scenario_file, tool
 
 HOSTILE = '=1+1</script><img src=x onerror="document.title=1">[bold]\x1b[2J$body'
@@ -24,6 +22,8 @@ FIGURES = [
     "soc-deviation",
     "temperature",
     "temperature-deviation",
+    "current",
+    "voltage",
     "theta",
     "psr",
     "reference",
@@ -42,7 +42,7 @@ OFFLINE = [
 
 def figures_of(report):
     data = re.search(r'id="figures" type="application/json">(.*?)</script>', report.read_text())[1]
-    return {figure["key"]: figure["data"] for figure in json.loads(data)["figures"]}
+    return {figure["key"]: figure["data"] for figure in json.loads(data)}
 
 
 def y_of(trace):
@@ -74,13 +74,15 @@ def test_reports_draw_offline_with_no_error_and_text_stays_text():
             )
             return [each.get_attribute("id") for each in figures]
 
-        assert len(drawn(comparison)) == 6 and "planner.method" in page.inner_text("body")
+        assert len(drawn(comparison)) == 7 and "planner.method" in page.inner_text("body")
         assert drawn(run.folder / "report.html") == FIGURES
         assert page.text_content("h1") == HOSTILE and page.title().startswith("=1+1")
-        assert "(<b>c</b>)" in page.text_content("#soc .legend")
+        assert "<b>c</b>" in page.text_content("#soc .legend")
         assert len(page.query_selector_all("#wiring .link")) == 11 and "Met throughout" in page.inner_text("#verdict")
         page.evaluate("Plotly.relayout('bus', {'xaxis.range': [2, 4]})")
         page.wait_for_function("document.getElementById('soc').layout.xaxis.range[1] == 4")
+        page.dblclick("#power .nsewdrag", force=True)
+        page.wait_for_function("document.getElementById('soc').layout.xaxis.range[1] == 10")
         with page.expect_download() as download:
             page.locator("#soc .modebar-btn").first.click()
         assert Path(download.value.path()).read_text().startswith("<svg")
@@ -91,14 +93,9 @@ def test_a_dip_between_two_rows_shows():
     run = fused({"record.period_s": 0.07}, "rig-step", report=True)
     lowest_V = run.summary["extremes"]["bus_V"][0]
     assert run.pack.bus_V.min() > 29.99 and lowest_V < 29.4
-    assert min(y_of(trace).min() for trace in figures_of(run.folder / "report.html")["bus"]) == pytest.approx(lowest_V)
-
-
-def test_thinning_keeps_every_peak():
-    time_s, values = np.arange(864_001.0), np.zeros(864_001)
-    values[[1234, 500_001, 864_000]] = 7, -9, 3
-    thinned, (low, high) = y_of(line(time_s, values, "", "")), map(y_of, envelope(time_s, values, values, ""))
-    assert set(thinned) == {0, 7, -9, 3} and (low.min(), high.max()) == (-9, 7) and max(len(thinned), len(low)) < 2000
+    assert min(np.nanmin(y_of(trace)) for trace in figures_of(run.folder / "report.html")["bus"]) == pytest.approx(
+        lowest_V
+    )
 
 
 @pytest.mark.parametrize(
@@ -119,17 +116,30 @@ def test_a_large_run_gives_a_small_report(changes):
     assert (fused(changes, report=True).folder / "report.html").stat().st_size < 10e6
 
 
-def test_the_verdict_names_a_broken_limit_and_the_worst_cells():
-    pack = {"cells": 3, "initial_soc": [0.5, 0.97, 0.4], "initial_temperature_K": [300, 298, 297]}
-    text = (fused({"pack": pack}, report=True).folder / "report.html").read_text()
-    assert "SoC reached 97 % against a limit of 95 %" in text and "Never balanced" in text
-    assert re.search(r"in SoC: cell 1 at \+34.* and cell 2 at -22.*In temperature: cell 0 at \+1.67 K", text)
+def test_the_report_names_the_worst_cells_and_lists_each_under_its_label():
+    pack = {"cells": 3, "initial_soc": [0.5, 0.9, 0.4], "initial_temperature_K": [300, 298, 297]}
+    bypass = [{"time_s": 5, "cell": 2, "kind": "bypass"}]
+    run = fused({"pack": pack | {"labels": ["north", "south", "7"]}, "plant.events": bypass}, report=True)
+    text = (run.folder / "report.html").read_text()
+    assert re.search(r"In SoC: south at \+30\.00 %.* and cell 2 \(7\) at -20.*In temperature: north at \+1.67 K", text)
+    rows = re.findall("<tr><td>(.*?)</td></tr>", re.search("<h2>The cells</h2>.*?</table>", text)[0])
+    names, final_soc, _, _, hottest, peak_A, _ = zip(*(row.split("</td><td>") for row in rows), strict=True)
+    serving = run.cells[run.cells.in_service].groupby("cell")
+    assert names == ("north", "south", "cell 2 (7) (bypassed)")
+    for shown, values in (
+        (final_soc, 100 * serving.soc.last()),
+        (hottest, serving.temperature_K.max() - 273.15),
+        (peak_A, serving.current_A.apply(lambda each: each.abs().max())),
+    ):
+        assert list(map(float, shown)) == pytest.approx(values.tolist(), abs=0.006)
 
 
 def test_compare_shows_measures_and_what_differs():
     runs = [fused({"planner.method": method}, out=method) for method in ("enki", "equal")]
     lines = cli("compare", "enki", "equal").splitlines()
-    assert ["Loss", "(Wh)", *(f"{run.summary['loss_Wh']:.5g}" for run in runs)] in [each.split() for each in lines]
+    assert ["Loss", "(mWh)", *(f"{1e3 * run.summary['loss_Wh']:.5g}" for run in runs)] in [
+        each.split() for each in lines
+    ]
     assert [each.split() for each in lines if each.startswith(("planner", "pack"))] == [
         ["planner.method", "enki", "equal"]
     ]
@@ -181,7 +191,3 @@ def test_replay_finds_the_first_difference():
         packloop.replay("out", "planner", own("planner", "FaultyPlanner", how="raise", when=3.0))
     with pytest.raises(packloop.InputError, match=r"record\.messages=true"):
         packloop.replay(fused(), "planner")
-
-
-def test_large_figures_are_written_out():
-    assert spread_text([1_234_000, 1_234_500]) == "1,234,200 ± 350"

@@ -3,6 +3,8 @@
 from html import escape
 from typing import Any
 
+from ....protocols.units import quantity
+
 _BOX_WIDTH, _BOX_HEIGHT, _PITCH, _LANE = 150, 50, 200, 21
 _ARROW = (
     '<title>Components and links</title><marker id="arrow" markerWidth="8" markerHeight="8" refX="8" refY="4" '
@@ -29,7 +31,9 @@ def wiring_diagram(components: dict[str, Any], links: list[dict[str, Any]]) -> s
                 count = sum((box == each[0]) + (box == each[1]) for each in side)
                 xs.append(box * _PITCH + _BOX_WIDTH * used[box] / (count + 1))
             y = edge + direction * _LANE * (lane + 0.3)
-            label = link["from"].partition(".")[2] + (f", delay {link['delay_s']:g} s" if link["delay_s"] else "")
+            label = link["from"].partition(".")[2] + (
+                f", delay {quantity(link['delay_s'], 's')}" if link["delay_s"] else ""
+            )
             parts.insert(0, f'<path class="link" d="M{xs[0]:.0f} {edge}V{y:.0f}H{xs[1]:.0f}V{edge + direction}"/>')
             parts.append(f'<text class="port" x="{sum(xs) / 2:.0f}" y="{y - 4:.0f}">{escape(label)}</text>')
     for box, name in enumerate(names):
@@ -38,7 +42,7 @@ def wiring_diagram(components: dict[str, Any], links: list[dict[str, Any]]) -> s
         parts += [
             f'<rect x="{x}" y="{top}" width="{_BOX_WIDTH}" height="{_BOX_HEIGHT}" rx="6"/>',
             f'<text class="name" x="{x + _BOX_WIDTH / 2}" y="{top + 21}">{escape(name + where)}</text>',
-            f'<text x="{x + _BOX_WIDTH / 2}" y="{top + 39}">every {component["period_s"]:g} s</text>',
+            f'<text x="{x + _BOX_WIDTH / 2}" y="{top + 39}">every {quantity(component["period_s"], "s")}</text>',
         ]
     size = f"{(len(names) - 1) * _PITCH + _BOX_WIDTH + 4} {top + _BOX_HEIGHT + _LANE * (len(below) + 1)}"
     return f'<svg id="wiring" viewBox="-2 0 {size}" role="img">{_ARROW}{"".join(parts)}</svg>'

@@ -1,0 +1,123 @@
+"""Figures and tables outside the report: in scripts and in notebooks."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import packloop
+from packloop.orchestration.results.drawing.chart import Axis, Band, Chart, Line
+from packloop.orchestration.results.drawing.layout import lay_out
+from packloop.orchestration.results.measures import measure_rows
+from support import fused
+
+DAY_S = 86_400
+EQUAL = {"planner.method": "equal"}
+
+
+def laid_out(*traces, unit=""):
+    return lay_out(Chart("", "", Axis("Value", unit), list(traces)))
+
+
+def curves(figure):
+    return {line.get_label(): line.get_xydata().T for line in figure.axes[0].lines}
+
+
+def test_thinning_keeps_every_peak():
+    time_s, values = np.arange(864_001.0), np.zeros(864_001)
+    values[[1234, 500_001, 864_000]] = 7, -9, 3
+    line, band = laid_out(Line("", time_s, values), Band("", time_s, values, values)).traces
+    assert set(line.y) == {0, 7, -9, 3} and (band.low.min(), band.high.max()) == (-9, 7)
+    assert max(len(line.x), len(band.x)) < 2000
+
+
+def test_a_year_of_daily_swings_is_drawn_as_each_days_mean_and_range():
+    time_s = np.arange(0, 365 * DAY_S + 1, 900.0)
+    day = time_s // DAY_S
+    layout = laid_out(Line("power", time_s, 1e3 * day + 2e6 * np.sin(2 * np.pi * time_s / DAY_S)), unit="W")
+    band, line = layout.traces
+    assert (layout.x.label, layout.y.label) == ("Time (days)", "Value (MW)") and "each day" in layout.note
+    assert line.y == pytest.approx(1e-3 * np.arange(365), abs=2e-5)
+    assert band.high[::2] - band.low[::2] == pytest.approx(4)
+
+
+def test_rounding_noise_is_not_magnified():
+    noise = 1e-13 * np.random.default_rng(0).normal(size=5000)
+    layout = laid_out(Line("", np.arange(5000.0), 400 + noise), unit="V")
+    assert np.ptp(layout.y.span) > 0.1 and not layout.note
+    run = fused({"pack": {"cells": 4}, "demand": {"profile": {"kind": "constant", "power_W": 30}}} | EQUAL)
+    for name in set(run.figure_names) - {"solve"}:
+        axes = run.plot(name).axes[0]
+        assert np.ptp(axes.get_ylim()) > 1e-3 and "µ" not in axes.get_ylabel(), name
+
+
+def test_a_figure_holds_the_runs_values_and_is_saved_with_no_browser():
+    labels = ["$\\frac{a$", "_b", "<c>", "d\x1b"]
+    run = fused({"pack.labels": labels})
+    figure = run.plot("temperature")
+    time_s, shown = curves(figure)["_b"]
+    assert shown == pytest.approx(run.cells.query("cell == 1").temperature_K - 273.15, abs=1e-4)
+    assert time_s.tolist() == run.pack.time_s.tolist() and figure.axes[0].get_ylabel() == "Temperature (°C)"
+    assert [each.get_text() for each in figure.axes[0].get_legend().get_texts()][1:] == [*labels[:3], "d\\x1b"]
+    for suffix, start in (("pdf", b"%PDF"), ("svg", b"<?xml"), ("png", b"\x89PNG")):
+        figure.savefig(f"figure.{suffix}")
+        assert Path(f"figure.{suffix}").read_bytes().startswith(start)
+    assert b"/Type3" not in Path("figure.pdf").read_bytes() and figure._repr_png_().startswith(b"\x89PNG")
+    assert run.plot("soc", span_s=(2, 4)).axes[0].get_xlim() == (2, 4)
+    assert list(curves(run.plot("theta"))) == ["θ1 SoC", "θ2 temperature", "θ3 resistance"]
+    with pytest.raises(packloop.InputError, match=r"no figure called 'health'\. Choose from: power, soc, "):
+        run.plot("health")
+    with pytest.raises(packloop.InputError, match="within 0 to 10 s"):
+        run.plot("soc", span_s=(20, 30))
+
+
+def test_a_long_run_has_a_typical_day():
+    periods = dict.fromkeys(("plant.period_s", "demand.period_s", "record.period_s", "planner.period_s"), 1800)
+    demand = {"profile": {"kind": "square", "power_W": 0.5, "half_period_s": DAY_S / 2}}
+    run = fused({"duration_s": 4 * DAY_S, "demand": demand} | periods | EQUAL)
+    hours, power_W = curves(run.plot("typical-day"))["delivered by the pack"]
+    assert hours.tolist() == (np.arange(48) / 2).tolist()
+    assert power_W[[6, 18, 30, 42]] == pytest.approx([0.5, 0.5, -0.5, -0.5], abs=0.02)
+    assert run.plot("soc").axes[0].get_xlabel() == "Time (days)" and "typical-day" not in fused(EQUAL).figure_names
+
+
+def test_a_comparison_tells_never_from_not_measured_and_keeps_equal_curves_visible():
+    emptied = fused({"pack.initial_soc": 0.0525, "name": "<i>"} | EQUAL, out="emptied")
+    full, same = fused(EQUAL, out="<full>"), fused(EQUAL, out="same")
+    same.summary = {key: value for key, value in same.summary.items() if key not in ("discharged_Wh", "first_empty")}
+    comparison = packloop.compare([emptied, full, same])
+    row = next(row for row in comparison.shown_measures() if row[0].startswith("Delivered until the first cell"))
+    until_Wh = emptied.summary["first_empty"]["delivered_Wh"]
+    assert row == ["Delivered until the first cell is empty (mWh)", f"{1e3 * until_Wh:.5g}", "never", "not measured"]
+    table = comparison.table
+    assert (table.dtypes == "float64").all() and table.first_empty_Wh["emptied"] == until_Wh
+    assert table.first_empty_s["<full>"] == full.measures["first_empty_s"] == math.inf
+    assert math.isnan(table.first_empty_s["same"])
+    assert ["Loss (Wh)", f"{emptied.summary['loss_Wh']:.5g}"] in [row[:2] for row in comparison.measures]
+    _, under, over = comparison.plot("delivered_W").axes[0].lines
+    assert under.get_linewidth() > over.get_linewidth() and under.get_linestyle() != over.get_linestyle()
+    assert "<th>&lt;full&gt;</th>" in comparison._repr_html_() and "&lt;i&gt;" in emptied._repr_html_()
+
+
+def test_seeds_are_shown_as_a_mean_and_its_spread():
+    seeds = [
+        {"band_excess_s": 0, "loss_Wh": Wh, "balanced_at_s": at_s} for Wh, at_s in ((1_234_000, 5), (1_234_500, None))
+    ]
+    group = [row | {"status": "complete"} for row in seeds] + [{"status": "failed", "loss_Wh": 1}]
+    rows = dict(measure_rows([group]))
+    assert rows["Loss (MWh)"] == "1.2342 ± 0.00035" and rows["Balanced at (s)"] == "5, never in 1 of 2"
+    assert dict(measure_rows([group], scaled=False))["Loss (Wh)"] == "1,234,200 ± 350"
+
+
+def test_an_earlier_run_never_shows_a_later_runs_tables():
+    def run(power_W):
+        demand = {"profile": {"kind": "constant", "power_W": power_W}}
+        return fused({"duration_s": 3, "demand": demand} | EQUAL, out="out", overwrite=True)
+
+    first = run(10)
+    assert first.pack.demand_W.mean() == 10 and run(30).pack.demand_W.mean() == 30 and first.pack.demand_W.mean() == 10
+    for use in (lambda: first.cells, first.plot, lambda: packloop.write_report(first), lambda: packloop.export(first)):
+        with pytest.raises(packloop.InputError, match="overwritten or resumed"):
+            use()
+    assert packloop.open_run("out").summary["demand_Wh"] == pytest.approx(30 * 3 / 3600)

@@ -1,0 +1,161 @@
+"""The verdict's marks and words, on the cases where a wrong one would mislead."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import packloop
+from packloop.orchestration.display.ending import show_run
+from packloop.orchestration.results.verdict import verdict
+from support import ROOT, fused
+
+EQUAL = {"planner.method": "equal"}
+RACKS = {
+    "cells": 10,
+    "series": 416,
+    "cell": {
+        "ocv_V": 3.3,
+        "resistance_ohm": 0.0004,
+        "capacity_Ah": 280,
+        "heat_capacity_J_per_K": 5500,
+        "thermal_resistance_K_per_W": 1.5,
+        "limits": {"current_A": [-140, 140], "voltage_V": [2.5, 3.65]},
+    },
+    "converter_resistance_ohm": 0.3,
+}
+LATE_OVERLOAD = {
+    "pack": {"cells": 4},
+    "plant.on_shortfall": "stop",
+    "demand": {"profile": {"kind": "steps", "times_s": [0, 10], "powers_W": [10, 500]}},
+} | EQUAL
+OWN_PLANT = """
+import numpy as np
+from packloop.protocols import Command, Component, Load, Measurement, Telemetry
+
+class Deaf(Component):
+    '''Its cells give nothing, whatever the load.'''
+    inputs = {"command": Command, "load": Load}
+    outputs = {"measurement": Measurement, "telemetry": Telemetry}
+
+    def first_outputs(self):
+        pack, one = self.context.pack, np.ones(self.context.pack.cells)
+        return {"measurement": Measurement(pack.initial_soc, 298 * one, 0 * one, 3.8 * one, one, 14.2)}
+
+    def step(self, time_ns, inputs):
+        now = self.first_outputs()["measurement"]
+        cells = now.soc, now.temperature_K, now.current_A, now.voltage_V, now.current_A, now.current_A, now.in_service
+        return {"measurement": now, "telemetry": Telemetry(90.0, 0.0, 0.0, 0.0, 14.2, 14.2, 14.2, *cells)}
+"""
+ADDED_SINCE_FORMAT_1 = (
+    *("charged_Wh", "converter_loss_Wh", "round_trip_efficiency", "tracking_rms_W", "demand_rms_W", "warnings"),
+    *("final_soc_spread", "final_temperature_spread_K", "soc_outside_band_s", "temperature_outside_band_s"),
+)
+
+
+def said(run):
+    return {topic: (mark, text) for topic, text, mark in verdict(run)}
+
+
+def crosses(run):
+    return {topic for topic, _, mark in verdict(run) if mark == "bad"}
+
+
+def as_first_released(run, **changes):
+    summary = {key: value for key, value in run.summary.items() if key not in ADDED_SINCE_FORMAT_1}
+    (run.folder / "summary.json").write_text(json.dumps(summary | changes))
+    return packloop.open_run(run.folder)
+
+
+def test_a_pack_that_starts_balanced_and_drifts_apart_is_marked():
+    demand = {"profile": {"kind": "constant", "power_W": 1e6}}
+    pack = RACKS | {"capacity_Ah": {"spaced": [224, 280]}}
+    run = fused({"duration_s": 900, "pack": pack, "plant.period_s": 1, "demand": demand} | EQUAL)
+    final = f"{100 * run.pack.soc_spread.iloc[-1]:.3g} % at the end"
+    for each in (run, as_first_released(run)):
+        mark, text = said(each)["SoC balance"]
+        assert mark == "bad" and text.startswith("Balanced at 0 s, but then") and final in text
+
+
+@pytest.mark.parametrize(
+    ("spread_K", "mark", "shown"), [(1.13, "bad", "1.13"), (1.0004, "bad", "1.0004"), (0.9, "good", "0.9")]
+)
+def test_a_temperature_outside_its_band_is_marked(spread_K, mark, shown):
+    pack = {"cells": 2, "initial_temperature_K": [298 - spread_K, 298 + spread_K]}
+    found = said(fused({"pack": pack, "duration_s": 1} | EQUAL))["Temperatures"]
+    assert found[0] == mark and f" {shown} K from the mean" in found[1] and "the band of 1 K" in found[1]
+
+
+def test_an_overload_after_the_end_is_no_shortfall():
+    run = fused(LATE_OVERLOAD)
+    assert run.plot("power").axes[0].get_ylim()[1] < 20
+    shortfall = {"time_s": 10.0, "delivered_Wh": 0.03, "cause": "current", "duration_s": 0.0}
+    for each in (run, as_first_released(run, status="stopped", shortfall=shortfall)):
+        found = said(each)
+        assert found["Outcome"][1].startswith("Complete") and found["Demand"][1].startswith("Met throughout")
+        assert not crosses(each)
+
+
+def test_an_end_that_the_scenario_asked_for_is_not_marked():
+    changes = {"pack.cells": 4, "pack.initial_soc": 0.07, "pack.capacity_Ah": 2.0, "demand.profile.power_W": 30}
+    run = fused(changes | EQUAL, "second-life")
+    found = said(run)
+    assert run.status == "stopped" and not crosses(run) and "as the scenario asks" in found["Outcome"][1]
+    assert "when the cells were at their SoC limit" in found["Demand"][1] and "unmet" not in str(found)
+
+
+def test_the_same_shortfall_is_marked_where_the_run_goes_on():
+    run = fused(LATE_OVERLOAD | {"duration_s": 20, "plant.on_shortfall": "shed"})
+    mark, text = said(run)["Demand"]
+    assert mark == "bad" and f"{run.summary['unmet_Wh']:.4g} Wh went unmet" in text and "current limit" in text
+    assert said(fused(LATE_OVERLOAD | {"duration_s": 20}))["Demand"][0] == "good"
+
+
+def test_a_demand_that_was_not_followed_is_marked_with_its_cause():
+    profile = {"kind": "square", "power_W": 500_000, "half_period_s": 2}
+    demand = {"period_s": 2, "profile": profile, "forecast": "persistence"}
+    run = fused({"duration_s": 60, "pack": RACKS, "plant.period_s": 1, "demand": demand} | EQUAL)
+    for each in (run, as_first_released(run)):
+        mark, text = said(each)["Demand"]
+        assert mark == "bad" and text.startswith("Not followed") and "The forecast was off by" in text
+
+
+def test_an_own_plant_is_judged_and_one_that_ignores_its_load_is_marked():
+    Path("deaf.py").write_text(OWN_PLANT)
+    run = fused({"plant.class": "deaf.py:Deaf", "demand": {"profile": {"kind": "constant", "power_W": 90}}} | EQUAL)
+    found = said(run)
+    assert {"Limits", "SoC balance", "Temperatures", "Energy"} < set(found) and {"Demand", "Bus"} <= crosses(run)
+    assert "off by 90 W RMS, which is 100 %" in found["Demand"][1] and "forecast" not in found["Demand"][1]
+    assert "18 % from the rated 12 V" in found["Bus"][1]
+
+
+def test_a_broken_limit_is_named():
+    found = said(fused({"pack": {"cells": 3, "initial_soc": [0.5, 0.97, 0.4]}} | EQUAL))
+    assert found["Limits"] == ("bad", "Broken: SoC reached 97 % against a limit of 95 %.")
+    assert found["SoC balance"][0] == "bad" and found["SoC balance"][1].startswith("Never balanced")
+
+
+def test_a_large_loss_is_put_down_to_the_part_that_has_it():
+    demand = {"profile": {"kind": "constant", "power_W": 500_000}}
+    run = fused({"pack": RACKS | {"converter_resistance_ohm": 6}, "demand": demand} | EQUAL)
+    mark, text = said(run)["Energy"]
+    assert mark == "warning" and f"{100 * 6 / (6 + 416 * 0.0004):.0f} % of that in the converters" in text
+
+
+def test_stored_runs_get_a_verdict():
+    stored = Path(shutil.copytree(ROOT / "tests/fixtures/format-1", "stored"))
+    assert said(packloop.open_run(stored / "run"))["Limits"][0] == "good"
+    assert "SoC balance" in crosses(packloop.open_run(stored / "run"))
+    assert "Outcome" in crosses(packloop.open_run(stored / "killed"))
+
+
+def test_a_trip_is_reported_once(capsys):
+    run, cause = fused(EQUAL), "cell 2: over-temperature"
+    run.summary |= {"status": "failed", "reason": f"plant failed: the rig tripped at 1 s: {cause}"}
+    run.summary["events"] = [{"time_s": 1.0, "component": "plant", "text": f"the rig tripped: {cause}"}]
+    run.summary["components"]["plant"]["status"] |= {"rig": "tripped", "emulated": True, "trip": {"cause": cause}}
+    show_run(run)
+    printed = capsys.readouterr()
+    assert cause not in printed.out and printed.err == f"packloop: the rig TRIPPED: {cause}\n"
+    assert str(said(run)).count(cause) == 1 and {"Outcome", "Rig"} <= crosses(run)

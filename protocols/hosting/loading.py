@@ -12,6 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, PlainSerializer, Serializa
 
 from ..errors import InputError, suggest
 from ..settings import find_file
+from .neighbours import beside, neighbour_files
 
 T = TypeVar("T")
 
@@ -56,18 +57,17 @@ def load_class(name: str, base: type[T]) -> type[T]:
 
 def _import_file(path: Path) -> ModuleType:
     # Named by content, so that a notebook sees an edit and two files of one name do not collide.
-    code = path.read_bytes()
-    name = f"packloop_user_{hashlib.sha256(bytes(path) + code).hexdigest()[:16]}"
-    if name not in sys.modules:
-        if str(path.parent) not in sys.path:
-            sys.path.append(str(path.parent))  # the file may import its neighbours
-        module = sys.modules[name] = ModuleType(name)
-        module.__file__ = str(path)
-        try:
-            exec(compile(code, str(path), "exec"), vars(module))
-        except BaseException:
-            del sys.modules[name]
-            raise
+    code, neighbours = path.read_bytes(), neighbour_files(path)
+    name = f"packloop_user_{hashlib.sha256(b''.join([bytes(path), code, *neighbours.values()])).hexdigest()[:16]}"
+    with beside(path, neighbours):
+        if name not in sys.modules:
+            module = sys.modules[name] = ModuleType(name)
+            module.__file__ = str(path)
+            try:
+                exec(compile(code, str(path), "exec"), vars(module))
+            except BaseException:
+                del sys.modules[name]
+                raise
     return sys.modules[name]
 
 

@@ -1,0 +1,84 @@
+"""A component's state as bytes: msgpack with a few more types, exact to the bit, and never code."""
+
+from typing import Any, cast
+
+import msgpack
+import numpy as np
+from numpy.lib.format import descr_to_dtype, dtype_to_descr
+
+from .component import Component
+
+_TUPLE, _ARRAY, _SCALAR, _INTEGER, _GENERATOR = range(5)
+_BIT_GENERATORS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
+_METHODS = ("save_state", "load_state")
+
+
+def pack_state(value: Any) -> bytes:
+    """Raises `TypeError` for a value that would not come back as it was."""
+    return cast(bytes, msgpack.packb(value, default=_extend, strict_types=True, unicode_errors="surrogatepass"))
+
+
+def unpack_state(data: bytes) -> Any:
+    return msgpack.unpackb(data, ext_hook=_restore, strict_map_key=False, unicode_errors="surrogatepass")
+
+
+def _extend(value: Any) -> msgpack.ExtType:
+    if type(value) is np.ndarray and not value.dtype.hasobject:
+        order = "F" if value.flags.fnc else "C"  # the layout can decide the last bit of a product
+        code, parts = _ARRAY, [dtype_to_descr(value.dtype), list(value.shape), order, value.tobytes(order)]
+    elif isinstance(value, np.generic):
+        code, parts = _SCALAR, np.asarray(value)
+    elif isinstance(value, tuple):
+        code, parts = _TUPLE, list(value)
+    elif type(value) is int:  # past 64 bits
+        code, parts = _INTEGER, hex(value)
+    elif type(value) is np.random.Generator and type(value.bit_generator).__name__ in _BIT_GENERATORS:
+        code, parts = _GENERATOR, [value.bit_generator.state, getattr(value.bit_generator.seed_seq, "state", {})]
+    else:
+        raise TypeError(
+            f"its state holds a {type(value).__name__}. Keep to numbers, text, bytes, None, NumPy's arrays of numbers "
+            "and random generators, and lists, tuples and dicts of these"
+        )
+    return msgpack.ExtType(code, pack_state(parts))
+
+
+def _restore(code: int, data: bytes) -> Any:
+    parts = unpack_state(data)
+    if code == _ARRAY:
+        descr, shape, order, values = parts
+        return np.frombuffer(values, descr_to_dtype(descr)).reshape(shape, order=order).copy(order)
+    if code == _SCALAR:
+        return parts[()]
+    if code == _TUPLE:
+        return tuple(parts)
+    if code == _INTEGER:
+        return int(parts, 16)
+    if code == _GENERATOR and (name := parts[0]["bit_generator"]) in _BIT_GENERATORS:
+        bits = getattr(np.random, name)(np.random.SeedSequence(**parts[1]))  # the seeds are for `spawn`
+        bits.state = parts[0]
+        return np.random.Generator(bits)
+    raise ValueError(f"a saved state has a value of the unknown type {code}")
+
+
+def state_of(component: Component) -> dict[str, Any]:
+    """What `save_state` returns. Raises `NotImplementedError` if that may miss some of a subclass's own state."""
+    kind = type(component)
+    for method in _METHODS:
+        owner = next(base for base in kind.__mro__ if method in vars(base))
+        if owner is Component:
+            raise NotImplementedError(f"{kind.__name__} has no {method} method")
+        for base in kind.__mro__:
+            if base not in owner.__mro__ and any(map(_is_behaviour, vars(base).items())):
+                raise NotImplementedError(
+                    f"{kind.__name__} inherits {method} from {owner.__name__}, so any state of its own would be "
+                    "missed. Define save_state and load_state in it, if only to call super()"
+                )
+    return component.save_state()
+
+
+def _is_behaviour(member: tuple[str, Any]) -> bool:
+    """A method or a property, through which an instance could gain state."""
+    name, value = member
+    if name.startswith("__annotate") or name in ("__dict__", "__weakref__"):
+        return False
+    return (callable(value) or hasattr(value, "__get__")) and not isinstance(value, type | classmethod | staticmethod)

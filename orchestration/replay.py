@@ -17,7 +17,7 @@ from ..protocols import Component, InputError, Inputs
 from ..protocols.clock import NS_PER_S
 from ..protocols.encoding import Codec
 from ..protocols.errors import suggest
-from .engine.message_log import message_log_path, read_stream
+from .engine.message_log import StreamReader, message_log_path
 from .results.run import Run, open_run
 from .scenario.scenario import load_scenario
 
@@ -69,7 +69,7 @@ def _feed(component: Component, path: Path, tolerance: float) -> Replay:
     )
     messages, stamps_ns, steps = {}, {}, 0
     component.first_outputs()  # as in the run, since it may draw random numbers
-    for time_ns, arrived, ages_s, recorded in read_stream(path):
+    for time_ns, arrived, ages_s, recorded in StreamReader(path).read():
         for port, frame in arrived.items():
             stamps_ns[port], messages[port] = readers[port].decode(frame)
         outputs = component.step(time_ns, Inputs(messages, ages_s, dict(stamps_ns)))

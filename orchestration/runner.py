@@ -1,6 +1,7 @@
 """Running a scenario from its check to its report."""
 
 import contextlib
+import logging
 import os
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -8,6 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..protocols import InputError
+from ..protocols.hosting.platforms import FileInUse
+from .checkpoints.files import Checkpoint, Keeper, write_checkpoint
+from .checkpoints.origin import write_origin
+from .engine.cuts import cuts_of, programs_in
 from .engine.lifecycle import log_path
 from .engine.progress import Progress
 from .processes.gateway import Network, split_address
@@ -55,7 +60,15 @@ def run(
     arguments are for scenarios with components on other hosts.
     """
     loaded = load_scenario(scenario, overrides)
-    result = launch(loaded, out, overwrite, report, progress, arm, open_network(loaded, keys, listen, join_timeout_s))
+    network = open_network(loaded, keys, listen, join_timeout_s)
+    return or_raise(launch(loaded, out, overwrite, report, progress, arm, network))
+
+
+def log_warning(text: str) -> None:
+    logging.getLogger("packloop").warning("%s", text)
+
+
+def or_raise(result: "Run") -> "Run":
     if result.status == "interrupted":
         raise KeyboardInterrupt(f"what was recorded is in {result.folder}")
     if result.status == "failed":
@@ -87,13 +100,37 @@ def launch(
     show: bool = False,
     armed: bool = False,
     network: Network | None = None,
+    warn: Callable[[str], None] = log_warning,
 ) -> "Run":
     """As `run`, but every outcome is in the result's summary."""
     require_arming(scenario, MAIN_HOST, armed)
-    folder, progress = create_folder(out, scenario.settings.name, overwrite), Progress(scenario)
-    summary = SummaryWriter(progress, folder)
+    folder, origin = create_folder(out, scenario.settings.name, overwrite), ""
     try:
-        write_scenario(folder, scenario)
+        stored = write_scenario(folder, scenario)
+        if cuts_of(scenario):
+            origin = write_origin(folder, scenario, *stored)
+            write_checkpoint(folder, Checkpoint(origin, 0, {}))
+    except OSError as error:
+        raise unwritable(error) from None
+    return conduct(Progress(scenario, warn), folder, origin, report, show, armed, network)
+
+
+def conduct(
+    progress: Progress,
+    folder: Path,
+    origin: str,
+    report: bool,
+    show: bool,
+    armed: bool = False,
+    network: Network | None = None,
+) -> "Run":
+    """Take a new or a resumed run to its end. `origin` marks its checkpoints."""
+    scenario, summary = progress.scenario, SummaryWriter(progress, folder)
+    keeper = Keeper(progress, folder, origin) if cuts_of(scenario) else None
+    if scenario.settings.mode == "lockstep" and scenario.settings.checkpoint_period_s != 0:
+        for name in programs_in(scenario):
+            progress.warn_unsaved(name, "it is a program of its own")
+    try:
         (folder / RESERVE).write_bytes(bytes(2**18))  # given back at the end, so a full disk still takes the summary
         summary.write(final=False)
     except OSError as error:
@@ -101,6 +138,11 @@ def launch(
 
     with contextlib.ExitStack() as watching:
         watching.enter_context(_ticking(lambda: summary.write(final=False)))
+        if keeper:
+            # Put back afterwards, as it closes a cycle that would keep the run's arrays.
+            watching.callback(setattr, progress, "on_state", progress.on_state)
+            progress.on_state = keeper.hear
+            watching.enter_context(_ticking(keeper.write_if_due))
         watching.enter_context(_ticking(_StallLog(progress, folder).check))
         if show:
             from .display.live import live_view
@@ -119,10 +161,10 @@ def launch(
         except OSError as error:
             progress.fail(f"the launcher failed: {error}")
         progress.finish()
-    return _conclude(progress, folder, summary, report)
+    return _conclude(progress, folder, summary, keeper, report)
 
 
-def _conclude(progress: Progress, folder: Path, summary: SummaryWriter, report: bool) -> "Run":
+def _conclude(progress: Progress, folder: Path, summary: SummaryWriter, keeper: Keeper | None, report: bool) -> "Run":
     """The summary first, as it is small and says what happened."""
     from .results.report import write_report
     from .results.run import Run, last_row_s
@@ -131,6 +173,8 @@ def _conclude(progress: Progress, folder: Path, summary: SummaryWriter, report: 
     try:
         (folder / RESERVE).unlink(missing_ok=True)
         summary.write(final=True)
+        if keeper:
+            keeper.finish()
         result = Run(folder)
         write_tables(folder, last_row_s(result.summary))
         if report:
@@ -139,8 +183,9 @@ def _conclude(progress: Progress, folder: Path, summary: SummaryWriter, report: 
     except OSError as error:
         if progress.status != "failed":
             progress.status = "failed"
+            cure = "Close it" if isinstance(error, FileInUse) else "Make room"
             progress.reason = (
-                f"the results cannot be written: {error.strerror or error}. Make room, then run: packloop report"
+                f"the results cannot be written: {error.strerror or error}. {cure}, then run: packloop report"
             )
         with contextlib.suppress(OSError):
             summary.write(final=True)
@@ -149,15 +194,19 @@ def _conclude(progress: Progress, folder: Path, summary: SummaryWriter, report: 
         return result
 
 
+def log_launcher(progress: Progress, folder: Path, text: str) -> None:
+    with contextlib.suppress(OSError), log_path(folder, "launcher").open("a", encoding="utf-8") as file:
+        file.write(f"{progress.simulated_s:12.4f} s  {text}\n")
+
+
 class _StallLog:
     def __init__(self, progress: Progress, folder: Path) -> None:
-        self._progress, self._path, self._last = progress, log_path(folder, "launcher"), ""
+        self._progress, self._folder, self._last = progress, folder, ""
 
     def check(self) -> None:
         stall = self._progress.stall()
         if stall and stall != self._last:
-            with self._path.open("a", encoding="utf-8") as file:
-                file.write(f"{self._progress.simulated_s:12.4f} s  stalled: {stall}\n")
+            log_launcher(self._progress, self._folder, f"stalled: {stall}")
         self._last = stall
 
 

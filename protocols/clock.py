@@ -1,5 +1,7 @@
 """Time as whole nanoseconds, and the instants at which a component steps."""
 
+import itertools
+from collections.abc import Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -36,6 +38,12 @@ class Clock(NamedTuple):
 
     def time_ns(self, step: int) -> int:
         return step * self.numerator // self.denominator
+
+    def times_ns(self, first_step: int) -> Iterator[int]:
+        """The times of this step and of all after it."""
+        if self.denominator == 1:
+            return itertools.count(self.time_ns(first_step), self.numerator)
+        return map(self.time_ns, itertools.count(first_step))
 
     def last_step(self, time_ns: int) -> int:
         """The last step at or before an instant. Negative before the first."""

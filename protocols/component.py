@@ -9,6 +9,7 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
+from .schedule import DailyLimits
 from .settings import Settings as BaseSettings
 from .system import Bus, Limits, Pack
 
@@ -54,6 +55,7 @@ class Context:
     folder: Path | None = None  # the run's folder, on this host
     # Goes to logs/NAME.log. Warnings and errors also become events in the run's summary and report.
     log: logging.Logger = field(default=logging.getLogger("packloop"), compare=False)
+    daily_limits: DailyLimits | None = None  # narrower limits for some hours of each day, if the scenario has any
 
     def random(self, purpose: str = "") -> np.random.Generator:
         """A new generator that depends only on the seed, this component's name and the purpose."""

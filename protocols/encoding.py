@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+import inspect
 import operator
 import reprlib
 import typing
 from collections.abc import Callable
-from typing import Any
+from operator import call
+from typing import Any, TypeAlias
 
 import msgpack
 import numpy as np
@@ -16,6 +18,14 @@ from .errors import InputError, MessageError
 PROTOCOL = 1
 MAX_MESSAGE_BYTES = 128 * 2**20
 _FLOAT64 = np.dtype("<f8")
+_NATIVE = np.dtype(float)
+_EMPTY = np.frombuffer(b"")
+_ODD_NAMES = "surrogateescape"  # a folder's name need not be UTF-8
+_UNFIT = (TypeError, ValueError, OverflowError, AttributeError)
+
+Snapshot: TypeAlias = tuple[int, type, tuple]
+"""A message's stamp, type and values. Nothing in it can be changed, so a writer and its readers share no state."""
+Frame: TypeAlias = bytes | Snapshot
 
 
 def _array_bytes(value: Any) -> bytes:
@@ -23,6 +33,15 @@ def _array_bytes(value: Any) -> bytes:
     if array.ndim != 1:
         raise ValueError(f"an array must have one dimension, not {array.ndim}")
     return array.tobytes()
+
+
+def _frozen(value: Any, ndarray: type = np.ndarray, frombuffer: Any = np.frombuffer) -> np.ndarray:
+    """A copy that cannot be made writable. This runs for every array of every step, hence the bound names."""
+    if type(value) is not ndarray or value.ndim != 1 or value.dtype is not _NATIVE:
+        return frombuffer(_array_bytes(value), _FLOAT64)
+    if not value.size:
+        return _EMPTY
+    return value if type(value.base) is bytes else frombuffer(value.tobytes())
 
 
 def _text(value: Any) -> str:
@@ -61,11 +80,11 @@ def wire_fields(kind: type) -> dict[str, type]:
     return fields
 
 
-def unpack(frame: bytes) -> Any:
-    if len(frame) > MAX_MESSAGE_BYTES:
+def unpack(frame: bytes, limit_bytes: int = MAX_MESSAGE_BYTES) -> Any:
+    if len(frame) > limit_bytes:
         raise MessageError(_oversized(frame))
     try:
-        return msgpack.unpackb(frame)
+        return msgpack.unpackb(frame, unicode_errors=_ODD_NAMES)
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         cause = str(error) or type(error).__name__
         raise MessageError(f"the message is truncated or is not msgpack ({cause})") from None
@@ -81,34 +100,40 @@ class Codec:
     def __init__(self, kind: type) -> None:
         self._kind = kind
         self._name = kind.__name__
-        self._fields = wire_fields(kind)
-        self._converters = [(name, _TO_WIRE[wire_type]) for name, wire_type in self._fields.items()]
+        self._fields = fields = wire_fields(kind)
+        self._to_wire = [_TO_WIRE[wire_type] for wire_type in fields.values()]
+        self._to_snapshot = [_frozen if each is _array_bytes else each for each in self._to_wire]
+        # attrgetter gives a tuple only for two names or more. What is past the converters is not read.
+        self._values = operator.attrgetter(*fields, *["__class__"] * (2 - len(fields)))
+        self._positional = kind if inspect.getfullargspec(kind.__init__).args[1:] == list(fields) else None
         self._pack = msgpack.Packer().pack
 
     def encode(self, stamp_ns: int, message: Any) -> bytes:
-        if type(message) is not self._kind and type(message).__name__ != self._name:
-            raise MessageError(f"it must be a {self._name}, not {type(message).__name__}")
-        name = ""
+        if type(message) is not self._kind:
+            self._check_name(message)
         try:
-            body = {}
-            for name, to_wire in self._converters:
-                body[name] = to_wire(getattr(message, name))
+            body = dict(zip(self._fields, map(call, self._to_wire, self._values(message)), strict=False))
             frame = self._pack((PROTOCOL, stamp_ns, self._name, body))
-        except (TypeError, ValueError, OverflowError, AttributeError) as error:
-            expected = _TYPE_NAMES[self._fields[name]]
-            raise MessageError(f"{self._name}.{name} must be {expected}: {error}") from None
+        except _UNFIT as error:
+            raise self._blame(message, error) from None
         if len(frame) > MAX_MESSAGE_BYTES:
             raise MessageError(_oversized(frame))
         return frame
 
-    def decode(self, frame: bytes) -> tuple[int, Any]:
+    def snapshot(self, stamp_ns: int, message: Any) -> Snapshot:
+        """What `encode` does for a reader in this process: the same checks and values, several times as fast."""
+        if type(message) is not self._kind:
+            self._check_name(message)
+        try:
+            return stamp_ns, self._kind, tuple(map(call, self._to_snapshot, self._values(message)))
+        except _UNFIT as error:
+            raise self._blame(message, error) from None
+
+    def decode(self, frame: Frame) -> tuple[int, Any]:
         """The stamp and the message. Unknown fields are ignored, so that a later version can add some."""
-        envelope = unpack(frame)
-        if type(envelope) is not list or len(envelope) != 4 or envelope[0] != PROTOCOL:
-            raise MessageError(_envelope_fault(envelope))
-        _, stamp_ns, name, body = envelope
-        if type(stamp_ns) is not int or type(body) is not dict:
-            raise MessageError(_envelope_fault(envelope))
+        if type(frame) is tuple and frame[1] is self._positional:
+            return frame[0], self._kind(*frame[2])
+        stamp_ns, name, body = _open(frame)
         if name != self._name:
             raise MessageError(f"the message is of type {reprlib.repr(name)}, and {self._name} was expected")
         values = {}
@@ -121,14 +146,56 @@ class Codec:
                     raise MessageError(f"{name}.{field} is {reprlib.repr(value)}, not {_TYPE_NAMES[wire_type]}")
                 value = float(value)
             elif wire_type is bytes:
-                if len(value) % 8:
-                    raise MessageError(f"{name}.{field} has {len(value)} bytes, which is no array of float64")
-                value = np.frombuffer(value, _FLOAT64)
+                value = _array(value, name, field) if value else _EMPTY
             values[field] = value
         try:
             return stamp_ns, self._kind(**values)
         except TypeError as error:
             raise MessageError(f"the {name} message lacks a field: {error}") from None
+
+    def _check_name(self, message: Any) -> None:
+        if type(message).__name__ != self._name:
+            raise MessageError(f"it must be a {self._name}, not {type(message).__name__}")
+
+    def _blame(self, message: Any, error: Exception) -> MessageError:
+        for name, wire_type in self._fields.items():
+            try:
+                self._pack(_TO_WIRE[wire_type](getattr(message, name)))
+            except _UNFIT as cause:
+                return MessageError(f"{self._name}.{name} must be {_TYPE_NAMES[wire_type]}: {cause}")
+        return MessageError(str(error))
+
+
+def decode_fields(frame: Frame) -> tuple[int, dict[str, Any]]:
+    """The stamp and the fields of a message of any type, for a reader that does not have its class."""
+    stamp_ns, name, body = _open(frame)
+    known = {field: value for field, value in body.items() if type(value) in _TO_WIRE}
+    return stamp_ns, {field: _array(v, name, field) if type(v) is bytes else v for field, v in known.items()}
+
+
+def on_wire(frame: Frame) -> bytes:
+    return frame if isinstance(frame, bytes) else pack_plain([PROTOCOL, *_open(frame)])
+
+
+def _open(frame: Frame) -> tuple[int, Any, dict[str, Any]]:
+    """The stamp, the type's name, and the fields as they are on the wire."""
+    if isinstance(frame, tuple):
+        stamp_ns, kind, values = frame
+        fields = zip(wire_fields(kind).items(), values, strict=True)
+        return stamp_ns, kind.__name__, {name: _TO_WIRE[wire_type](value) for (name, wire_type), value in fields}
+    envelope = unpack(frame)
+    if type(envelope) is not list or len(envelope) != 4 or envelope[0] != PROTOCOL:
+        raise MessageError(_envelope_fault(envelope))
+    _, stamp_ns, name, body = envelope
+    if type(stamp_ns) is not int or type(body) is not dict:
+        raise MessageError(_envelope_fault(envelope))
+    return stamp_ns, name, body
+
+
+def _array(data: bytes, name: str, field: str) -> np.ndarray:
+    if len(data) % 8:
+        raise MessageError(f"{name}.{field} has {len(data)} bytes, which is no array of float64")
+    return np.frombuffer(data, _FLOAT64)
 
 
 def _envelope_fault(envelope: Any) -> str:
@@ -145,4 +212,4 @@ def pack_plain(value: Any) -> bytes:
             return item.tolist()
         raise TypeError(f"{type(item).__name__} is not a plain value (a number, text, list or dict)")
 
-    return typing.cast(bytes, msgpack.packb(value, default=to_plain))
+    return typing.cast(bytes, msgpack.packb(value, default=to_plain, unicode_errors=_ODD_NAMES))

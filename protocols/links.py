@@ -1,5 +1,7 @@
 """A link from an output to an input, and the lockstep rule that both of its ends work from."""
 
+import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from .clock import Clock
@@ -29,11 +31,20 @@ class Link(NamedTuple):
             return FIRST_STAMP_NS
         return self.writer_clock.time_ns(self.writer_clock.last_step(time_ns - self.delay_ns))
 
-    def next_stamp_read_ns(self, after_ns: int, end_ns: int) -> int | None:
-        """The next stamp after this one that the reader will need. The writer sends no others."""
+    def stamps_read_ns(self, from_ns: int = 0) -> Iterator[int]:
+        """The stamps that the reader needs at its steps from this time on, each once. The writer sends no others."""
+        first_ns = self.stamp_read_at_ns(self.reader_clock.next_ns(from_ns - 1))
+        faster, slower = sorted((self.writer_clock, self.reader_clock))
+        if faster.denominator == slower.denominator == 1 and slower.numerator % faster.numerator == 0:
+            return itertools.chain([first_ns], itertools.count(self._next_stamp_read_ns(first_ns), slower.numerator))
+        return itertools.accumulate(itertools.repeat(first_ns), lambda stamp_ns, _: self._next_stamp_read_ns(stamp_ns))
+
+    def last_stamp_read_ns(self, end_ns: int) -> int:
+        return self.stamp_read_at_ns(self.reader_clock.time_ns(self.reader_clock.last_step(end_ns)))
+
+    def _next_stamp_read_ns(self, after_ns: int) -> int:
         visible_ns = self.writer_clock.next_ns(after_ns) + self.delay_ns
-        read_ns = self.reader_clock.next_ns(visible_ns - 1)
-        return self.stamp_read_at_ns(read_ns) if read_ns <= end_ns else None
+        return self.stamp_read_at_ns(self.reader_clock.next_ns(visible_ns - 1))
 
     @property
     def samples_in_flight(self) -> int:

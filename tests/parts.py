@@ -205,6 +205,12 @@ class Node0(Component):
     def status(self):
         return {"state": self.state, "steps": self.steps}
 
+    def save_state(self):
+        return self.status()
+
+    def load_state(self, state):
+        vars(self).update(state)
+
 
 Node1, Node2, Node3 = (type("Node", (Node0,), {"inputs": dict.fromkeys("abc"[:n], Token)}) for n in (1, 2, 3))
 

@@ -1,4 +1,4 @@
-"""All components in the launcher's process. Messages are still encoded, so nothing is shared."""
+"""All components in the launcher's process. Messages are still checked and copied, so nothing is shared."""
 
 import copy
 import dataclasses
@@ -6,12 +6,14 @@ import functools
 import gc
 import heapq
 import threading
-import time
 from collections import deque
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
+from ...protocols.encoding import Frame
+from ...protocols.hosting.platforms import now_ns
+from .cuts import cuts_of
 from .lifecycle import Life
 from .progress import Progress
 from .stepping import STATUS_PERIOD_S, Stepper
@@ -20,15 +22,15 @@ _GRACE_S = 1.0
 
 
 class _Queue:
-    remote = False
+    remote = needs_bytes = False
 
     def __init__(self, newest_only: bool) -> None:
-        self._frames: deque[bytes] = deque(maxlen=1 if newest_only else None)
+        self._frames: deque[Frame] = deque(maxlen=1 if newest_only else None)
 
-    def receive(self) -> bytes | None:
+    def receive(self) -> Frame | None:
         return self._frames.popleft() if self._frames else None
 
-    def send(self, frame: bytes) -> bool:
+    def send(self, frame: Frame) -> bool:
         self._frames.append(frame)
         return True
 
@@ -42,7 +44,8 @@ def run_fused(progress: Progress, folder: Path) -> None:
         for name, part in scenario.parts.items():
             assert part.kind is not None
             context = dataclasses.replace(scenario.context(name, folder), pack=copy.deepcopy(scenario.pack))
-            life = lives[name] = Life(context, functools.partial(progress.hear, name))
+            tell = functools.partial(progress.hear, name)
+            life = lives[name] = Life(context, tell, cuts_of(scenario), progress.resumed.part_of(name))
             inlets = [(link, queue) for link, queue in queues.items() if link.reader == name]
             outlets = [(link, queue) for link, queue in queues.items() if link.writer == name]
             try:
@@ -69,20 +72,25 @@ def run_fused(progress: Progress, folder: Path) -> None:
 
 def _run_in_turn(progress: Progress, lives: dict[str, Life], steppers: dict[str, Stepper]) -> None:
     """By time, and at one instant in the wiring's order, so that every sample is there when it is needed."""
-    agenda = [(0, rank, 0, stepper, lives[name]) for rank, (name, stepper) in enumerate(steppers.items())]
-    end_ns, report_at_s, life = agenda[0][3].end_ns, 0.0, agenda[0][4]
+    agenda, life = [], next(iter(lives.values()))
+    end_ns, report_at_s = steppers["plant"].end_ns, 0.0
     try:
-        for *_, stepper, life in agenda:  # noqa: B007 (a failure is that of `life`)
-            stepper.send_first_values()
+        for rank, (name, stepper) in enumerate(steppers.items()):
+            life = lives[name]  # a failure is that of `life`
+            times_ns = stepper.start()
+            heapq.heappush(agenda, (next_ns := next(times_ns), rank, times_ns, stepper, life))
+            life.save(next_ns)
         while agenda[0][0] <= end_ns:
-            time_ns, rank, step, stepper, life = agenda[0]
-            stepper.step(time_ns)
-            heapq.heapreplace(agenda, (stepper.clock.time_ns(step + 1), rank, step + 1, stepper, life))
+            time_ns, rank, times_ns, stepper, life = agenda[0]
+            now_s = stepper.step(time_ns)
+            heapq.heapreplace(agenda, (next_ns := next(times_ns), rank, times_ns, stepper, life))
             if stepper.component.stop_reason:
                 life.stop(time_ns, stepper.component.stop_reason)
                 end_ns = time_ns
-            if time.monotonic() >= report_at_s:
-                report_at_s = time.monotonic() + STATUS_PERIOD_S
+            elif next_ns >= life.cut_ns:
+                life.save(next_ns)
+            if now_s >= report_at_s:
+                report_at_s = now_s + STATUS_PERIOD_S
                 for life in lives.values():
                     life.tell(life.progress())
     except (Exception, SystemExit) as error:
@@ -91,11 +99,11 @@ def _run_in_turn(progress: Progress, lives: dict[str, Life], steppers: dict[str,
 
 def _run_on_threads(progress: Progress, lives: dict[str, Life], steppers: dict[str, Stepper]) -> None:
     """Real time needs a thread each, or a slow planner would hold up the fast loop."""
-    epoch_ns = time.monotonic_ns() + 50_000_000
+    epoch_ns = now_ns() + 50_000_000
 
     def run(name: str) -> None:
         try:
-            steppers[name].run(epoch_ns, lives[name].stop)
+            lives[name].run(epoch_ns)
         except (Exception, SystemExit) as error:
             lives[name].fail(error)
 

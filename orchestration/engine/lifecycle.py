@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import logging
+import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -11,13 +12,18 @@ from ...protocols import Component, Context, InputError
 from ...protocols.clock import NS_PER_S, Clock, to_ns
 from ...protocols.encoding import pack_plain, unpack
 from ...protocols.errors import ComponentError
+from ...protocols.hosting import activity
 from ...protocols.hosting.loading import own_traceback
 from ...protocols.links import Link
+from ...protocols.state import pack_state, state_of, unpack_state
+from .cuts import Cuts
 from .message_log import MessageLog, message_log_path
-from .stepping import Channel, Stepper
+from .realtime import RealtimeStepper
+from .stepping import NEVER_NS, Channel, Stepper
 
 Message: TypeAlias = dict[str, Any]
 MAX_EVENTS = 200  # for each component; its log has them all
+_PIECE_BYTES = 4 * 2**20  # well within what a node may relay
 
 
 def log_path(folder: Path, name: str) -> Path:
@@ -39,7 +45,7 @@ def failure(error: BaseException) -> Message:
 class _Log(logging.Handler):
     def __init__(self, life: "Life", path: Path) -> None:
         super().__init__()
-        self._life, self._path, self._events = life, path, 0
+        self._life, self._path = life, path
         path.touch()
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -49,19 +55,26 @@ class _Log(logging.Handler):
         with contextlib.suppress(OSError), self._path.open("a", encoding="utf-8", errors="replace") as file:
             file.write(f"{time_s:12.4f} s  {record.levelname:<7}  {self.format(record)}\n")
         if record.levelno >= logging.WARNING:
-            self._events += 1
-            if self._events <= MAX_EVENTS:
-                more = " (further events are in its log only)" if self._events == MAX_EVENTS else ""
-                self._life.tell({"type": "event", "time_s": time_s, "text": text + more})
+            self._life.add_event(time_s, text)
 
 
 class Life:
-    def __init__(self, context: Context, tell: Callable[[Message], None]) -> None:
+    def __init__(
+        self,
+        context: Context,
+        tell: Callable[[Message], None],
+        cuts: Cuts | None = None,
+        resumed: tuple[int, bytes] | None = None,
+    ) -> None:
+        """`resumed` is the time of the checkpoint to go on from, with this component's part of it."""
         assert context.folder is not None
-        self.tell, self._folder = tell, context.folder
+        self.tell, self._folder, self._cuts, self._resumed = tell, context.folder, cuts, resumed
         self.component: Component | None = None
         self.stepper: Stepper | None = None
+        self.cut_ns = NEVER_NS  # `save` is due before any step at or after this time
+        self._stride, self._saved_at_s = 1, 0.0
         self._messages: MessageLog | None = None
+        self._events: list[Message] = []
         self._failed = False
         # Outside logging's registry, which would keep every run's loggers for good.
         self.log = logging.Logger(f"packloop.{context.name}", logging.INFO)
@@ -76,14 +89,53 @@ class Life:
         outlets: Iterable[tuple[Link, Channel]],
         keep_messages: bool,
     ) -> Stepper:
-        context = self._context
+        context, tap = self._context, None
         self.component = kind(settings, context)
-        if keep_messages and kind.outputs:
+        if context.name == "plant":
+            from ...components.metering import tap_for
+
+            tap = tap_for(self.component)
+        if keep_messages and self.component.outputs:
             self._messages = MessageLog(message_log_path(self._folder, context.name))
-        timing = Clock.every(context.period_s), to_ns(context.duration_s), context.realtime
-        self.stepper = Stepper(self.component, *timing, inlets, outlets, self._messages)
+        timing = Clock.every(context.period_s), to_ns(context.duration_s)
+        stepper = (RealtimeStepper if context.realtime else Stepper)(
+            self.component, *timing, inlets, outlets, self._messages, tap
+        )
+        from_ns = self._load(stepper, *self._resumed) if self._resumed else 0
+        self.stepper, self._resumed = stepper, None
+        if self._cuts and self._part(stepper):  # so that one which cannot save is named at the start
+            self.cut_ns = self._cuts.next_ns(from_ns)
         self.log.info("%s is ready", kind.__name__)
-        return self.stepper
+        return stepper
+
+    def run(self, epoch_ns: int) -> None:
+        """Step to the end, on a thread or in a process of its own."""
+        assert self.stepper is not None
+        self.stepper.run(epoch_ns, self.save)
+        if reason := self.stepper.component.stop_reason:
+            self.stop(self.stepper.time_ns, reason)
+
+    def save(self, next_step_ns: int) -> None:
+        """If a cut lies before the next step, send our part of it to the launcher."""
+        if next_step_ns < self.cut_ns:
+            return
+        assert self._cuts is not None and self.stepper is not None
+        began_s, self.cut_ns = time.perf_counter(), NEVER_NS
+        if data := self._part(self.stepper):
+            covers = {"after_ns": self.stepper.time_ns, "until_ns": self._cuts.latest_ns(next_step_ns)}
+            for start in range(0, len(data), _PIECE_BYTES):
+                end = start + _PIECE_BYTES
+                self.tell({"type": "state", **covers, "data": data[start:end], "more": end < len(data)})
+            now_s = time.perf_counter()
+            self._stride = self._cuts.next_stride(self._stride, (now_s - began_s) / (now_s - self._saved_at_s))
+            self._saved_at_s, self.cut_ns = now_s, self._cuts.next_ns(next_step_ns, self._stride)
+
+    def add_event(self, time_s: float, text: str) -> None:
+        # What a component says while it is built anew for a resume, it has said before.
+        if len(self._events) < MAX_EVENTS and not self._resumed:
+            more = " (further events are in its log only)" if len(self._events) == MAX_EVENTS - 1 else ""
+            self._events.append({"type": "event", "time_s": time_s, "text": text + more})
+            self.tell(self._events[-1])
 
     def stop(self, time_ns: int, reason: str) -> None:
         self.tell({"type": "stop", "time_ns": time_ns, "reason": str(reason)})
@@ -96,7 +148,8 @@ class Life:
 
     def progress(self) -> Message:
         """Through msgpack in either placement, so that a status is plain and is a copy."""
-        return unpack(pack_plain({"type": "progress", **(self.stepper.progress() if self.stepper else {})}))
+        stepping = self.stepper.progress() if self.stepper else {}
+        return unpack(pack_plain({"type": "progress", "compiling": activity.compiling.is_set(), **stepping}))
 
     def finish(self) -> None:
         try:
@@ -114,3 +167,31 @@ class Life:
         # The handler closes a cycle, which would keep the component's arrays until a full collection.
         self.log.handlers = [logging.NullHandler()]
         self.tell({"type": "done"})
+
+    def _part(self, stepper: Stepper) -> bytes | None:
+        """Our part of a checkpoint. A component that cannot give one costs the checkpoints, and not the run."""
+        try:
+            part = {"state": state_of(stepper.component), "tap": stepper.tap and stepper.tap.save_state()}
+            part |= {"status": pack_plain(dict(stepper.component.status())), "events": self._events}
+            part |= {"in_flight": stepper.in_flight(), "log_bytes": self._messages and self._messages.size_bytes}
+            return pack_state(part)
+        except Exception as error:
+            foreseen = isinstance(error, NotImplementedError | TypeError | ComponentError)
+            self.log.info("no checkpoints: %s", error if foreseen else own_traceback(error))
+            self.tell({"type": "unsaved", "reason": str(error) if foreseen else f"{type(error).__name__}: {error}"})
+            return None
+
+    def _load(self, stepper: Stepper, time_ns: int, data: bytes) -> int:
+        part = unpack_state(data)
+        stepper.component.load_state(part["state"])
+        if stepper.tap:
+            stepper.tap.load_state(part["tap"])
+        stepper.resume_at(time_ns, part["in_flight"])
+        self._events = part["events"]
+        for event in self._events:
+            self.tell(event)
+        then, now = unpack(part["status"]), stepper.component.status()
+        if lost := [key for key in then if key in now and pack_plain(then[key]) != pack_plain(now[key])]:
+            fault = f"after load_state, its status differs in {', '.join(lost)}. If the results depend on that"
+            self.tell({"type": "warning", "text": f"{fault}, they are wrong: add what is missing to save_state."})
+        return time_ns

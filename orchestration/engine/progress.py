@@ -1,15 +1,19 @@
 """What the launcher knows of a run: each component's latest word, the events, and how it ends."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from ...protocols.clock import NS_PER_S, to_ns
+from ...protocols.hosting import activity
 from ..scenario.scenario import Scenario
+from .cuts import Cut
 from .lifecycle import Message
 
 Status = Literal["running", "complete", "stopped", "failed", "interrupted"]
 STALL_S = 3.0
+NO_CHECKPOINTS = "The run has no checkpoints"
 
 
 @dataclass
@@ -21,13 +25,17 @@ class Health:
     status: dict[str, Any] = field(default_factory=dict)
     lateness: dict[str, Any] | None = None
     stepped_at_s: float = 0.0
+    compiling: bool = False
 
 
 class Progress:
     """One thread reports to it, or several for different components. Others only read."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self.scenario = scenario
+    def __init__(self, scenario: Scenario, on_warning: Callable[[str], None] = lambda text: None) -> None:
+        self.scenario, self.on_warning = scenario, on_warning
+        self.on_state: Callable[[str, Message], None] = lambda name, message: None
+        self.resumed = Cut(0, {})
+        self.warnings: list[str] = []
         self.health = {name: Health() for name in scenario.parts}
         self.events: list[dict[str, Any]] = []
         self.status: Status = "running"
@@ -37,8 +45,14 @@ class Progress:
         self.aborting = False
         self.note = ""  # what the launcher itself is waiting for
         self._began_s = time.monotonic()
+        self._stepped_before_s = 0.0
         self._stepping_s: float | None = None
         self._ended_s: float | None = None
+
+    def resume(self, cut: Cut, wall_s: float, stepping_wall_s: float) -> None:
+        """The run goes on from this cut, which took these wall times to reach."""
+        self.resumed, self._began_s, self._stepped_before_s = cut, self._began_s - wall_s, stepping_wall_s
+        self.health["plant"].time_ns = cut.time_ns
 
     def start(self) -> None:
         self._stepping_s, self.note = time.monotonic(), ""
@@ -47,6 +61,8 @@ class Progress:
 
     def hear(self, name: str, message: Message) -> None:
         health, kind = self.health[name], message["type"]
+        if kind == "progress":
+            health.compiling = bool(message.get("compiling"))
         if kind == "progress" and "steps" in message:
             if message["steps"] != health.steps:
                 health.stepped_at_s = time.monotonic()
@@ -58,6 +74,13 @@ class Progress:
         elif kind == "stop" and (self.stop_ns is None or message["time_ns"] < self.stop_ns):
             self.stop_ns = int(message["time_ns"])
             self._conclude("stopped", str(message["reason"]))
+        elif kind == "state":
+            self.on_state(name, message)
+        elif kind == "unsaved":
+            self.on_state(name, message)
+            self.warn_unsaved(name, str(message["reason"]))
+        elif kind == "warning":
+            self.warn(f"{name}: {message['text']}")
         elif kind == "ready":
             health.state = "ready"
         elif kind == "done" and health.state != "failed":
@@ -67,6 +90,16 @@ class Progress:
 
     def add_event(self, name: str, text: str, time_s: float | None = None) -> None:
         self.events.append({"time_s": self.simulated_s if time_s is None else time_s, "component": name, "text": text})
+
+    def warn(self, text: str) -> None:
+        """Say something about the run as a whole, once."""
+        if text not in self.warnings:
+            self.warnings.append(text)
+            self.on_warning(text)
+
+    def warn_unsaved(self, name: str, reason: str) -> None:
+        since = " from here on" if self.health[name].state == "running" else ""
+        self.warn(f"{NO_CHECKPOINTS}{since}, because '{name}' cannot save its state: {reason.rstrip('.')}.")
 
     def is_dispensable(self, name: str) -> bool:
         """In real time the controller has safe shares to fall back on, so the loop outlives its planner."""
@@ -87,6 +120,15 @@ class Progress:
             self.status, self.reason = "complete", "reached the end of the scenario"
 
     @property
+    def compiling(self) -> bool:
+        """Whether any component is compiling a kernel just now."""
+        return activity.compiling.is_set() or any(health.compiling for health in self.health.values())
+
+    @property
+    def resumed_at_s(self) -> float:
+        return self.resumed.time_ns / NS_PER_S
+
+    @property
     def simulated_s(self) -> float:
         plant, settings = self.scenario.parts["plant"], self.scenario.settings
         time_ns = self.health["plant"].time_ns
@@ -101,7 +143,9 @@ class Progress:
 
     @property
     def stepping_wall_s(self) -> float:
-        return (self._ended_s or time.monotonic()) - self._stepping_s if self._stepping_s else 0.0
+        if not self._stepping_s:
+            return 0.0
+        return (self._ended_s or time.monotonic()) - self._stepping_s + self._stepped_before_s
 
     def stall(self) -> str:
         """Who waits for whom, once somebody has waited long."""

@@ -6,21 +6,28 @@ import time
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
+from ...protocols.clock import Clock
 from ...protocols.encoding import MAX_MESSAGE_BYTES
 from ..engine.lifecycle import Message
 from .keys import Keys
 
 _PATIENCE_MS = 100
+_REALTIME_QUEUE = 1000
 
 
 class SocketChannel:
+    needs_bytes = True
+
     def __init__(self, context: zmq.Context, end: Message, writing: bool, setup: Message, keys: Keys | None) -> None:
         self.name, self.remote, self._end, self._keys = end["name"], end["remote"], end, keys
         self._timeout_s = setup["freeze_timeout_s"]
         self._socket = socket = context.socket(zmq.PUSH if writing else zmq.PULL)
-        socket.sndhwm = socket.rcvhwm = min(end["queue"], 2**30)
+        # CONFLATE can drop the newest sample. That is harmless only where the next follows before the reader steps.
+        slow_writer = Clock(*end["writer_clock"]).period_s > Clock(*end["reader_clock"]).period_s
+        self._skims = setup["realtime"] and slow_writer
+        socket.sndhwm = socket.rcvhwm = _REALTIME_QUEUE if self._skims else min(end["queue"], 2**30)
         socket.sndtimeo = socket.rcvtimeo = 0 if setup["realtime"] else _PATIENCE_MS
-        socket.conflate = setup["realtime"]
+        socket.conflate = setup["realtime"] and not slow_writer
         socket.reconnect_ivl = -1  # a second connection could lose samples unnoticed
         self._monitor: zmq.Socket | None = None
         self._connect_by_s: float | None = None
@@ -48,10 +55,14 @@ class SocketChannel:
         self._where, self._connect_by_s = endpoints[self.name], time.monotonic() + self._timeout_s
 
     def receive(self) -> bytes | None:
+        frame = None
         try:
-            return self._socket.recv()
+            frame = self._socket.recv()
+            while self._skims:  # on to the newest
+                frame = self._socket.recv()
         except zmq.Again:
-            return None
+            pass
+        return frame
 
     def send(self, frame: bytes) -> bool:
         try:

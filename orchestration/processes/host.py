@@ -14,10 +14,13 @@ from zmq.utils.monitor import parse_monitor_message
 
 from ...protocols.encoding import PROTOCOL, pack_plain, unpack
 from ...protocols.errors import MessageError
-from ...protocols.hosting.children import HAS_LOCAL_SOCKETS, Children, describe_exit, python_module
+from ...protocols.hosting.children import Children, describe_exit, python_module
 from ...protocols.hosting.cores import share_a_core
+from ...protocols.hosting.lifeline import PATIENCE
+from ...protocols.hosting.platforms import HAS_LOCAL_SOCKETS, now_ns
+from ..engine.cuts import Cut
 from ..engine.lifecycle import Message, log_path
-from ..rig import start_emulator
+from ..rig import launcher_patience_s, start_emulator
 from ..scenario.scenario import Scenario
 from .keys import Keys
 from .pairing import PAIR, Pairing
@@ -49,6 +52,7 @@ class Host:
     ) -> None:
         self._scenario, self._folder, self._hear, self._armed, self._address = (scenario, folder, hear, armed, address)
         self.names = [part.name for part in scenario.parts.values() if part.slot.host == name]
+        self.resumed = Cut(0, {})
         self._on_tcp = scenario.settings.transport == "tcp" or not HAS_LOCAL_SOCKETS
         self._keys = keys or (Keys.for_one_run(name) if self._on_tcp else None)
         self._controls: dict[str, zmq.asyncio.Socket] = {}
@@ -91,7 +95,7 @@ class Host:
 
     def tell_all(self, message: Message) -> None:
         if message["type"] == "start":  # by this host's own clock
-            message = message | {"epoch_ns": time.monotonic_ns() + int(START_IN_S * 1e9)}
+            message = message | {"epoch_ns": now_ns() + int(START_IN_S * 1e9)}
         for control in self._controls.values():
             with contextlib.suppress(zmq.Again):  # nobody is there, and its watcher will say so
                 zmq.Socket.shadow(control).send(pack_plain(message), zmq.DONTWAIT)
@@ -105,6 +109,7 @@ class Host:
         control.heartbeat_ivl, control.heartbeat_timeout = int(100 * timeout_s), int(900 * timeout_s)
         monitor = control.get_monitor_socket(zmq.EVENT_DISCONNECTED | zmq.EVENT_ACCEPTED)
         env = {"PYTHONUNBUFFERED": "1", "PYTHONFAULTHANDLER": "1", "PYDANTIC_DISABLE_PLUGINS": "__all__"}
+        env[PATIENCE] = str(launcher_patience_s(self._scenario, name))
         if self._own_keys:
             self._own_keys.serve(control)
             env["PACKLOOP_SECRET_KEY"] = self._own_keys.secret
@@ -147,7 +152,8 @@ class Host:
                 settings.model_copy(update={"rig": settings.rig.attached_to(*json.loads(addresses))}),
                 True,
             )
-        return setup_message(scenario, scenario.context(name, self._folder, armed), settings, links, self._keys)
+        setup = setup_message(scenario, scenario.context(name, self._folder, armed), settings, links, self._keys)
+        return setup | {"resumed": self.resumed.part_of(name)}
 
     async def _watch(self, name: str, control: zmq.asyncio.Socket, monitor: zmq.asyncio.Socket) -> None:
         process, timeout_s = self._processes[name], self._scenario.settings.freeze_timeout_s
@@ -187,6 +193,8 @@ class Host:
             fault = f"its control message is refused: {error}"
         except (KeyError, TypeError, ValueError) as error:
             fault = f"its control message lacks a field, or has one of the wrong type: {error}"
+        except Exception as error:  # or the supervisor would wait for good
+            fault = f"the launcher cannot follow it: {error!r}"
         self._children.end(process)
         self._mourn(name, fault)
 

@@ -1,6 +1,6 @@
 """The message that tells a component's process all that it needs: made by its host, read by the worker."""
 
-import sys
+from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,7 +9,10 @@ import numpy as np
 
 from ...protocols import Bus, Context, Limits, Pack
 from ...protocols.clock import Clock, to_ns
+from ...protocols.hosting.neighbours import own_search_path
 from ...protocols.links import Link
+from ...protocols.schedule import DailyLimits
+from ..engine.cuts import cuts_of
 from ..engine.lifecycle import Message
 from ..scenario.names import MAIN_HOST
 from .keys import Keys
@@ -46,6 +49,7 @@ def setup_message(scenario: "Scenario", context: Context, own: Any, links: Messa
         "end_ns": to_ns(settings.duration_s),
         "pack": {field: values.astype("<f8").tobytes() for field, values in context.pack._asdict().items()},
         "limits": context.limits._asdict(),
+        "daily_limits": context.daily_limits,
         "bus": context.bus._asdict(),
         "folder": str(context.folder),
         "settings": own,
@@ -54,15 +58,22 @@ def setup_message(scenario: "Scenario", context: Context, own: Any, links: Messa
         "freeze_timeout_s": settings.freeze_timeout_s,
         "keep_messages": settings.record.messages,
         "class": part.class_name,
-        "python_path": [str(Path(entry).absolute()) for entry in sys.path],
+        "python_path": own_search_path(),
+        "cuts": cuts_of(scenario),
     }
 
 
+def _limits(values: Iterable[Any]) -> Limits:
+    return Limits._make(tuple(value) if isinstance(value, list) else value for value in values)
+
+
 def read_context(setup: Message) -> Context:
+    daily = setup["daily_limits"]
     return Context(
         **{field: setup[field] for field in _CONTEXT_FIELDS},
         pack=Pack(**{field: np.frombuffer(data, "<f8").copy() for field, data in setup["pack"].items()}),
-        limits=Limits._make(tuple(v) if isinstance(v, list) else v for v in setup["limits"].values()),
+        limits=_limits(setup["limits"].values()),
+        daily_limits=daily and DailyLimits(tuple(daily[0]), tuple(map(_limits, daily[1]))),
         bus=Bus(**setup["bus"]),
         folder=Path(setup["folder"]),
     )

@@ -40,6 +40,7 @@ class Supervisor:
             if not progress.aborting:
                 keys, address = (network.keys, network.address) if network else (None, "127.0.0.1")
                 host = Host(progress.scenario, MAIN_HOST, self._folder, self._hear, self._armed, keys, address)
+                host.resumed = progress.resumed
                 self._hosts.append(await stack.enter_async_context(host))
                 await self._until(lambda: self._ready == progress.health.keys())
             if not progress.aborting:

@@ -14,8 +14,10 @@ import zmq
 from ...protocols import Component
 from ...protocols.encoding import PROTOCOL, pack_plain, unpack
 from ...protocols.errors import ComponentError
+from ...protocols.hosting.lifeline import Lifeline
 from ...protocols.hosting.loading import load_class
 from ...protocols.validation import validate
+from ..engine.cuts import Cuts
 from ..engine.lifecycle import Life, Message, failure
 from ..engine.stepping import STATUS_PERIOD_S
 from .channels import SocketChannel
@@ -33,13 +35,15 @@ class Worker:
         if secret := os.environ.pop("PACKLOOP_SECRET_KEY", None):
             public = zmq.curve_public(secret.encode()).decode()
             Keys(public, secret, {"host": public}).call(self._control, "host")
+        self._lifeline = Lifeline(self._control)
         self._control.connect(os.environ.pop("PACKLOOP_CONTROL"))
         self._control.send(pack_plain({"type": "hello", "protocol": PROTOCOL}))
-        self._setup = unpack(self._control.recv())
+        self._setup = setup = unpack(self._control.recv(), sys.maxsize)
         self._outbox: queue.SimpleQueue[Message] = queue.SimpleQueue()
         self._start: queue.SimpleQueue[Message | None] = queue.SimpleQueue()
         self._channels: list[SocketChannel] = []
-        self._life = Life(read_context(self._setup), self._outbox.put)
+        cuts = setup["cuts"] and Cuts(*setup["cuts"])
+        self._life = Life(read_context(setup), self._outbox.put, cuts, setup.pop("resumed"))
         self._terminated = self._done = False
 
     def run(self) -> None:
@@ -66,9 +70,7 @@ class Worker:
             [(read_link(end), SocketChannel(self._zmq, end, side == "outputs", setup, keys)) for end in setup[side]]
             for side in ("inputs", "outputs")
         )
-        stepper = self._life.build(
-            kind, validate(kind.Settings, setup["settings"]), inlets, outlets, setup["keep_messages"]
-        )
+        self._life.build(kind, validate(kind.Settings, setup["settings"]), inlets, outlets, setup["keep_messages"])
         gc.freeze()  # a full collection over the compiler's objects would cost several deadlines
         gc.enable()
         channels = [channel for _, channel in inlets + outlets]
@@ -77,7 +79,7 @@ class Worker:
             for channel in channels:
                 channel.connect(start["endpoints"])
             self._channels = channels
-            stepper.run(start["epoch_ns"], self._life.stop)
+            self._life.run(start["epoch_ns"])
 
     def _terminate(self, *_: object) -> None:
         self._terminated = True
@@ -90,8 +92,18 @@ class Worker:
             self._life.stepper.end_at(time_ns)
 
     def _talk(self) -> None:
+        try:
+            self._converse()
+        finally:  # nobody could tell the component to end any more
+            self._end_at(None)
+
+    def _converse(self) -> None:
         report_at_s = 0.0
         while True:
+            if fault := self._lifeline.fault():
+                # We stay: a launcher that wakes reads the failure, and a dead one's janitor ends us.
+                self._outbox.put(failure(fault))
+                self._end_at(None)
             leaving = self._terminated and self._done
             if time.monotonic() >= report_at_s and not self._done:
                 report_at_s = time.monotonic() + STATUS_PERIOD_S

@@ -14,23 +14,18 @@ from pathlib import Path
 from typing import Any
 
 from ...components.recorder import JOURNAL
-from ...protocols import InputError
-from ..engine.progress import Progress
-from ..scenario import yaml_text
+from ...protocols import InputError, yaml_text
+from ...protocols.hosting.platforms import replace_file
+from ..engine.progress import NO_CHECKPOINTS, Progress
 from ..scenario.scenario import Scenario, file_digest
 
 FORMAT = 1
-TABLES = ("pack", "cells", "plans")
+TABLES = ("pack", "cells", "plans", "signals")
 RESERVE = ".reserve"
-_OURS = (
-    "summary.json",
-    "processes.json",
-    "report.html",
-    JOURNAL,
-    "logs",
-    "messages",
-    *(f"{t}.parquet" for t in TABLES),
-)
+CHECKPOINTS = "checkpoints"
+ORIGIN = "origin.json"
+_RECORDS = ("summary.json", "processes.json", ORIGIN, CHECKPOINTS, JOURNAL, "logs", "messages")
+_DERIVED = ("report.html", "export/results.mat", *(f"export/{name}.csv" for name in ("summary", *TABLES)))
 _COPY_UP_TO_BYTES = 20 * 2**20
 
 
@@ -59,7 +54,8 @@ def create_folder(out: str | os.PathLike[str] | None, name: str, overwrite: bool
                 raise InputError(f"{folder} is not empty, and is no run's folder. Choose another --out.")
             if not overwrite:
                 raise InputError(f"{folder} holds an earlier run. Choose another --out, or add --overwrite.")
-            for path in (folder / entry for entry in _OURS):
+            remove_derived(folder)
+            for path in (folder / entry for entry in (*_RECORDS, *(f"{table}.parquet" for table in TABLES))):
                 shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
         (folder / "logs").mkdir()  # fails if another run has taken the folder in the same instant
     except OSError as error:
@@ -67,19 +63,35 @@ def create_folder(out: str | os.PathLike[str] | None, name: str, overwrite: bool
     return folder.absolute()
 
 
-def unwritable(error: OSError) -> InputError:
-    return InputError(f"{error.filename or 'the folder'} cannot be written: {error.strerror}. Choose another --out.")
+def remove_derived(folder: Path) -> None:
+    """Remove the report and the export, which would show rows that the tables no longer have."""
+    for name in _DERIVED:
+        (folder / name).unlink(missing_ok=True)
+    with contextlib.suppress(OSError):  # it stays if the user has put other files there
+        (folder / "export").rmdir()
 
 
-def write_text(path: Path, text: str) -> None:
-    """Whole or not at all, whenever we are killed."""
+def unwritable(error: OSError, cure: str = "Choose another --out") -> InputError:
+    return InputError(f"{error.filename or 'the folder'} cannot be written: {error.strerror}. {cure}.")
+
+
+def write_bytes(path: Path, data: bytes, durable: bool = False) -> None:
+    """Whole or not at all, whenever we are killed. If `durable`, also whenever the power fails."""
     partial = path.with_name(f".{path.name}.partial")
     try:
-        partial.write_text(text, "utf-8", "replace")
-        partial.replace(path)
+        with partial.open("wb") as file:
+            file.write(data)
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        replace_file(partial, path)
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode("utf-8", "replace"))
 
 
 def write_json(path: Path, value: Any) -> None:
@@ -95,21 +107,41 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_scenario(folder: Path, scenario: Scenario) -> None:
-    def relocate(path: Path) -> str:
-        # Code may import its neighbours, so it stays where it is, as does a very large table.
-        if path.suffix == ".py" or path.stat().st_size > _COPY_UP_TO_BYTES:
-            return str(path)
-        if path.parent == (folder / "inputs").resolve():
-            return f"inputs/{path.name}"
-        copy = folder / "inputs" / path.name
-        if copy.exists() and file_digest(copy) != file_digest(path):
-            copy = copy.with_stem(f"{path.stem}-{file_digest(path)[:8]}")
-        copy.parent.mkdir(exist_ok=True)
-        shutil.copyfile(path, copy)
-        return f"inputs/{copy.name}"
+def stored_document(folder: Path, scenario: Scenario) -> tuple[dict[str, Any], list[str]]:
+    """Copy the scenario's files into a run's folder. Returns what scenario.yaml is to hold, and the files it names."""
+    files: list[str] = []
 
-    write_text(folder / "scenario.yaml", yaml_text.dump(scenario.as_document(relocate)))
+    def relocate(path: Path) -> str:
+        files.append(_copy_in(folder, path))
+        return files[-1]
+
+    return scenario.as_document(relocate), files
+
+
+def _copy_in(folder: Path, path: Path) -> str:
+    # Code may import its neighbours, so it stays where it is, as does a very large table.
+    if path.suffix == ".py" or path.stat().st_size > _COPY_UP_TO_BYTES:
+        return str(path)
+    if path.parent == (folder / "inputs").resolve():
+        return f"inputs/{path.name}"
+    copy = folder / "inputs" / path.name
+    if copy.exists() and file_digest(copy) != file_digest(path):
+        copy = copy.with_stem(f"{path.stem}-{file_digest(path)[:8]}")
+    copy.parent.mkdir(exist_ok=True)
+    shutil.copyfile(path, copy)
+    return f"inputs/{copy.name}"
+
+
+def write_scenario(folder: Path, scenario: Scenario) -> tuple[dict[str, Any], list[str]]:
+    """Returns what `stored_document` does. Copies that only an earlier scenario.yaml named are removed."""
+    path = folder / "scenario.yaml"
+    earlier = path.read_text("utf-8", "replace") if path.exists() else ""
+    document, files = stored_document(folder, scenario)
+    write_text(path, yaml_text.dump(document))
+    for name in (f"inputs/{copy.name}" for copy in list(folder.glob("inputs/*"))):
+        if name not in files and f" {name}\n" in earlier:
+            (folder / name).unlink()
+    return document, files
 
 
 class SummaryWriter:
@@ -133,7 +165,9 @@ class SummaryWriter:
 
     def write(self, final: bool) -> None:
         progress = self._progress
-        measures = dict.fromkeys(("loss_Wh", "delivered_Wh", "unmet_Wh", "balanced_at_s", "band_excess_s"))
+        measures: dict[str, Any] = dict.fromkeys(
+            ("loss_Wh", "delivered_Wh", "unmet_Wh", "balanced_at_s", "band_excess_s")
+        )
         components = {
             name: {
                 "period_s": part.clock.period_s,
@@ -146,16 +180,26 @@ class SummaryWriter:
         }
         end_s = math.inf if progress.stop_ns is None else progress.stop_ns / 1e9
         events = [event for event in progress.events if event["time_s"] <= end_s or event["component"] == "plant"]
+        # The plant has the measures, unless it is a program. Then a component that listens to it has.
+        statuses = [progress.health[name].status for name in ("plant", *progress.health)]
+        measures |= next((status["measures"] for status in statuses if isinstance(status.get("measures"), dict)), {})
+        simulated_s = progress.simulated_s
+        if progress.status == "stopped" and (shortfall := measures.get("shortfall")):
+            simulated_s = max(simulated_s, shortfall["time_s"])  # it may begin inside a long last step
         outcome = {
             "name": progress.scenario.settings.name,
             "status": progress.status if final else "running",
             "reason": progress.reason,
             "culprit": progress.culprit,
             "traceback": progress.traceback,
-            "simulated_s": progress.simulated_s,
+            "simulated_s": simulated_s,
             "wall_s": progress.wall_s,
             "stepping_wall_s": progress.stepping_wall_s,
         }
-        details = {"components": components, "events": sorted(events, key=lambda e: (e["time_s"], e["component"]))}
-        measures |= progress.health["plant"].status.get("measures", {})
+        details: dict[str, Any] = {
+            "components": components,
+            "events": sorted(events, key=lambda e: (e["time_s"], e["component"])),
+        }
+        # Components that cannot save their state say so in any order.
+        details["warnings"] = sorted(progress.warnings, key=lambda text: text * text.startswith(NO_CHECKPOINTS))
         write_json(self._path, self._head | outcome | measures | details | self._tail)

@@ -11,7 +11,7 @@ from ...components.planner.settings import PlannerSettings
 from ...components.recorder import RecorderSettings
 from ...hil_bridge.settings import BridgeSettings
 from ...protocols import InputError, Settings
-from ...protocols.settings import Period
+from ...protocols.settings import Delay, Period
 from .slot import Name, Slot
 
 FORMAT = 1
@@ -69,6 +69,9 @@ class ScenarioSettings(Settings):
     """Between processes on one host: local sockets where the system has them, or encrypted TCP on loopback."""
     freeze_timeout_s: float = Field(default=10.0, ge=0.5, le=86400)
     """A process or a link that gives no sign of life for this long ends the run. A slow step is no freeze."""
+    checkpoint_period_s: Delay | None = None
+    """The simulated time between checkpoints, from which `packloop resume` goes on. By default it is 1,000 steps of
+    the fastest component, or more if saving is slow. At most one a second goes to disk. 0 turns them off."""
     pack: PackSettings
     """The cells."""
     limits: LimitSettings = Field(default_factory=LimitSettings)

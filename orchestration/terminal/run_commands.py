@@ -1,7 +1,9 @@
 """The commands that run a scenario."""
 
+import contextlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
@@ -10,7 +12,10 @@ from ..display.output import console, say, show, show_findings
 from ..results.verdict import findings
 from ..runner import launch, open_network
 from ..scenario.scenario import load_scenario, parse_assignment
-from .options import EXIT_STATUS, Arm, Changes, JoinTimeout, Out, Quiet, ScenarioName, overrides
+from .options import EXIT_STATUS, Arm, Changes, JoinTimeout, Out, Quiet, RunFolder, ScenarioName, overrides
+
+if TYPE_CHECKING:
+    from ..results.run import Run
 
 _EVENTS_SHOWN = 5
 
@@ -28,13 +33,31 @@ def run(
 ) -> None:
     """Run a scenario, and write its results and report."""
     loaded = load_scenario(scenario, overrides(changes))
-    result = launch(
-        loaded, out, overwrite, show=not quiet, armed=arm, network=open_network(loaded, keys, listen, join_timeout)
-    )
+    network = open_network(loaded, keys, listen, join_timeout)
+    _end(launch(loaded, out, overwrite, show=not quiet, armed=arm, network=network, warn=_warner(quiet)), quiet)
+
+
+def resume(folder: RunFolder, changes: Changes = None, quiet: Quiet = False) -> None:
+    """Go on with a run from its last checkpoint. --set duration_s=SECONDS extends it."""
+    from ..resuming import go_on
+
+    _end(go_on(folder, overrides(changes), show=not quiet, warn=_warner(quiet)), quiet)
+
+
+def _warner(quiet: bool) -> Callable[[str], None]:
+    def warn(text: str) -> None:
+        if not quiet:
+            with contextlib.suppress(OSError):  # a closed terminal must not end the run
+                say(f"Warning: {text}", "yellow", stderr=True)
+
+    return warn
+
+
+def _end(result: "Run", quiet: bool) -> None:
     summary = result.summary
     if not quiet:
         say(summary["name"], "bold")
-        show_findings(findings(summary, loaded.bus.voltage_V))
+        show_findings(findings(summary, result.scenario["bus"]["voltage_V"]))
         for event in summary["events"][:_EVENTS_SHOWN]:
             say(f"At {event['time_s']:g} s, {event['component']}: {event['text']}")
         if len(summary["events"]) > _EVENTS_SHOWN:

@@ -1,6 +1,7 @@
 import contextlib
+import math
 import struct
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, make_dataclass
 
 import msgpack
 import numpy as np
@@ -9,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from packloop.protocols import Command, InputError, Plan
-from packloop.protocols.encoding import MAX_MESSAGE_BYTES, Codec
+from packloop.protocols.encoding import MAX_MESSAGE_BYTES, Codec, on_wire
 from packloop.protocols.errors import MessageError
 
 FRAME = Codec(Command).encode(7, Command(np.array([1.5, -2.0]), 3.0, limited_by="soc"))
@@ -22,7 +23,9 @@ plain = st.recursive(
 
 def test_the_wire_format_is_the_documented_one():
     fields = {"current_A": struct.pack("<2d", 1.5, -2), "correction_W": 3.0, "shortfall_W": 0.0}
-    assert msgpack.unpackb(FRAME) == [1, 7, "Command", fields | {"limited_by": "soc", "starting": False}]
+    *envelope, sent = msgpack.unpackb(FRAME)
+    assert envelope == [1, 7, "Command"] and math.isnan(sent.pop("derate_s"))
+    assert sent == fields | {"limited_by": "soc", "starting": False, "discharge_shares": b"", "charge_shares": b""}
 
 
 @given(st.lists(st.floats()), st.integers(-1, 2**63 - 1))
@@ -31,6 +34,25 @@ def test_every_bit_survives(values, stamp_ns):
     got_ns, plan = codec.decode(codec.encode(stamp_ns, Plan(array, array[::-1])))
     assert (got_ns, plan.charge_shares.tobytes()) == (stamp_ns, array[::-1].tobytes())
     assert not plan.charge_shares.flags.writeable
+
+
+@given(st.lists(st.floats()), st.floats(), st.text(), st.booleans())
+def test_a_snapshot_is_read_as_the_bytes_would_be_and_shares_nothing(values, number, text, flag):
+    codec, sent = Codec(Command), Command(np.array(values, float)[::-1], np.float64(number), 2, text, np.bool_(flag))
+    snapshot, frame = codec.snapshot(7, sent), codec.encode(7, sent)
+    sent.current_A[:] = 1.0
+    first, second = (codec.decode(snapshot)[1] for _ in range(2))
+    first.limited_by = "scribbled"
+    assert on_wire(snapshot) == frame == codec.encode(7, second)
+    assert list(map(type, astuple(second))) == list(map(type, astuple(codec.decode(frame)[1])))
+    with pytest.raises(ValueError, match="WRITEABLE"):
+        second.current_A.flags.writeable = True
+
+
+def test_a_snapshot_suits_a_reader_with_a_class_of_its_own():
+    own = make_dataclass("Command", [("extra", int, 3), ("correction_W", float, 0.0)], kw_only=True)
+    assert Codec(own).decode(Codec(Command).snapshot(7, Command(np.ones(2), 5.0))) == (7, own(correction_W=5.0))
+    assert Codec(own).decode(Codec(own).snapshot(7, own(extra=4))) == (7, own(extra=4))
 
 
 def test_fields_may_be_added_or_left_to_their_defaults():

@@ -1,3 +1,4 @@
+import itertools
 from fractions import Fraction
 
 import numpy as np
@@ -9,7 +10,8 @@ from packloop.protocols import Forecast
 from packloop.protocols.clock import Clock, to_ns
 from packloop.protocols.links import Link
 
-clocks = st.fractions(1, 40, max_denominator=7).map(lambda period: Clock(period.numerator, period.denominator))
+periods = st.fractions(1, 40, max_denominator=7) | st.sampled_from([1, 2, 6, 12, 36])
+clocks = periods.map(lambda period: Clock(period.numerator, period.denominator))
 
 
 @pytest.mark.parametrize(
@@ -40,10 +42,10 @@ def test_the_writer_sends_just_what_the_reader_needs(writer, reader, delay_ns, e
     stamps, reads = ([t for k in range(301) if (t := clock.time_ns(k)) <= end_ns] for clock in (writer, reader))
     needed = [max((stamp for stamp in stamps if stamp + delay_ns <= t), default=-1) for t in reads]
     assert [link.stamp_read_at_ns(t) for t in reads] == needed
-    sent = [-1]
-    while (stamp := link.next_stamp_read_ns(sent[-1], end_ns)) is not None:
-        sent.append(stamp)
-    assert sent == sorted({-1, *needed})
+    assert link.last_stamp_read_ns(end_ns) == needed[-1]
+    for start in (0, len(reads) // 2):
+        sent = itertools.takewhile(lambda stamp: stamp <= needed[-1], link.stamps_read_ns(reads[start]))
+        assert list(sent) == sorted(set(needed[start:]))
 
 
 def test_a_forecast_keeps_its_energy_on_other_edges_and_holds_its_ends():

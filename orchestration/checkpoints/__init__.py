@@ -1,0 +1,1 @@
+"""What a run leaves on disk so that it can be resumed: its checkpoints, and what it started from."""

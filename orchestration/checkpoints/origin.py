@@ -1,0 +1,94 @@
+"""What a run started from, kept in `origin.json`, so that it never goes on from something else."""
+
+import hashlib
+import json
+import reprlib
+import sys
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from ...protocols import InputError, yaml_text
+from ...protocols.hosting.neighbours import neighbour_files
+from ..results.folder import ORIGIN, write_json
+from ..scenario.scenario import Scenario, file_digest
+
+_ABSENT = "(absent)"
+_SHOWN = 8
+
+
+def code_behind(scenario: Scenario) -> list[Path]:
+    """The user's Python files that the scenario runs without naming them: imported neighbours, and modules."""
+    named: list[Path] = []
+    scenario.as_document(lambda path: named.append(path) or "")
+    modules = {part.kind.__module__ for part in scenario.parts.values() if part.kind and part.slot.class_name}
+    own = [sys.modules.get(name) for name in modules if name.partition(".")[0] not in ("__main__", "packloop")]
+    files = {Path(file).resolve() for module in own if (file := getattr(module, "__file__", None))}
+    files |= {path for path in named if path.suffix == ".py"}
+    files |= {found for path in files if path.is_file() for found in neighbour_files(path)}
+    return sorted(path for path in files - set(named) if path.is_file())
+
+
+def write_origin(folder: Path, scenario: Scenario, document: dict[str, Any], files: Iterable[str]) -> str:
+    """`document` is what scenario.yaml holds, and `files` are the files that it names. Returns the origin's id."""
+    digests = {name: file_digest(folder / name) for name in (*files, *map(str, code_behind(scenario)))}
+    identity = hashlib.sha256(json.dumps([document, digests]).encode()).hexdigest()[:16]
+    write_json(folder / ORIGIN, {"id": identity, "scenarios": [document], "files": digests})
+    return identity
+
+
+def allow_scenario(folder: Path, document: dict[str, Any]) -> None:
+    """Call this before scenario.yaml changes. The present one stays allowed, in case we are killed in between."""
+    origin = _read(folder)
+    write_json(folder / ORIGIN, origin | {"scenarios": [document, _scenario_in(folder)]})
+
+
+def check_origin(folder: Path) -> str:
+    """Returns the origin's id, or raises `InputError` with all that has changed since the run began."""
+    origin, document = _read(folder), _scenario_in(folder)
+    changes = min(([*differences(allowed, document)] for allowed in origin["scenarios"]), key=len)
+    found = [f"in scenario.yaml, {key} was {_shown(then)} and is now {_shown(now)}" for key, then, now in changes]
+    for name, digest in origin["files"].items():
+        if not (folder / name).is_file():
+            found.append(f"{name} is missing")
+        elif (now := file_digest(folder / name)) != digest:
+            found.append(f"{name} has other contents (SHA-256 {now[:8]}…, and it was {digest[:8]}…)")
+    if found:
+        listed = "; ".join(found[:_SHOWN]) + f"; and {len(found) - _SHOWN} more" * (len(found) > _SHOWN)
+        raise InputError(
+            f"{folder} cannot be resumed, since its inputs have changed: {listed}. Undo that, or start a new run. "
+            "To extend a run, use --set duration_s=SECONDS."
+        )
+    return origin["id"]
+
+
+def differences(then: Any, now: Any, key: str = "") -> Iterator[tuple[str, Any, Any]]:
+    """Each dotted key at which two documents differ, with both values."""
+    if isinstance(then, list) and isinstance(now, list) and len(then) == len(now):
+        then, now = dict(enumerate(then)), dict(enumerate(now))
+    if isinstance(then, dict) and isinstance(now, dict):
+        for name in then | now:
+            yield from differences(then.get(name, _ABSENT), now.get(name, _ABSENT), f"{key}.{name}".lstrip("."))
+    elif then != now:
+        yield key, then, now
+
+
+def _shown(value: Any) -> str:
+    return value if value is _ABSENT else "null" if value is None else reprlib.repr(value)
+
+
+def _scenario_in(folder: Path) -> dict[str, Any]:
+    try:
+        return yaml_text.parse(yaml_text.read_text(folder / "scenario.yaml"))[0]
+    except InputError as error:
+        raise InputError(f"{folder / 'scenario.yaml'}: {error}") from None
+
+
+def _read(folder: Path) -> dict[str, Any]:
+    try:
+        origin = json.loads((folder / ORIGIN).read_text("utf-8-sig"))
+        if origin["id"] and origin["scenarios"][0] and isinstance(origin["files"], dict):
+            return origin
+    except (OSError, ValueError, LookupError, TypeError):
+        pass
+    raise InputError(f"{folder / ORIGIN} is missing or damaged. Restore it, or run the folder's scenario.yaml again.")

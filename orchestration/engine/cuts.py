@@ -1,0 +1,102 @@
+"""The instants at which a run is cut for a checkpoint, and the gathering of the components' parts of one.
+
+A cut at T lies after every step before T, and before every other. In lockstep each component knows when it passes
+one, and which of its samples are in flight there, so it saves its part by itself and nobody waits.
+"""
+
+from collections import deque
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ...protocols.clock import to_ns
+from .stepping import NEVER_NS
+
+if TYPE_CHECKING:
+    from ..scenario.scenario import Scenario
+
+STEPS_APART = 1000
+_MOST_COST = 1 / 200  # of the time, for each component
+
+
+class Cuts(NamedTuple):
+    """One at each multiple of the period, and a last one from which a finished run can be extended."""
+
+    period_ns: int
+    last_ns: int
+    may_thin: bool  # the user has not chosen the period
+
+    def latest_ns(self, time_ns: int) -> int:
+        return self.last_ns if time_ns >= self.last_ns else time_ns - time_ns % self.period_ns
+
+    def next_ns(self, time_ns: int, stride: int = 1) -> int:
+        """The first cut after this time, of every `stride`-th."""
+        apart_ns = stride * self.period_ns
+        return NEVER_NS if time_ns >= self.last_ns else min(time_ns - time_ns % apart_ns + apart_ns, self.last_ns)
+
+    def next_stride(self, stride: int, cost: float) -> int:
+        """A component whose saves take too much of its time skips cuts. Powers of two still meet the others'."""
+        if self.may_thin and cost > _MOST_COST:
+            return 2 * stride
+        return max(stride // 2, 1) if cost < _MOST_COST / 4 else stride
+
+
+def last_cut_ns(scenario: "Scenario") -> int:
+    """Before the plant's last step, which counts only for as long as the run lasts."""
+    clock = scenario.parts["plant"].clock
+    return clock.time_ns(clock.last_step(to_ns(scenario.settings.duration_s)))
+
+
+def programs_in(scenario: "Scenario") -> list[str]:
+    return [name for name, part in scenario.parts.items() if part.kind is None]
+
+
+def cuts_of(scenario: "Scenario") -> Cuts | None:
+    """None for a run that has no checkpoints."""
+    period_s = scenario.settings.checkpoint_period_s
+    if period_s == 0 or scenario.settings.mode == "realtime" or programs_in(scenario):
+        return None
+    fastest = min((part.clock for part in scenario.parts.values()), key=lambda clock: clock.period_s)
+    period_ns = to_ns(period_s) if period_s else fastest.time_ns(STEPS_APART)
+    return Cuts(min(max(period_ns, fastest.time_ns(1)), NEVER_NS), last_cut_ns(scenario), period_s is None)
+
+
+class Cut(NamedTuple):
+    time_ns: int
+    parts: dict[str, bytes]  # by component. At time 0 there are none
+
+    def part_of(self, name: str) -> tuple[int, bytes] | None:
+        return (self.time_ns, self.parts[name]) if self.parts else None
+
+
+class _Part(NamedTuple):
+    """A component's state between two steps. It serves every cut in (`after_ns`, `until_ns`]."""
+
+    after_ns: int
+    until_ns: int
+    data: bytes
+
+
+class Gatherer:
+    """Takes the parts as they come, from components that may be far apart in time."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self._parts: dict[str, deque[_Part]] = {name: deque() for name in names}
+        self._pieces: dict[str, list[bytes]] = {name: [] for name in self._parts}
+
+    def add(self, name: str, message: dict[str, Any]) -> Cut | None:
+        """Returns the cut that this `state` message completes, if any."""
+        self._pieces[name].append(message["data"])
+        if message["more"]:
+            return None
+        self._parts[name].append(_Part(message["after_ns"], message["until_ns"], b"".join(self._pieces[name])))
+        self._pieces[name].clear()
+        found = None
+        while all(self._parts.values()):
+            oldest = {name: parts[0] for name, parts in self._parts.items()}
+            time_ns = min(part.until_ns for part in oldest.values())
+            if all(part.after_ns < time_ns for part in oldest.values()):
+                found = Cut(time_ns, {name: part.data for name, part in oldest.items()})
+            for parts in self._parts.values():
+                if parts[0].until_ns == time_ns:
+                    parts.popleft()
+        return found

@@ -1,5 +1,6 @@
 """The base of all settings, and the value types that they share."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from fractions import Fraction
 from pathlib import Path
@@ -60,6 +61,9 @@ class Settings(BaseModel):
 
 
 def _to_kelvin(value: Any) -> Any:
+    if isinstance(value, str):
+        with contextlib.suppress(ValueError):
+            value = float(value)  # a quoted number, which would otherwise pass for kelvin
     if isinstance(value, int | float) and not isinstance(value, bool):
         return round(value + ZERO_CELSIUS_K, 12)
     if isinstance(value, list | tuple):

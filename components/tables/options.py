@@ -1,13 +1,16 @@
 """The options that settle how a table is read. Apart from the reader, which is slow to import."""
 
 import codecs
+import zoneinfo
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
 from ...protocols import InputError, Settings
+from ...protocols.settings import DataFile, Positive
 
 Column = Annotated[int | str, Field(union_mode="smart")]
+Sign = Literal["discharge_positive", "charge_positive"]
 
 
 def _check_encoding(name: str) -> str:
@@ -19,12 +22,71 @@ def _check_encoding(name: str) -> str:
     return name
 
 
+def _check_zone(name: str) -> str:
+    try:
+        zoneinfo.ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise InputError(f"unknown time zone '{name}'. Give one such as Europe/Vienna or UTC.") from None
+    return name
+
+
 class TableOptions(Settings):
     sheet: str | None = None
-    """The sheet of a workbook that has several."""
+    """The sheet of a workbook, or the variable of a MATLAB file, where there are several."""
     encoding: Annotated[str, AfterValidator(_check_encoding)] | None = None
-    """A code page such as cp1251. UTF-8, UTF-16 and Windows-1252 need no option."""
+    """The text's code page, such as cp1251. UTF-8, UTF-16 and Windows-1252 need no option."""
     separator: Literal[",", ";", "|", "tab", "space"] | None = None
-    """What stands between columns. By default whichever splits the rows into values."""
+    """What stands between the columns. By default it is whichever splits the rows into values."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark, for files where 1,234 could be read either way."""
+    header_line: int | None = Field(default=None, ge=1)
+    """The line that holds the columns' names, counted from 1. It chooses one of several tables in a file."""
+    where: dict[str, str] | None = None
+    """Reads only the rows that have these values, as in {Register: import}. It chooses one of several series."""
+
+
+class TimeOptions(TableOptions):
+    time_column: Column | None = None
+    """The column of the time, by name or by number from 1."""
+    time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d"] | None = None
+    """The unit of a time that is a plain number, or of the first field in 12:30. It overrides the header's."""
+    period_s: Positive | None = None
+    """The time between the rows, for a file that has no time column."""
+    day_first: bool | None = None
+    """Whether 01/02/2024 is the first of February."""
+    timezone: Annotated[str, AfterValidator(_check_zone)] | None = None
+    """The zone of local times, such as Europe/Vienna. Give UTC for clocks that never change."""
+
+
+class TimedFile(TimeOptions):
+    file: DataFile
+    """A table of the time and the value."""
+    column: Column | None = None
+    """The column of the value, by name or by number from 1."""
+    unit: str | None = None
+    """The value's unit. It overrides the header's."""
+
+
+class CyclerFile(TimeOptions):
+    file: DataFile
+    """A cycler's record of one cell, with the time, the current and the voltage."""
+    current_column: Column | None = None
+    """The column of the current, by name or by number from 1."""
+    current_unit: str | None = None
+    """The current's unit, such as A or mA. It overrides the header's."""
+    voltage_column: Column | None = None
+    """The column of the cell's voltage."""
+    voltage_unit: str | None = None
+    """The voltage's unit, such as V or mV."""
+    temperature_column: Column | None = None
+    """The column of the cell's temperature."""
+    ambient_column: Column | None = None
+    """The column of the air's or the chamber's temperature."""
+    temperature_unit: str | None = None
+    """The unit of both temperatures: C, K or F."""
+    charge_column: Column | None = None
+    """The column in which the cycler counts the charge."""
+    charge_unit: str | None = None
+    """That column's unit, such as Ah or mAh."""
+    sign: Sign | None = None
+    """Which direction of the current is positive in the file. By default the file's own columns settle it."""

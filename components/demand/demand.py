@@ -8,10 +8,11 @@ import numpy as np
 from ...protocols import Array, Component, Context, Forecast, Inputs, Load, Outputs
 from ...protocols.clock import NS_PER_S, Clock
 from .powers import Powers
+from .series import Profile
 from .settings import DemandSettings, Persistence
 
 _EVEN_INTERVALS = 64
-_MOST_STEPS_AHEAD = 128
+_MOST_STEPS_AHEAD = 256
 
 
 def forecast_offsets_s(step_s: float, horizon_s: float) -> Array:
@@ -21,6 +22,14 @@ def forecast_offsets_s(step_s: float, horizon_s: float) -> Array:
         even = len(offsets_s) <= _EVEN_INTERVALS
         offsets_s.append(len(offsets_s) * step_s if even else 1.05 * offsets_s[-1])
     return np.array(offsets_s)
+
+
+def _row_means_W(profile: Profile, edges_s: Array) -> Array:
+    """Where each row of edges is the one before moved on by one, as in long runs, each mean is worked out only once."""
+    if not np.array_equal(edges_s[1:, :-1], edges_s[:-1, 1:]):
+        return profile.mean_power_W(edges_s)
+    means_W = profile.mean_power_W(np.append(edges_s[0], edges_s[1:, -1]))
+    return np.lib.stride_tricks.sliding_window_view(means_W, edges_s.shape[1] - 1).copy()
 
 
 class Demand(Component):
@@ -109,7 +118,7 @@ class Demand(Component):
             edges_s, expected_W = coming_s, self._powers.expected.mean_power_W(ended_s)
         else:
             edges_s = edges_s[:, 1:]
-            expected_W = self._powers.expected.mean_power_W(edges_s)
+            expected_W = _row_means_W(self._powers.expected, edges_s)
         if site := self._powers.site:
             sites_W = site.mean_power_W(coming_s)[:, 0].tolist()
             loads = [Load(*powers_W, optional_charge=True) for powers_W in zip(loads_W, sites_W, strict=True)]

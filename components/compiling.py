@@ -10,8 +10,11 @@ from types import ModuleType
 from typing import Any
 
 from numba import njit, typeof
+from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.extending import is_jitted
+
+from ..protocols.hosting import activity
 
 
 @functools.cache
@@ -33,7 +36,8 @@ def _stamp(function: Callable[..., Any]) -> bytes:
             if name.isupper() and isinstance(value, int | float):
                 parts.append(f"{name}={value!r}".encode())
             is_ours = isinstance(value, ModuleType) and value.__name__.startswith("packloop.")
-            waiting += [found.py_func for found in (vars(value).values() if is_ours else [value]) if is_jitted(found)]
+            within: Any = vars(value).values() if is_ours else [value]
+            waiting += [found.py_func for found in within if is_jitted(found)]
     return hashlib.sha256(b"".join(parts)).digest()
 
 
@@ -57,6 +61,24 @@ class _Cache(FunctionCache):
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(OSError):
             super().save_overload(sig, data)
+
+
+class _Announcer(event.Listener):
+    """Lets the progress line speak of compiling. numba is silent when it loads from its cache."""
+
+    _depth = 0  # a kernel compiles those that it calls
+
+    def on_start(self, event: Any) -> None:
+        self._depth += 1
+        activity.compiling.set()
+
+    def on_end(self, event: Any) -> None:
+        self._depth -= 1
+        if not self._depth:
+            activity.compiling.clear()
+
+
+event.register("numba:compile", _Announcer())
 
 
 def compiler(**options: Any) -> Any:

@@ -98,7 +98,7 @@ class Ageing:
             depth, (from_soc + to_soc) / 2, c_rate_per_h, np.sqrt((ocv_V**2).mean(axis=0)), self.capacity[cell]
         )
         terms = self._factors(self._law.cycling, depth.shape, cycles) ** (1 / self._cycle_exponents) * count * depth
-        return np.array([np.bincount(cell, each, len(self.capacity)) for each in terms])
+        return np.array([np.bincount(cell, each, len(self.capacity)) for each in terms], float)
 
     def _cell_ocv_V(self, soc: Array) -> Array:
         return np.interp(soc, CURVE_SOC, self._ocv_V)

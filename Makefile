@@ -22,6 +22,7 @@ lint: $(READY)
 # ONLY names some of the files in benchmarks/, as in: make bench ONLY="scaling peers"
 bench: compiled
 	$(BIN)/pip install -q -c constraints.txt -r benchmarks/requirements.txt
+	$(BIN)/pip install -q --no-deps --ignore-requires-python simses==2.1.1
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 # Once, and not in each of the many processes that tests and benchmarks start.

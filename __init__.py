@@ -8,8 +8,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .components.ageing.law import AgeingLaw, Cycles, Wear
+    from .components.estimation.estimator import Estimator
     from .components.planner.settings import PlannerSettings
     from .components.planner.solver import Solver
+    from .orchestration.cells.arrays import estimate_soc, simulate_cell
     from .orchestration.processes.keys import make_keys
     from .orchestration.processes.node import join
     from .orchestration.profile import describe_profile
@@ -18,6 +21,7 @@ if TYPE_CHECKING:
     from .orchestration.results.export import export
     from .orchestration.results.report import write_report
     from .orchestration.results.run import Run, open_run
+    from .orchestration.resuming import resume
     from .orchestration.rig import check_rig, emulate_rig
     from .orchestration.runner import RunError, run
     from .orchestration.scenario.scenario import Scenario, bundled_scenarios, load_scenario
@@ -26,8 +30,11 @@ if TYPE_CHECKING:
 
 # Each name is imported when first used, so that a component's process loads only what it needs.
 _HOMES = {
+    "components.ageing.law": ("AgeingLaw", "Cycles", "Wear"),
+    "components.estimation.estimator": ("Estimator",),
     "components.planner.settings": ("PlannerSettings",),
     "components.planner.solver": ("Solver",),
+    "orchestration.cells.arrays": ("estimate_soc", "simulate_cell"),
     "orchestration.processes.keys": ("make_keys",),
     "orchestration.processes.node": ("join",),
     "orchestration.profile": ("describe_profile",),
@@ -36,6 +43,7 @@ _HOMES = {
     "orchestration.results.export": ("export",),
     "orchestration.results.report": ("write_report",),
     "orchestration.results.run": ("Run", "open_run"),
+    "orchestration.resuming": ("resume",),
     "orchestration.rig": ("check_rig", "emulate_rig"),
     "orchestration.runner": ("RunError", "run"),
     "orchestration.scenario.scenario": ("Scenario", "bundled_scenarios", "load_scenario"),
@@ -44,24 +52,31 @@ _HOMES = {
 }
 
 __all__ = [
+    "AgeingLaw",
+    "Cycles",
+    "Estimator",
     "InputError",
     "PlannerSettings",
     "Run",
     "RunError",
     "Scenario",
     "Solver",
+    "Wear",
     "bundled_scenarios",
     "check_rig",
     "compare",
     "describe_profile",
     "emulate_rig",
+    "estimate_soc",
     "export",
     "join",
     "load_scenario",
     "make_keys",
     "open_run",
     "replay",
+    "resume",
     "run",
+    "simulate_cell",
     "sweep",
     "write_report",
 ]

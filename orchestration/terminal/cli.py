@@ -17,6 +17,7 @@ from . import host_commands, result_commands, run_commands, scenario_commands
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     run_commands.run,
+    run_commands.resume,
     scenario_commands.check,
     scenario_commands.scenarios,
     scenario_commands.init,

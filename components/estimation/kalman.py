@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 # A cell's belief is a table: a row of the covariance for each of these states, and then the rows named below.
 _SOC, _PER_CAPACITY, _ADDED_OHM, _OFFSET_A, _OCV_ERROR_V, _SAG_ERROR_V, _STATES = range(7)
 _MEAN, _SLOPES, _CROSS, _MEMORY, _ROWS = range(_STATES, _STATES + 5)
-_LAST_A, _LAST_K, _HAS_READ = range(3)  # the columns of _MEMORY
+_LAST_A, _LAST_K, _HAS_READ, _SLOPE_SOC = range(4)  # the columns of _MEMORY
 
 _OCV_ERROR_SOC = 0.2  # the OCV's error is another after this much charge has moved
 _SAG_ERROR_S, _QUICK_ERROR_S = 600.0, 10.0  # how long the slow and the quick part of the sag's error last
@@ -116,8 +116,11 @@ def _correct(pack: Pack, j: int, doubts: Doubts, belief: Array, ocv_V: float, am
         centre, width = _likely_soc(pack.ocv_curve_V, centre, width**2, ocv_V, variance + others)
     # The slope is that over the SoCs that are likely, so that a wrinkle in the curve cannot make the filter sure.
     centre, width = min(max(centre, 0.0), 1.0), max(width, 0.002)
-    low, high = max(centre - width, 0.0), min(centre + width, 1.0)
-    slopes[_SOC] = (curve_at(pack.ocv_curve_V, high) - curve_at(pack.ocv_curve_V, low)) / (high - low)
+    # At rest it stays as it is, since a slope that follows the noise would pass for news of the SoC.
+    if not at_rest or abs(centre - belief[_MEMORY, _SLOPE_SOC]) > 2 * width:
+        low, high = max(centre - width, 0.0), min(centre + width, 1.0)
+        slopes[_SOC] = (curve_at(pack.ocv_curve_V, high) - curve_at(pack.ocv_curve_V, low)) / (high - low)
+        belief[_MEMORY, _SLOPE_SOC] = centre
     surprise_V = ocv_V - curve_at(pack.ocv_curve_V, centre) - slopes[_SOC] * (mean[_SOC] - centre)
 
     for state in range(_STATES):
@@ -201,7 +204,7 @@ class KalmanFilter(Estimator):
         ):
             beliefs[:, state, state] = std**2
         beliefs[:, _MEAN, _SOC], beliefs[:, _MEAN, _PER_CAPACITY] = pack.initial_soc, 1.0
-        beliefs[:, _MEMORY, _LAST_K] = pack.initial_temperature_K
+        beliefs[:, _MEMORY, _LAST_K], beliefs[:, _MEMORY, _SLOPE_SOC] = pack.initial_temperature_K, np.inf
         self.soc_std = np.full(pack.cells, settings.initial_soc_std)
         self._pairs_V, self._readings = np.zeros((pack.rc_pairs, pack.cells)), np.empty((4, pack.cells))
         self._step = pinned(step_filter, pack, doubts, beliefs, self._pairs_V, 0.0, self._readings, self._readings)

@@ -18,8 +18,7 @@ _RIG_STYLES = {"armed": "bold black on yellow", "tripped": "bold white on red"}
 
 def _headline(progress: Progress) -> str:
     settings = progress.scenario.settings
-    compiling = [name for name, health in progress.health.items() if getattr(health, "compiling", False)]
-    waiting = f"compiling the {' and the '.join(compiling)}" if compiling else progress.note
+    waiting = "compiling its kernels, which later runs reuse" if progress.compiling else progress.note
     if not progress.stepping_wall_s:
         return waiting or "starting"
     may_stop = getattr(settings.plant, "on_shortfall", None) == "stop"

@@ -77,12 +77,13 @@ def _write_csv(run: Run, path: Path) -> None:
             for name, values in _plan_matrices(run).items()
             for index in np.ndindex(values.shape[1:])
         }
-        pyarrow.csv.write_csv(pa.table(plans), path)  # pyright: ignore
+        with path.open("wb") as file:  # pyarrow refuses a path that is not UTF-8
+            pyarrow.csv.write_csv(pa.table(plans), file)  # pyright: ignore
     else:
         labels = pa.array(map(as_text, (table == "cells" and run.scenario["pack"].get("labels")) or ()), pa.string())
         fields = [field.with_name(as_text(field.name)) for field in schema_of(run, table)]
         schema = pa.schema(fields + [pa.field("label", pa.string())] * bool(len(labels)))
-        with pyarrow.csv.CSVWriter(path, schema) as writer:  # pyright: ignore
+        with path.open("wb") as file, pyarrow.csv.CSVWriter(file, schema) as writer:  # pyright: ignore
             for batch in batches(run, table):
                 columns = [*map(_as_text_column, batch.columns), *([labels.take(batch["cell"])] if len(labels) else [])]
                 writer.write(pa.RecordBatch.from_arrays(columns, schema=schema))
@@ -118,7 +119,5 @@ def _as_fields(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     for column, values in columns.items():
         stem = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W+", "_", column, flags=re.ASCII).strip("_"))[:56]
         names = (stem if number == 1 else f"{stem}_v{number}" for number in itertools.count(1))
-        if values.dtype == object:
-            values = np.array([value or "" for value in values], object)
         fields[next(name for name in names if name not in fields)] = values
     return fields

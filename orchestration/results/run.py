@@ -11,13 +11,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import psutil
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from ...components.recorder import JOURNAL
 from ...protocols import InputError, yaml_text
 from .folder import FORMAT
 from .measures import as_number, measures_of
-from .tables import SCHEMAS, journal_batches, to_numpy
+from .tables import SCHEMAS, journal_batches, stored_batches, to_numpy
 from .verdict import verdict, verdict_table
 
 if TYPE_CHECKING:
@@ -25,8 +24,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from .recorded import Recorded
-
-_ONLY_TIME = pa.schema([("time_s", pa.float64())])
 
 
 def _is_alive(pid: int, since_s: float) -> bool:
@@ -137,11 +134,15 @@ class Run:
         return verdict_table(verdict(self), caption=f"{self.summary['name']}, in {self.folder}")
 
 
+def is_same_run(then: dict[str, Any], now: dict[str, Any]) -> bool:
+    """Of two summaries read from one folder: whether no run has overwritten or resumed the first."""
+    goes_on = then["status"] == "running" and now["wall_s"] > then["wall_s"]
+    return now["launcher_pid"] == then["launcher_pid"] and (goes_on or now["wall_s"] == then["wall_s"])
+
+
 def require_unchanged(run: Run) -> None:
     """Its summary was read when it was opened, and must not be paired with a later run's files."""
-    now, then = _read_summary(run.folder), run.summary
-    goes_on = run.status == "running" and now["wall_s"] > then["wall_s"]
-    if now["launcher_pid"] != then["launcher_pid"] or not (goes_on or now["wall_s"] == then["wall_s"]):
+    if not is_same_run(run.summary, _read_summary(run.folder)):
         raise InputError(
             f"the run in {run.folder} has been overwritten or resumed since this Run was opened. "
             "Open the folder again with packloop.open_run, or give each run a folder of its own."
@@ -156,21 +157,15 @@ def last_row_s(summary: dict[str, Any]) -> float:
 def batches(run: Run, table: str) -> Iterator[pa.RecordBatch]:
     """A table in pieces that each hold whole instants: from the journal where that is still there."""
     require_unchanged(run)
-    path = run.folder / f"{table}.parquet"
-    if (run.folder / JOURNAL).exists() or not path.exists():
-        yield from (batch for name, batch in journal_batches(run.folder, last_row_s(run.summary)) if name == table)
-        return
-    cells = run.summary["cells"] if table == "cells" else 1
-    try:
-        with pq.ParquetFile(path, pre_buffer=False) as file:
-            yield from file.iter_batches(cells * max(100_000 // cells, 1), use_threads=False)
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{path} is damaged ({error}). Restore it, or run its scenario.yaml again.") from None
+    if (run.folder / JOURNAL).exists():
+        yield from (batch for _, batch in journal_batches(run.folder, last_row_s(run.summary), [table]))
+    elif (run.folder / f"{table}.parquet").exists():
+        yield from stored_batches(run.folder, table)
 
 
 def schema_of(run: Run, table: str) -> pa.Schema:
     """The columns that the run has, which depend on its release and on its components."""
-    return next((batch.schema for batch in batches(run, table)), SCHEMAS.get(table, _ONLY_TIME))
+    return next((batch.schema for batch in batches(run, table)), SCHEMAS[table])
 
 
 def _whole(run: Run, table: str) -> pa.Table:

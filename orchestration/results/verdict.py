@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 from ...components.battery.bus import shortfall_cause
 from ...protocols.units import number, quantity, quantity_range, unit_for
+from .folder import CHECKPOINTS
 from .measures import measures_of
 from .naming import CellNames
 
@@ -42,7 +43,7 @@ def _good_if(is_good: bool) -> Mark:
 
 def verdict(run: "Run") -> list[Finding]:
     summary, names = run.summary, CellNames(run.scenario)
-    found = [outcome(run), *_rig(summary)]
+    found = [outcome(run), *_resumption(run), *_rig(summary)]
     found += [Finding("Warning", text, "warning") for text in summary.get("warnings", ())]
     if "extremes" in summary:
         found += [_demand(run), *_site(summary), _limits(summary), *_balance(summary), *_plans(summary)]
@@ -84,6 +85,11 @@ def failure(summary: Summary) -> str:
     trip = summary["components"]["plant"]["status"].get("trip")
     is_trip = trip and trip["cause"] in summary["reason"]
     return f"the rig TRIPPED: {trip['cause']}" if is_trip else summary["reason"]
+
+
+def _resumption(run: "Run") -> Iterator[Finding]:
+    if run.status in ("failed", "interrupted") and any((run.folder / CHECKPOINTS).glob("*.checkpoint")):
+        yield Finding("To go on", f"packloop resume {run.folder}")
 
 
 def _stopped_as_asked(run: "Run") -> bool:
@@ -268,8 +274,11 @@ def _deadlines(summary: Summary) -> Iterator[Finding]:
 
 
 def findings(summary: Summary, rated_V: float) -> list[Finding]:
+    from pathlib import Path
     from types import SimpleNamespace
 
     scenario = {"pack": {}, "plant": {}, "bus": {"voltage_V": rated_V}, "duration_s": math.inf}
     summary = summary | {"tracking_rms_W": 0.0, "demand_rms_W": 0.0}
-    return verdict(SimpleNamespace(summary=summary, status=summary["status"], scenario=scenario))  # pyright: ignore
+    return verdict(
+        SimpleNamespace(folder=Path("/nowhere"), summary=summary, status=summary["status"], scenario=scenario)
+    )  # pyright: ignore

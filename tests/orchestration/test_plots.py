@@ -4,7 +4,9 @@ import math
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.io
 
 import packloop
 from packloop.orchestration.results.drawing.chart import Axis, Band, Chart, Line
@@ -14,6 +16,24 @@ from support import fused
 
 DAY_S = 86_400
 EQUAL = {"planner.method": "equal"}
+FAN = """
+from dataclasses import dataclass
+import numpy as np
+from packloop.protocols import Array, Component
+
+@dataclass
+class State:
+    power_W: float
+    air_K: Array
+    on: bool
+    mode: str
+
+class Fan(Component):
+    outputs = {"state": State}
+
+    def step(self, time_ns, inputs):
+        return {"state": State(time_ns / 1e6, np.array([300.0, 310.0]), True, "=A1")}
+"""
 
 
 def laid_out(*traces, unit=""):
@@ -121,3 +141,18 @@ def test_an_earlier_run_never_shows_a_later_runs_tables():
         with pytest.raises(packloop.InputError, match="overwritten or resumed"):
             use()
     assert packloop.open_run("out").summary["demand_Wh"] == pytest.approx(30 * 3 / 3600)
+
+
+def test_signals_are_plotted_and_exported_and_their_text_stays_text():
+    Path("fan.py").write_text(FAN)
+    run = fused({"components.fan": {"class": "fan.py:Fan", "period_s": 1}} | EQUAL, report=True)
+    power, air, *_ = names = [name for name in run.figure_names if name.startswith("fan.")]
+    assert [name.rpartition(".")[2] for name in names] == ["power_W", "air_K", "on"]
+    assert curves(run.plot(power))[power][1].tolist() == list(range(11))
+    assert [run.plot(name).axes[0].get_ylabel() for name in (power, air)] == ["Value (kW)", "Value (°C)"]
+    assert list(curves(run.plot(air))) == [f"{air}[0]", f"{air}[1]"] and len(curves(run.plot(f"{air}[1]"))) == 1
+    assert f'"key":"{air}"' in (run.folder / "report.html").read_text()
+    exported = pd.read_csv(packloop.export(run)[-1])
+    assert exported[power].tolist() == run.signals[power].tolist() and set(exported.iloc[:, -1]) == {"'=A1"}
+    matlab = scipy.io.loadmat(*packloop.export(run, "mat"), simplify_cells=True)["signals"]
+    assert set(matlab[f"{air}_1".replace(".", "_")]) == {310} and fused(EQUAL).signals.empty

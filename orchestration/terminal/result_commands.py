@@ -1,5 +1,6 @@
 """The commands that read files: a demand profile, or the results of runs. Each imports only what it needs."""
 
+import contextlib
 import json
 from pathlib import Path
 from typing import Annotated, Literal
@@ -50,6 +51,21 @@ def report(folder: RunFolder) -> None:
     run = Run(folder)
     path = write_report(run)
     say(f"{outcome(run).text}\nReport: {path}")
+
+
+def watch(
+    folder: RunFolder,
+    port: Annotated[int, Option(min=0, max=65535, help="The port on 127.0.0.1. By default a free one.")] = 0,
+) -> None:
+    """Serve a page that follows a run while it goes on. Ctrl-C ends it, and leaves the run alone."""
+    import psutil
+
+    from ..watch.server import WatchServer
+
+    psutil.Process().nice(getattr(psutil, "IDLE_PRIORITY_CLASS", 19))  # the run comes first
+    with WatchServer(folder, port) as server, contextlib.suppress(KeyboardInterrupt):
+        say(f"Watching {folder} at {server.url}")
+        server.serve_forever()
 
 
 def compare(

@@ -191,5 +191,7 @@ def parse_assignment(text: str, flag: str, as_list: bool = False) -> tuple[str, 
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise InputError(f"{flag} {text}: write KEY=VALUE, such as planner.particles=100.")
+    if not as_list and value.strip()[:1] in set(",%|>@`"):  # YAML has no plain text that starts so
+        return key.strip(), value.strip()
     with keyed(f"{flag} {key}"):
         return key.strip(), yaml_text.parse(f"[{value}]" if as_list else value)[0]

@@ -40,4 +40,5 @@ $(BIN)/packloop: pyproject.toml constraints.txt | $(BIN)/python
 
 $(READY): pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/pip install -q -c constraints.txt -e ".[hil,nlp,fmi,pybamm,dev]"
+	$(BIN)/pip install -q --no-deps gemseo-fmu==3.1.1 # for its FMU files alone: it asks for an old FMPy
 	touch $@

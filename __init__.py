@@ -9,9 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .components.ageing.law import AgeingLaw, Cycles, Wear
+    from .components.controller import Controller, ControllerSettings
+    from .components.demand.demand import Demand
+    from .components.demand.settings import DemandSettings
     from .components.estimation.estimator import Estimator
+    from .components.planner.planner import Planner
     from .components.planner.settings import PlannerSettings
     from .components.planner.solver import Solver
+    from .components.plant import Plant, PlantSettings
+    from .components.recorder import Recorder, RecorderSettings
     from .orchestration.cells.arrays import estimate_soc, simulate_cell
     from .orchestration.processes.keys import make_keys
     from .orchestration.processes.node import join
@@ -31,9 +37,15 @@ if TYPE_CHECKING:
 # Each name is imported when first used, so that a component's process loads only what it needs.
 _HOMES = {
     "components.ageing.law": ("AgeingLaw", "Cycles", "Wear"),
+    "components.controller": ("Controller", "ControllerSettings"),
+    "components.demand.demand": ("Demand",),
+    "components.demand.settings": ("DemandSettings",),
     "components.estimation.estimator": ("Estimator",),
+    "components.planner.planner": ("Planner",),
     "components.planner.settings": ("PlannerSettings",),
     "components.planner.solver": ("Solver",),
+    "components.plant": ("Plant", "PlantSettings"),
+    "components.recorder": ("Recorder", "RecorderSettings"),
     "orchestration.cells.arrays": ("estimate_soc", "simulate_cell"),
     "orchestration.processes.keys": ("make_keys",),
     "orchestration.processes.node": ("join",),
@@ -53,10 +65,19 @@ _HOMES = {
 
 __all__ = [
     "AgeingLaw",
+    "Controller",
+    "ControllerSettings",
     "Cycles",
+    "Demand",
+    "DemandSettings",
     "Estimator",
     "InputError",
+    "Planner",
     "PlannerSettings",
+    "Plant",
+    "PlantSettings",
+    "Recorder",
+    "RecorderSettings",
     "Run",
     "RunError",
     "Scenario",

@@ -1,7 +1,7 @@
 """What components share: messages, their encoding, time, links and the component interface."""
 
 from .component import Component, Context, Inputs, Outputs
-from .errors import InputError
+from .errors import ComponentError, InputError
 from .messages import Array, Command, Forecast, Load, Measurement, Plan, Telemetry
 from .settings import DataFile, Settings
 from .system import Bus, Limits, Pack
@@ -11,6 +11,7 @@ __all__ = [
     "Bus",
     "Command",
     "Component",
+    "ComponentError",
     "Context",
     "DataFile",
     "Forecast",

@@ -24,6 +24,7 @@ for command in (
     run_commands.sweep,
     result_commands.profile,
     result_commands.report,
+    result_commands.watch,
     result_commands.compare,
     result_commands.export,
     result_commands.replay,

@@ -17,10 +17,17 @@ from packloop.components.demand.demand import Demand
 from packloop.components.planner.planner import Planner
 from packloop.components.plant import Plant
 from packloop.components.recorder import Recorder
-from packloop.protocols import Command, Component, DataFile, Measurement, Plan, Settings, Telemetry
+from packloop.protocols import Array, Command, Component, DataFile, Measurement, Plan, Settings, Telemetry
 
 
-class PlainPlant(Component):
+class Stateless(Component):
+    """Its subclasses declare, as they must, that they have nothing to save."""
+
+    def __init_subclass__(cls):
+        cls.save_state, cls.load_state = lambda self: {}, lambda self, state: None
+
+
+class PlainPlant(Stateless):
     inputs, outputs = Plant.inputs, Plant.outputs
 
     def first_outputs(self):
@@ -32,7 +39,7 @@ class PlainPlant(Component):
         return {"measurement": seen, "telemetry": Telemetry(*[1.0] * 7, *[ones] * 7)}
 
 
-class PlainController(Component):
+class PlainController(Stateless):
     inputs, outputs = Controller.inputs, Controller.outputs
 
     def first_outputs(self):
@@ -42,7 +49,7 @@ class PlainController(Component):
         return {"command": Command(np.zeros(self.context.pack.cells))}
 
 
-class PlainPlanner(Component):
+class PlainPlanner(Stateless):
     inputs, outputs = Planner.inputs, Planner.outputs
 
     def first_outputs(self):
@@ -84,6 +91,12 @@ def _faulty(base):
                 _misbehave(self.settings.how)
             return super().step(time_ns, inputs)
 
+        def save_state(self):
+            return super().save_state()
+
+        def load_state(self, state):
+            super().load_state(state)
+
         def close(self):
             super().close()
             if self.settings.when == "end":
@@ -109,7 +122,9 @@ for _base in (Demand, Plant, Controller, Planner, Recorder):
     globals()[f"Faulty{_base.__name__}"], globals()[f"Jittery{_base.__name__}"] = _faulty(_base), _jittery(_base)
 
 
-class HostilePlanner(PlainPlanner):
+class HostilePlanner(Component):
+    inputs, outputs, first_outputs = Planner.inputs, Planner.outputs, PlainPlanner.first_outputs
+
     def __init__(self, settings, context):
         super().__init__(settings, context)
         self.random = context.random()
@@ -218,3 +233,41 @@ Node1, Node2, Node3 = (type("Node", (Node0,), {"inputs": dict.fromkeys("abc"[:n]
 class Idle(Component):
     def step(self, time_ns, inputs):
         return {}
+
+
+@dataclass
+class Reading:
+    count: int
+    power_W: float
+    high: bool
+    note: str
+    socs: Array
+
+
+class Gauge(Component):
+    """Counts its steps. With `hold_at_s` it waits there for the file go-on, so that a test can end the run."""
+
+    class Settings(Settings):
+        hold_at_s: float = 1e9
+        ballast_bytes: int = 0
+
+    inputs, outputs = {"seen": Measurement}, {"reading": Reading}
+    count = 0
+
+    def step(self, time_ns, inputs):
+        if time_ns >= self.settings.hold_at_s * 1e9:
+            _misbehave("wait")
+        self.count += 1
+        if self.count % 25 == 1:
+            self.context.log.warning("step %d", self.count)
+        return {"reading": Reading(self.count, time_ns / 1e9, self.count > 2, f"=n{self.count}", inputs["seen"].soc)}
+
+    def status(self):
+        return {"count": self.count}
+
+    def save_state(self):
+        return {"count": self.count, "ballast": bytes(self.settings.ballast_bytes)}
+
+    def load_state(self, state):
+        assert len(state["ballast"]) == self.settings.ballast_bytes
+        self.count = state["count"]

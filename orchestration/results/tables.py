@@ -183,8 +183,8 @@ def _union(*schemas: pa.Schema) -> pa.Schema:
     """A program in another language may send a number now as an integer and now as a float."""
     types: dict[str, pa.DataType] = {}
     for field in (field for schema in schemas for field in schema):
-        both = {types.get(field.name, field.type), field.type}
-        types[field.name] = field.type if len(both) == 1 else pa.string() if pa.string() in both else pa.float64()
+        if (known := types.setdefault(field.name, field.type)) != field.type:
+            types[field.name] = pa.string() if pa.string() in (known, field.type) else pa.float64()
     return pa.schema(list(types.items()))
 
 

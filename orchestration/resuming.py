@@ -1,6 +1,5 @@
 """Going on with a run from its newest sound checkpoint."""
 
-import math
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -12,13 +11,13 @@ from ..protocols.clock import NS_PER_S
 from ..protocols.encoding import unpack
 from ..protocols.state import unpack_state
 from .checkpoints.files import Checkpoint, DamageError, checkpoint_paths, read_checkpoint
-from .checkpoints.origin import allow_scenario, check_origin, differences
+from .checkpoints.origin import change_scenario, check_origin, differences
 from .engine.cuts import Cut, last_cut_ns
 from .engine.message_log import message_log_path
 from .engine.progress import NO_CHECKPOINTS, Progress
-from .results.folder import RESERVE, remove_derived, stored_document, unwritable, write_scenario
+from .results.folder import RESERVE, remove_derived, unwritable
 from .results.report import write_report
-from .results.run import Run, open_run
+from .results.run import Run, last_row_s, open_run
 from .results.tables import stored_rows, write_tables
 from .runner import conduct, log_launcher, log_warning, or_raise
 from .scenario.names import MAIN_HOST
@@ -63,20 +62,21 @@ def go_on(
     before = load_scenario(folder / "scenario.yaml")
     scenario = load_scenario(before, overrides)
     changed = _check_changes(before, scenario, run.summary["simulated_s"])
-    unfinished = (folder / JOURNAL).exists() or (folder / RESERVE).exists()
-    if run.status == "complete" and not unfinished and "duration_s" not in changed:
-        if report and not (folder / "report.html").exists():
-            write_report(run)
-        return run
+    if run.status == "stopped" and "duration_s" in changed:
+        raise InputError(f"{folder} stopped by itself ({run.summary['reason']}), so a longer run would too.")
     try:
         (folder / RESERVE).unlink(missing_ok=True)
         if (folder / JOURNAL).exists():  # the new journal starts from the tables
-            write_tables(folder, math.inf)
+            write_tables(folder, last_row_s(run.summary))
+        if run.status in ("complete", "stopped") and "duration_s" not in changed:
+            warn("The run has ended already, so there is nothing to resume.")
+            if report and not (folder / "report.html").exists():
+                write_report(run)
+            return run
         checkpoint = _choose(folder, origin, last_cut_ns(scenario), warn)
         _rewind(folder, checkpoint, scenario)
         if changed:
-            allow_scenario(folder, stored_document(folder, scenario)[0])
-            write_scenario(folder, scenario)
+            change_scenario(folder, scenario)
     except OSError as error:
         raise unwritable(error, "Make room, or copy the folder to where you can write") from None
     at_home = {f"{part.key}.host": MAIN_HOST for part in scenario.parts.values() if part.slot.host != MAIN_HOST}
@@ -92,8 +92,6 @@ def _check_resumable(run: Run) -> None:
         raise InputError(f"{run.folder} is still running, in process {run.summary['launcher_pid']}. End that first.")
     if run.scenario.get("mode") == "realtime":
         raise InputError(f"a run in real time or on a rig is never resumed, since the world has moved on. {again}")
-    if run.status == "stopped":
-        raise InputError(f"{run.folder} stopped by itself ({run.summary['reason']}), and would do so again.")
     unsaved = [text for text in run.summary.get("warnings", ()) if text.startswith(NO_CHECKPOINTS)]
     paths = checkpoint_paths(run.folder)
     if unsaved and not any(int(path.stem) for path in paths):

@@ -18,7 +18,7 @@ from .engine.progress import Progress
 from .processes.gateway import Network, split_address
 from .processes.keys import Keys
 from .processes.supervisor import Supervisor, run_apart
-from .results.folder import RESERVE, SummaryWriter, create_folder, unwritable, write_json, write_scenario
+from .results.folder import RESERVE, SummaryWriter, create_folder, unwritable, write_json
 from .rig import require_arming
 from .scenario.names import MAIN_HOST
 from .scenario.scenario import Scenario, ScenarioSource, load_scenario
@@ -104,14 +104,16 @@ def launch(
 ) -> "Run":
     """As `run`, but every outcome is in the result's summary."""
     require_arming(scenario, MAIN_HOST, armed)
-    folder, origin = create_folder(out, scenario.settings.name, overwrite), ""
+    folder = create_folder(out, scenario.settings.name, overwrite)
     try:
-        stored = write_scenario(folder, scenario)
+        origin = write_origin(folder, scenario)
         if cuts_of(scenario):
-            origin = write_origin(folder, scenario, *stored)
             write_checkpoint(folder, Checkpoint(origin, 0, {}))
     except OSError as error:
         raise unwritable(error) from None
+    except InputError:
+        (folder / "logs").rmdir()
+        raise
     return conduct(Progress(scenario, warn), folder, origin, report, show, armed, network)
 
 

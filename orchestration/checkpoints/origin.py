@@ -4,13 +4,13 @@ import hashlib
 import json
 import reprlib
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from ...protocols import InputError, yaml_text
 from ...protocols.hosting.neighbours import neighbour_files
-from ..results.folder import ORIGIN, write_json
+from ..results.folder import ORIGIN, stored_document, write_json, write_scenario
 from ..scenario.scenario import Scenario, file_digest
 
 _ABSENT = "(absent)"
@@ -29,18 +29,25 @@ def code_behind(scenario: Scenario) -> list[Path]:
     return sorted(path for path in files - set(named) if path.is_file())
 
 
-def write_origin(folder: Path, scenario: Scenario, document: dict[str, Any], files: Iterable[str]) -> str:
-    """`document` is what scenario.yaml holds, and `files` are the files that it names. Returns the origin's id."""
+def write_origin(folder: Path, scenario: Scenario, identity: str = "") -> str:
+    """Write scenario.yaml and origin.json. Returns the origin's id, which marks the run's checkpoints."""
+    document, files = write_scenario(folder, scenario)
     digests = {name: file_digest(folder / name) for name in (*files, *map(str, code_behind(scenario)))}
-    identity = hashlib.sha256(json.dumps([document, digests]).encode()).hexdigest()[:16]
+    identity = identity or hashlib.sha256(json.dumps([document, digests]).encode()).hexdigest()[:16]
     write_json(folder / ORIGIN, {"id": identity, "scenarios": [document], "files": digests})
     return identity
 
 
-def allow_scenario(folder: Path, document: dict[str, Any]) -> None:
-    """Call this before scenario.yaml changes. The present one stays allowed, in case we are killed in between."""
-    origin = _read(folder)
-    write_json(folder / ORIGIN, origin | {"scenarios": [document, _scenario_in(folder)]})
+def restate_origin(folder: Path, scenario: Scenario) -> None:
+    """For a run that has moved between hosts. The caller vouches that this is its scenario, with this host's paths."""
+    write_origin(folder, scenario, _read(folder)["id"])
+
+
+def change_scenario(folder: Path, scenario: Scenario) -> None:
+    """Rewrite scenario.yaml. The present one stays allowed, in case we are killed between the two files."""
+    allowed = [stored_document(folder, scenario)[0], _scenario_in(folder)]
+    write_json(folder / ORIGIN, _read(folder) | {"scenarios": allowed})
+    write_scenario(folder, scenario)
 
 
 def check_origin(folder: Path) -> str:

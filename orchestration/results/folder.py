@@ -71,8 +71,12 @@ def remove_derived(folder: Path) -> None:
         (folder / "export").rmdir()
 
 
+class UnwritableError(InputError):
+    """The folder is at fault, and not the scenario."""
+
+
 def unwritable(error: OSError, cure: str = "Choose another --out") -> InputError:
-    return InputError(f"{error.filename or 'the folder'} cannot be written: {error.strerror}. {cure}.")
+    return UnwritableError(f"{error.filename or 'the folder'} cannot be written: {error.strerror}. {cure}.")
 
 
 def write_bytes(path: Path, data: bytes, durable: bool = False) -> None:
@@ -121,7 +125,7 @@ def stored_document(folder: Path, scenario: Scenario) -> tuple[dict[str, Any], l
 def _copy_in(folder: Path, path: Path) -> str:
     # Code may import its neighbours, so it stays where it is, as does a very large table.
     if path.suffix == ".py" or path.stat().st_size > _COPY_UP_TO_BYTES:
-        return str(path)
+        return _as_text(path, folder)
     if path.parent == (folder / "inputs").resolve():
         return f"inputs/{path.name}"
     copy = folder / "inputs" / path.name
@@ -130,6 +134,15 @@ def _copy_in(folder: Path, path: Path) -> str:
     copy.parent.mkdir(exist_ok=True)
     shutil.copyfile(path, copy)
     return f"inputs/{copy.name}"
+
+
+def _as_text(path: Path, folder: Path) -> str:
+    """YAML holds only Unicode. A relative path leaves out an odd name that the file shares with the run's folder."""
+    with contextlib.suppress(UnicodeError):
+        return str(path).encode().decode()
+    with contextlib.suppress(ValueError):
+        return os.path.relpath(path, folder.resolve()).encode().decode()
+    raise InputError(f"the path {path} is not UTF-8, so the run cannot note it. Rename it, or put --out beside it.")
 
 
 def write_scenario(folder: Path, scenario: Scenario) -> tuple[dict[str, Any], list[str]]:

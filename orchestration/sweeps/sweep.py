@@ -6,7 +6,7 @@ import itertools
 import json
 import math
 import os
-import shutil
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,10 +14,14 @@ from typing import TYPE_CHECKING, Any
 
 from ...protocols import InputError
 from ...protocols.hosting.cores import usable_cores
+from ...protocols.hosting.platforms import FileInUse
+from ..checkpoints.origin import code_behind
 from ..results.folder import safe_name
+from ..results.measures import MEASURES, measure_rows, measures_of
 from ..results.run import Run
-from ..results.sweep_folder import MEASURES, is_sweep, read_sweep, write_sweep
-from ..scenario.scenario import Scenario, ScenarioSource, load_scenario, plain
+from ..results.sweep_folder import is_sweep, read_stored, write_sweep
+from ..runner import log_warning
+from ..scenario.scenario import Scenario, ScenarioSource, file_digest, load_scenario, plain
 from .executors import run_locally, run_on_ray
 
 if TYPE_CHECKING:
@@ -34,9 +38,23 @@ class Sweep:
 
     @property
     def table(self) -> "pd.DataFrame":
+        """A row for each run. Its measures are numbers, and NaN where there is none."""
         import pandas as pd
 
-        return pd.DataFrame(self.rows)
+        return pd.DataFrame(self.rows).astype(dict.fromkeys(MEASURES, float))
+
+    def _repr_html_(self) -> str:
+        from ..results.drawing.page import table
+
+        return table(*means_table(self.rows), numbers=True)
+
+
+def means_table(rows: list[dict[str, Any]]) -> tuple[list[str], list[list[str]]]:
+    """The header and the rows of a table that gives each variant's measures over its seeds."""
+    variants: dict[str, list] = {}
+    for row in rows:
+        variants.setdefault(row["variant"], []).append(row)
+    return ["mean ± standard deviation", *variants], measure_rows(list(variants.values()))
 
 
 def sweep(
@@ -52,7 +70,8 @@ def sweep(
 ) -> Sweep:
     """Run every combination of the values in `vary`, on `seeds` seeds counted from the scenario's.
 
-    The same call resumes the sweep. `ray` is a cluster's address, or `local` for a private Ray.
+    The same call resumes the sweep, and its runs that were under way go on from their checkpoints. `ray`
+    is a cluster's address, or `local` for a private Ray.
     """
     base = load_scenario(scenario, {**(overrides or {}), "placement": "fused"})
     grid = {key: plain(list(values)) for key, values in (vary or {}).items()}
@@ -63,36 +82,85 @@ def sweep(
     if "seed" in grid:
         raise InputError("use --seeds for this, which counts on from the scenario's.", "seed")
     rows, tasks = _lay_out(base, grid, seeds)
+    for task in tasks.values():
+        _refuse_script_classes(task)
 
-    identity = _digest([base.fingerprint(), grid])
+    identity = _digest([_fingerprint(base), grid])
     folder = Path("runs", f"{safe_name(base.settings.name)}-sweep-{identity[:8]}") if out is None else Path(out)
     folder.mkdir(parents=True, exist_ok=True)
     if not is_sweep(folder) and any(folder.iterdir()):
         raise InputError(f"{folder} is not empty, and is no sweep's folder. Choose another --out.")
-    earlier = {row["folder"]: row for row in (read_sweep(folder, identity) if is_sweep(folder) else ())}
-    # A run whose process or worker was lost has no measures, and deserves another try.
-    finished = {name: row for name, row in earlier.items() if row["simulated_s"] is not None}
-    rows = {name: finished.get(name, row) for name, row in rows.items()}
-    rows |= {
-        name: row for name, row in finished.items() if row["seed"] >= base.settings.seed + seeds
-    }  # of a longer sweep
+    finished = _finished(folder, identity, rows, tasks) if is_sweep(folder) else {}
+    rows |= {name: rows.get(name, {}) | row for name, row in finished.items()}
     todo = {(folder / name).absolute(): task for name, task in tasks.items() if name not in finished}
 
     def save() -> None:
         ended = [row for row in rows.values() if row["status"]]
-        write_sweep(folder, identity, ended)
+        with contextlib.suppress(FileInUse):  # the last save deals with it
+            write_sweep(folder, identity, ended)
         on_progress(len(ended), len(rows))
 
     save()
-    for path in todo:
-        shutil.rmtree(path, ignore_errors=True)  # what an interrupted run left
     runs = run_on_ray(todo, jobs, ray) if ray and todo else run_locally(todo, jobs or usable_cores())
     with contextlib.closing(runs):
         for path, fault in runs:
             summary = {"status": "failed", "reason": fault} if fault else Run(path).summary
-            rows[path.name] |= {key: summary.get(key) for key in ("status", "reason", *MEASURES)}
+            rows[path.name] |= {key: summary.get(key) for key in ("status", "reason")} | measures_of(summary)
             save()
+    try:
+        write_sweep(folder, identity, list(rows.values()))
+    except FileInUse as error:
+        write_sweep(folder, identity, list(rows.values()), "results-new.csv")
+        log_warning(f"{error.strerror}, so the table is in results-new.csv.")
     return Sweep(folder, list(rows.values()), len(tasks) - len(todo))
+
+
+def _finished(folder: Path, identity: str, rows: dict[str, dict], tasks: dict[str, Scenario]) -> dict[str, dict]:
+    """The rows in the folder that need not be run again, by the names that `rows` has for them."""
+    stored_identity, stored = read_stored(folder)
+    names = {(row["variant"], row["seed"]): name for name, row in rows.items()}
+    last_seed, found, stale = max(seed for _, seed in names), {}, False
+    for row in stored:
+        # A run that lost its process or its disk deserves another try.
+        if row["simulated_s"] is None or row["status"] == "interrupted" or "cannot be written" in row["reason"]:
+            continue
+        name = row["folder"] if row["folder"] in tasks else names.get((row["variant"], row["seed"]), "")
+        if name in tasks and (name == row["folder"] or _is_run_of(folder / row["folder"], tasks[name])):
+            found[name] = row
+            if MEASURES.keys() - row.keys():  # an earlier packloop listed fewer
+                with contextlib.suppress(InputError):
+                    found[name] = measures_of(Run(folder / row["folder"]).summary) | row
+        elif row["seed"] > last_seed:  # of a longer sweep
+            found[row["folder"]] = row
+        else:
+            stale = True
+    if stored_identity != identity and (stale or not found.keys() & tasks.keys()):
+        raise InputError(f"{folder} holds a sweep of another scenario or grid. Choose another --out.")
+    return found
+
+
+def _is_run_of(folder: Path, task: Scenario) -> bool:
+    """A packloop with more keys gives the same scenario another fingerprint, so this looks at the run's own copy."""
+    try:
+        stored, files = load_scenario(folder / "scenario.yaml"), []
+    except InputError:
+        return False
+    stored.as_document(lambda path: files.append(path) or "")
+    # A file outside the folder may have changed since.
+    copied = not code_behind(stored) and all(path.is_relative_to(folder.resolve()) for path in files)
+    return copied and stored.fingerprint() == task.fingerprint()
+
+
+def _fingerprint(scenario: Scenario) -> str:
+    return scenario.fingerprint() + "".join(map(file_digest, code_behind(scenario)))
+
+
+def _refuse_script_classes(scenario: Scenario) -> None:
+    if found := re.search(r'"__main__:(\w+)"', json.dumps(scenario.as_document(), ensure_ascii=False)):
+        raise InputError(
+            f"a sweep's runs are processes of their own, which cannot import {found[1]} from a script or a notebook. "
+            f"Move it to a file, and name it as file.py:{found[1]}."
+        )
 
 
 def _digest(value: Any) -> str:
@@ -118,7 +186,7 @@ def _lay_out(base: Scenario, grid: dict[str, list[Any]], seeds: int) -> tuple[di
             if task.settings.planner.backend == "ray":  # the same bits, and the runs are what is spread
                 task = load_scenario(task, {"planner.backend": "local"})
             # Named by content, so that a run is redone when a file that it reads has changed.
-            name = f"run-{_digest([variant, task.fingerprint()])[:10]}"
+            name = f"run-{_digest([variant, _fingerprint(task)])[:10]}"
             tasks[name] = task
         except InputError as error:
             errors.append(error)

@@ -12,14 +12,15 @@ import msgpack
 from ...protocols.encoding import pack_plain
 from ...protocols.errors import InputError
 from ...protocols.hosting.children import Children, describe_exit, python_module
+from ...protocols.hosting.neighbours import own_search_path
 
 
 class Attempt:
-    """Starts the run. `document` is a scenario whose paths are absolute, or start at `base`."""
+    """Starts the run, or resumes what `out` holds of it. The relative paths in `document` start at `base`."""
 
     def __init__(self, children: Children, document: dict[str, Any], base: Path, out: Path) -> None:
         self._children, self._job = children, children.scratch / f"{out.name}.json"
-        self._job.write_text(json.dumps([document, str(base), str(out), sys.path]), "utf-8")
+        self._job.write_text(json.dumps([document, str(base), str(out), own_search_path()]), "utf-8")
         with self._job.with_suffix(".log").open("wb") as log:
             self._process = children.start([*python_module(_MODULE), str(self._job)], stdout=log, stderr=log)
 
@@ -56,15 +57,33 @@ class SweepWorker:
         return pack_plain([fault, {path.relative_to(self._out).as_posix(): path.read_bytes() for path in found}])
 
 
-_MODULE = f"{__package__}.worker"
-
-if __name__ == "__main__":
+def _work(document: dict[str, Any], base: Path, folder: Path) -> None:
+    from ..checkpoints.origin import restate_origin
+    from ..results.folder import UnwritableError
+    from ..resuming import go_on
     from ..runner import launch
     from ..scenario.scenario import Scenario
 
-    scenario, start, folder, python_path = json.loads(Path(sys.argv[1]).read_text("utf-8"))
+    scenario = Scenario(document, base)
+    if folder.exists():
+        try:
+            # The folder is named by all of the run's inputs, so they are the same, though maybe at other paths.
+            restate_origin(folder, scenario)
+            go_on(folder, report=False)
+            return
+        except UnwritableError:
+            raise
+        except InputError:  # it has no checkpoint to go on from
+            shutil.rmtree(folder)
+    launch(scenario, folder, report=False)
+
+
+_MODULE = f"{__package__}.worker"
+
+if __name__ == "__main__":
+    document, base, out, python_path = json.loads(Path(sys.argv[1]).read_text("utf-8"))
     sys.path += [entry for entry in python_path if entry not in sys.path]
     try:
-        launch(Scenario(scenario, Path(start)), folder, report=False)
+        _work(document, Path(base), Path(out))
     except InputError as error:
         sys.exit(str(error))

@@ -8,16 +8,14 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Exit, Option
 
 from ...protocols import InputError
-from ..display.output import console, say, show, show_findings
-from ..results.verdict import findings
+from ..display.ending import show_run
+from ..display.output import console, say, show
 from ..runner import launch, open_network
 from ..scenario.scenario import load_scenario, parse_assignment
 from .options import EXIT_STATUS, Arm, Changes, JoinTimeout, Out, Quiet, RunFolder, ScenarioName, overrides
 
 if TYPE_CHECKING:
     from ..results.run import Run
-
-_EVENTS_SHOWN = 5
 
 
 def run(
@@ -54,19 +52,7 @@ def _warner(quiet: bool) -> Callable[[str], None]:
 
 
 def _end(result: "Run", quiet: bool) -> None:
-    summary = result.summary
-    if not quiet:
-        say(summary["name"], "bold")
-        show_findings(findings(summary, result.scenario["bus"]["voltage_V"]))
-        for event in summary["events"][:_EVENTS_SHOWN]:
-            say(f"At {event['time_s']:g} s, {event['component']}: {event['text']}")
-        if len(summary["events"]) > _EVENTS_SHOWN:
-            say(f"The report lists all {len(summary['events'])} events.")
-        say(f"Results: {result.folder}")
-        if (report := result.folder / "report.html").exists():
-            say(f"Report:  {report}")
-    if EXIT_STATUS[result.status]:
-        say("\n".join(filter(None, (summary["traceback"], f"packloop: {summary['reason']}"))), "red", stderr=True)
+    show_run(result, quiet)
     raise Exit(EXIT_STATUS[result.status])
 
 
@@ -85,7 +71,7 @@ def sweep(
     """Run a grid of variants and seeds. The same command resumes it."""
     from rich.progress import MofNCompleteColumn, Progress
 
-    from ..results.compare import measure_rows
+    from ..sweeps.sweep import means_table
     from ..sweeps.sweep import sweep as run_sweep
 
     grid = dict(parse_assignment(each, "--vary", as_list=True) for each in vary or ())
@@ -106,10 +92,7 @@ def sweep(
         )
     failed = [row for row in result.rows if row["status"] == "failed"]
     if not quiet:
-        variants: dict[str, list] = {}
-        for row in result.rows:
-            variants.setdefault(row["variant"], []).append(row)
-        show(["mean ± standard deviation", *variants], measure_rows(list(variants.values())))
+        show(*means_table(result.rows))
         say(
             f"{result.resumed} runs were finished already.\n" * bool(result.resumed)
             + f"Table: {result.folder / 'results.csv'}"

@@ -4,7 +4,6 @@ import ast
 import contextlib
 import functools
 import importlib
-import site
 import sys
 from collections.abc import Collection, Iterator
 from importlib.machinery import ModuleSpec, PathFinder
@@ -33,13 +32,14 @@ def neighbour_files(path: Path) -> dict[Path, bytes]:
     A neighbour never stands in for an installed package.
     """
     found, waiting, names = {}, [path.read_bytes()], set()
+    installed = [entry for entry in sys.path if entry.endswith(("site-packages", "dist-packages"))]
     while waiting:
         for name in _imported_names(waiting.pop()) - names:
             names.add(name)
             files = [
                 file for file in (path.parent / f"{name}.py", *(path.parent / name).rglob("*.py")) if file.is_file()
             ]
-            if files and not PathFinder.find_spec(name, [*site.getsitepackages(), site.getusersitepackages()]):
+            if files and not PathFinder.find_spec(name, installed):
                 found |= {file: file.read_bytes() for file in files}
                 waiting += [found[file] for file in files]
     return dict(sorted(found.items()))

@@ -1,12 +1,15 @@
 import csv
+import shutil
 import signal
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import packloop
 from support import (
+    ROOT,
     SMALL,
     alive,
     assert_same_results,
@@ -66,6 +69,18 @@ def test_an_interrupted_sweep_resumes_without_redoing_what_is_finished():
     assert (folder / first["folder"] / "summary.json").stat().st_mtime_ns == written_ns
     with pytest.raises(packloop.InputError, match="another scenario or grid"):
         packloop.sweep(name, out=folder)
+
+
+def test_a_sweep_of_an_earlier_release_goes_on_without_redoing_its_runs():
+    stored = Path(shutil.copytree(ROOT / "tests/fixtures/format-1", "stored"))
+    (old,) = read_json(stored / "sweep/sweep.json")["rows"]
+    same = stored / "scenario.yaml", {"planner.method": ["equal"]}, 2
+    for resumed in (1, 2):
+        swept = packloop.sweep(*same, overrides={"record.messages": False}, out=stored / "sweep")
+        assert swept.resumed == resumed and old.items() <= swept.rows[0].items()
+    assert pd.read_csv(stored / "sweep/results.csv").loss_Wh.tolist() == pytest.approx(swept.table.loss_Wh.tolist())
+    with pytest.raises(packloop.InputError, match="another scenario or grid"):
+        packloop.sweep(*same, overrides={"record.messages": True}, out=stored / "sweep")
 
 
 def test_a_mistyped_key_is_bad_input():

@@ -24,7 +24,8 @@ def random_stream(seed: int, name: str) -> np.random.Generator:
 class Inputs(dict[str, Any]):
     """The message on each input port.
 
-    `stamp_ns[port]` is the time of its sender's step, and `age_s[port]` the time since. Both default to 0.
+    `stamp_ns[port]` is the time of the step that sent the message, and `age_s[port]` the time since then.
+    Both are 0 unless they are given.
     """
 
     __slots__ = ("age_s", "stamp_ns")

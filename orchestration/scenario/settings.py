@@ -56,17 +56,19 @@ class ScenarioSettings(Settings):
     format: Literal[1] = FORMAT
     """The version of this file's keys."""
     name: str = Field(default="scenario", min_length=1)
-    """By default the file's name."""
+    """The name in reports and in the run's folder. By default it is the file's name."""
     seed: int = Field(default=0, ge=0, lt=2**63)
-    """Each component and each drawn quantity has its own random stream from it."""
+    """The seed of all randomness. Each component and each drawn quantity gets a stream of its own from it."""
     duration_s: Period
     """The simulated time. Components step at its start and, if it falls on their period, at its end."""
     mode: Literal["lockstep", "realtime"] = "lockstep"
-    """As fast as possible with one possible result, or by the wall clock."""
+    """`lockstep` runs as fast as it can and always gives the same result. `realtime` follows the wall clock."""
     placement: Literal["processes", "fused"] = "processes"
-    """A process for each component, or all in the launcher's. The result is the same."""
+    """`processes` gives each component a process of its own. `fused` runs them all in one, which is faster for light
+    components. The result is the same."""
     transport: Literal["auto", "tcp"] = "auto"
-    """Between processes on one host: local sockets where the system has them, or encrypted TCP on loopback."""
+    """How processes on one host talk. `auto` uses local sockets where the system has them. `tcp` uses encrypted TCP
+    on loopback."""
     freeze_timeout_s: float = Field(default=10.0, ge=0.5, le=86400)
     """A process or a link that gives no sign of life for this long ends the run. A slow step is no freeze."""
     checkpoint_period_s: Delay | None = None
@@ -81,12 +83,12 @@ class ScenarioSettings(Settings):
     plant: PlantSection = Field(default_factory=PlantSection)
     """The simulated pack, or a rig. If only one of it and the controller has a period, both use that."""
     controller: ControllerSection = Field(default_factory=ControllerSection)
-    """The fast loop."""
+    """The controller, which holds the bus voltage and keeps each cell within its limits."""
     demand: DemandSection
     """The load and its forecast."""
     planner: PlannerSection = Field(default_factory=PlannerSection)
-    """What chooses the shares."""
+    """The planner, which chooses each cell's share of the power."""
     record: RecordSection = Field(default_factory=RecordSection)
-    """The recorder."""
+    """What is recorded, and how often."""
     components: dict[Name, AddedSection] = {}
     """Components to add, by name."""

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .components.plant import Plant, PlantSettings
     from .components.recorder import Recorder, RecorderSettings
     from .orchestration.cells.arrays import estimate_soc, simulate_cell
+    from .orchestration.fmu.export import export_fmu
     from .orchestration.processes.keys import make_keys
     from .orchestration.processes.node import join
     from .orchestration.profile import describe_profile
@@ -47,6 +48,7 @@ _HOMES = {
     "components.plant": ("Plant", "PlantSettings"),
     "components.recorder": ("Recorder", "RecorderSettings"),
     "orchestration.cells.arrays": ("estimate_soc", "simulate_cell"),
+    "orchestration.fmu.export": ("export_fmu",),
     "orchestration.processes.keys": ("make_keys",),
     "orchestration.processes.node": ("join",),
     "orchestration.profile": ("describe_profile",),
@@ -90,6 +92,7 @@ __all__ = [
     "emulate_rig",
     "estimate_soc",
     "export",
+    "export_fmu",
     "join",
     "load_scenario",
     "make_keys",

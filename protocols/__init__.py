@@ -4,6 +4,7 @@ from .component import Component, Context, Inputs, Outputs
 from .errors import ComponentError, InputError
 from .messages import Array, Command, Forecast, Load, Measurement, Plan, Telemetry
 from .settings import DataFile, Settings
+from .signals import Signals
 from .system import Bus, Limits, Pack
 
 __all__ = [
@@ -24,5 +25,6 @@ __all__ = [
     "Pack",
     "Plan",
     "Settings",
+    "Signals",
     "Telemetry",
 ]

@@ -39,7 +39,7 @@ class Scenario:
         self.parts, self.links = wire(settings, folder)
         self._check_placement()
         for name, part in self.parts.items():
-            with keyed(f"{part.key}.settings" if part.is_own else part.key):
+            with keyed(part.settings_key):
                 try:
                     if part.kind:
                         part.kind.check(part.settings, self.context(name))

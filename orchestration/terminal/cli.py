@@ -12,7 +12,7 @@ import typer
 from ...protocols import InputError
 from ...protocols.errors import ComponentError
 from ..display.output import say
-from . import host_commands, result_commands, run_commands, scenario_commands
+from . import fmu_commands, host_commands, result_commands, run_commands, scenario_commands
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
@@ -36,6 +36,7 @@ rig = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Check or em
 rig.command("check")(host_commands.rig_check)
 rig.command("emulate")(host_commands.rig_emulate)
 app.add_typer(rig, name="rig")
+app.add_typer(fmu_commands.fmu, name="fmu")
 
 
 def _print_version(asked: bool) -> None:

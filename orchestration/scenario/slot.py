@@ -4,6 +4,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from ...components.fmi.settings import FmuKeys
 from ...protocols import InputError, Settings
 from ...protocols.hosting.loading import ClassName
 from ...protocols.settings import Delay
@@ -14,24 +15,25 @@ Name = Annotated[str, AfterValidator(check_name)]
 
 class Source(Settings):
     source: str = Field(alias="from")
-    """The output, as COMPONENT.PORT. Given alone, it stands for the whole link."""
+    """The output to read, as COMPONENT.PORT. If the link needs no other key, write only this text."""
     delay_s: Delay | None = None
     """The link's delay. By default that of the component that it comes from."""
 
 
-class Slot(Settings):
+class Slot(FmuKeys):
     """What the section of any component may say about its place in the run."""
 
     class_name: ClassName | None = Field(default=None, alias="class")
     """Your own component, as file.py:Class or package.module:Class."""
     command: Annotated[list[str], Field(min_length=1)] | None = None
-    """Or a program that speaks the wire protocol, with its arguments. It starts in the scenario's folder."""
+    """A program to run here that speaks the wire protocol, with its arguments. It starts in the scenario's folder."""
     settings: Any = None
-    """The settings of your own component."""
+    """The settings of your own component, or an FMU's parameters and constant inputs."""
     inputs: dict[str, Annotated[Source, BeforeValidator(lambda v: {"from": v} if isinstance(v, str) else v)]] = {}
     """For each input port, where it reads from. The built-in links need no entry."""
     outputs: dict[str, str] = {}
-    """For a `command`, each output port's message type, such as Plan. A built-in role's need no entry."""
+    """For a `command` or an `fmu`, the message type of each output port, such as Plan. A built-in role's
+    outputs need no entry."""
     delay_s: Delay | None = None
     """The delay on its outputs. By default one period for plant, controller and planner, else 0."""
     host: Name = MAIN_HOST
@@ -40,14 +42,18 @@ class Slot(Settings):
     @property
     def is_own(self) -> bool:
         """Whether the user's own component stands here, and not a built-in one."""
-        return bool(self.class_name or self.command)
+        return bool(self.class_name or self.command or self.fmu)
 
     @model_validator(mode="after")
     def _check_slot(self) -> Self:
-        if self.class_name and self.command:
-            raise InputError("`class` is given too. Keep one of the two.", "command")
-        if self.settings is not None and not (self.class_name or self.command):
+        kinds = [key for key, v in (("class", self.class_name), ("command", self.command), ("fmu", self.fmu)) if v]
+        if len(kinds) > 1:
+            raise InputError(f"`{kinds[0]}` is given too. Keep one of the two.", kinds[1])
+        if self.settings is not None and not kinds:
             raise InputError("only your own component has these. Add `class`, or move them up a level.", "settings")
-        if self.outputs and not self.command:
-            raise InputError("only a `command` declares them here. A class has its own `outputs`.", "outputs")
+        if self.outputs and not (self.command or self.fmu):
+            raise InputError("only a `command` or an `fmu` declares them here. A class has its own.", "outputs")
+        for key, field in FmuKeys.model_fields.items():
+            if not self.fmu and getattr(self, key) != field.default:
+                raise InputError("only an FMU has this key. Add `fmu`, or drop it.", key)
         return self

@@ -2,12 +2,14 @@
 
 import graphlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...components.controller import Controller
 from ...components.demand.demand import Demand
+from ...components.fmi import placing
+from ...components.fmi.component import SIGNALS
 from ...components.planner.planner import Planner
 from ...components.plant import Plant
 from ...components.recorder import Recorder
@@ -19,6 +21,7 @@ from ...protocols.errors import keyed, suggest
 from ...protocols.hosting.loading import load_class, name_of
 from ...protocols.links import Link
 from ...protocols.messages import BUILT_IN_MESSAGES
+from ...protocols.signals import Signals
 from ...protocols.validation import validate
 from .settings import ScenarioSettings
 from .slot import Slot, Source
@@ -59,6 +62,11 @@ class Part:
         return self.slot.is_own
 
     @property
+    def settings_key(self) -> str:
+        """The key under which its `check` finds fault."""
+        return f"{self.key}.settings" if self.slot.class_name else self.key
+
+    @property
     def class_name(self) -> str | None:
         return self.slot.class_name or name_of(self.kind)
 
@@ -84,13 +92,21 @@ def wire(settings: ScenarioSettings, folder: Path) -> Wiring:
     for part in parts.values():
         with keyed(part.key):
             links += _links_into(part, parts)
+    one_host = settings.placement == "fused" or len({part.slot.host for part in parts.values()}) == 1
+    for part in [part for part in parts.values() if part.slot.fmu]:
+        with keyed(part.key):
+            sources = {link.input: (parts[link.writer], link.output) for link in links if link.reader == part.name}
+            sent = {port: (writer.outputs[output], writer.settings) for port, (writer, output) in sources.items()}
+            parts[part.name] = replace(part, settings=placing.reading(part.settings, sent, settings.pack.cells))
+            if one_host:  # else it is for the host that runs it to say
+                placing.check_platform(part.settings)
     links += _signal_links(parts)
     return Wiring({name: parts[name] for name in _stepping_order(parts, links)}, links)
 
 
 def _part(name: str, key: str, section: Any, folder: Path) -> Part:
     clock, role = Clock.every(section.period_s), ROLES.get(name)
-    if section.command:
+    if section.command or section.fmu:
         for port, message in section.outputs.items():
             if message not in BUILT_IN_MESSAGES:
                 raise InputError(f"unknown message type. {suggest(message, BUILT_IN_MESSAGES)}", f"outputs.{port}")
@@ -98,7 +114,10 @@ def _part(name: str, key: str, section: Any, folder: Path) -> Part:
         inputs = dict.fromkeys(section.inputs)
         if role:
             inputs, outputs = inputs | dict(role.built_in.inputs), dict(role.built_in.outputs) | outputs
-        return Part(name, key, section, clock, None, section.settings, inputs, outputs)
+        if section.command:
+            return Part(name, key, section, clock, None, section.settings, inputs, outputs)
+        kind, placed = placing.place(section, name if role else None, outputs)
+        return Part(name, key, section, clock, kind, placed, inputs, outputs | {SIGNALS: Signals})
     if role and not section.class_name:
         kind = Bridge if getattr(section, "rig", None) else role.built_in
         return Part(name, key, section, clock, kind, section, kind.inputs, kind.outputs)
@@ -150,15 +169,15 @@ def _links_into(reader: Part, parts: dict[str, Part]) -> list[Link]:
 
 
 def _signal_links(parts: dict[str, Part]) -> list[Link]:
-    """The recorder also hears every output of an added component, on an input named after it."""
+    """The recorder also hears every output of an added component, and any FMU's signals."""
     recorder = parts["recorder"]
     if not getattr(recorder.kind, "takes_signals", False):
         return []
     return [
         Link(part.name, port, recorder.name, f"{part.name}.{port}", 0, part.clock, recorder.clock)
         for part in parts.values()
-        if part.name not in ROLES
         for port in part.outputs
+        if (placing.has_signals(part.settings) if part.slot.fmu and port == SIGNALS else part.name not in ROLES)
     ]
 
 

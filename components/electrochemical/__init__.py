@@ -1,0 +1,1 @@
+"""PyBaMM's electrochemical models as the plant's cells."""

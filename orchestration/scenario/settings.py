@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from ...components.controller import ControllerSettings
 from ...components.demand.settings import DemandSettings
+from ...components.electrochemical.settings import PybammKeys
 from ...components.pack.settings import BusSettings, LimitSettings, PackSettings
 from ...components.planner.settings import PlannerSettings
 from ...components.recorder import RecorderSettings
@@ -17,7 +18,7 @@ from .slot import Name, Slot
 FORMAT = 1
 
 
-class PlantSection(Slot, BridgeSettings):
+class PlantSection(Slot, PybammKeys, BridgeSettings):
     pass
 
 
@@ -29,7 +30,7 @@ class DemandSection(Slot, DemandSettings):
     @model_validator(mode="before")
     @classmethod
     def _own_demand_needs_no_profile(cls, given: Any) -> Any:
-        own = isinstance(given, dict) and (given.get("class") or given.get("command"))
+        own = isinstance(given, dict) and any(given.get(key) for key in ("class", "command", "fmu"))
         return {"profile": {"kind": "constant", "power_W": 0}, **given} if own else given
 
 
@@ -47,8 +48,8 @@ class AddedSection(Slot):
 
     @model_validator(mode="after")
     def _check_added(self) -> Self:
-        if not (self.class_name or self.command):
-            raise InputError("missing. Name a class as file.py:Class, or give a `command`.", "class")
+        if not self.is_own:
+            raise InputError("missing. Name a class as file.py:Class, or give an `fmu` or a `command`.", "class")
         return self
 
 

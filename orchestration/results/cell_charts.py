@@ -4,13 +4,13 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ...protocols import Array
 from .drawing.chart import BLACK, GREY, RED, Axis, Band, Level, Line, Trace, nth_line
 from .recorded import MOST_NAMED, NOISE, Contents, Recorded
 
 
-def _of_cells(data: Recorded, column: str, limits: Iterable[float] = (), shown: Array | bool = True) -> list[Trace]:
+def _of_cells(data: Recorded, column: str, limits: Iterable[float] = (), shown: ArrayLike = True) -> list[Trace]:
     """`shown` says at which instants the column means something."""
     if data.cells is None or column not in data.cells.over_cells:
         return []

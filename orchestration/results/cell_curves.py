@@ -34,7 +34,7 @@ class CellCurves(NamedTuple):
     drawn: dict[int, dict[str, Array]]  # the curves of the worst cells, or of all in a small pack
 
 
-def _grids(run: Run) -> Iterator[tuple[Array, dict[str, Array]]]:
+def _grids(run: Run) -> Iterator[tuple[Array, dict[str, np.ndarray]]]:
     """Times, and each column as instants × cells. A bypassed cell is NaN."""
     for batch in batches(run, "cells"):
 

@@ -157,7 +157,7 @@ def _charts(groups: dict[str, list[Run]]) -> list[Chart]:
     for index, (name, runs) in enumerate(drawn):
         packs = [pack for run in runs if len((pack := pack_columns(run))["time_s"])]
         # Each line is thinner than the one under it and broken in another way, so that equal curves all show.
-        width = 1.2 + 2.6 * (1 - index / max(len(drawn) - 1, 1)) * (len(drawn) > 1)
+        width = 3.6 - 1.7 * index / max(len(drawn) - 1, 1)
         style = {"colour": COLOURS[index % len(COLOURS)], "dash": DASHES[index % len(DASHES)], "width": width}
         for column in _CURVES:
             if having := [pack for pack in packs if np.isfinite(pack.get(column, ())).any()]:

@@ -14,7 +14,7 @@ _BUILT_IN_THETA = ("SoC", "temperature", "resistance", "SoC edge", "temperature 
 
 
 def _power_axis(data: Recorded) -> Axis:
-    return Axis("Power", "W", NOISE * data.peak_W)
+    return Axis("Power", "W", 10 * NOISE * data.peak_W)
 
 
 def power(data: Recorded) -> Contents:
@@ -80,7 +80,7 @@ def bus(data: Recorded) -> Contents:
 
 def correction(data: Recorded) -> Contents:
     line = Line("added to the forecast", data.pack["time_s"], data.pack["correction_W"], GREEN)
-    return Contents(_power_axis(data), [line])
+    return Contents(Axis("Power", "W", NOISE * data.peak_W), [line])
 
 
 def theta(data: Recorded) -> Contents:

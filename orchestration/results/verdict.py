@@ -250,7 +250,7 @@ def _energy(summary: Summary) -> Finding:
 
 def _cells(summary: Summary, names: CellNames) -> Iterator[Finding]:
     if empty := summary["first_empty"]:
-        when = f"{quantity(empty['time_s'], 's', 5)} and {quantity(empty['delivered_Wh'], 'Wh')}"
+        when = f"{quantity(empty['time_s'], 's')} and {quantity(empty['delivered_Wh'], 'Wh')}"
         yield Finding("First empty", f"The first to be empty was {names[empty['cell']]}, after {when} delivered.")
     if health := summary.get("soh"):
         left = quantity_range(health["min"], health["max"], "fraction")

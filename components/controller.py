@@ -1,27 +1,32 @@
 """The fast loop: a PI controller on the bus voltage, whose power is split by the plan within hard limits."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..protocols import Array, Command, Component, Context, Forecast, Inputs, Measurement, Outputs, Plan, Settings
-from ..protocols.clock import NS_PER_S
+from ..protocols.clock import NS_PER_S, Clock, to_ns
 from ..protocols.settings import NonNegative, Period, Positive
-from .battery.bus import default_gains
+from .battery.bus import START_PERIODS, default_gains
+
+if TYPE_CHECKING:
+    from .battery.sharing import Sharer
 
 
 class ControllerSettings(Settings):
     period_s: Period = 0.1
-    """The time between steps."""
+    """The time between the controller's steps."""
     kp_W_per_V: NonNegative | None = None
-    """The proportional gain. By default 2ωCV, with ω = 0.15 / the fast loop's period, or half that on a rig."""
+    """The proportional gain on the bus voltage. By default it is 2ωCV, where C and V are the bus's, and ω is 0.15 over
+    the fast loop's period, or half that on a rig. A settled bus needs no gains."""
     ki_W_per_Vs: NonNegative | None = None
-    """The integral gain. By default ω²CV."""
+    """The integral gain on the bus voltage. By default it is ω²CV."""
     derate_s: Positive = 2.0
-    """A cell is derated once it would reach a limit within this time."""
+    """A cell's current is cut back once it would take the cell to a limit within this time."""
     plan_timeout_s: Positive | None = None
-    """In real time, a plan older than this gives way to shares by capacity. By default three planner periods."""
+    """In real time, the cells share by capacity once the plan is older than this. By default it is three of the
+    planner's periods."""
 
 
 def plan_fault(plan: Plan, cells: int) -> str:
@@ -40,26 +45,32 @@ def plan_fault(plan: Plan, cells: int) -> str:
 
 def _normalised(shares: Array) -> Array:
     scaled = shares / shares.max()  # first, so that the sum cannot overflow
-    return scaled / scaled.sum()
+    return np.frombuffer((scaled / scaled.sum()).tobytes())  # read-only, so that it is sent on without a copy
 
 
 class Controller(Component):
+    """Commands each cell's current: the forecast and the PI loop's correction, split by the plan within the limits.
+
+    On a settled bus all that happens many times within a step. The controller then sends the plan's shares, and the
+    plant works out the currents at which the loop settles.
+    """
+
     Settings = ControllerSettings
     inputs = {"measurement": Measurement, "forecast": Forecast, "plan": Plan}
     outputs = {"command": Command}
 
     def __init__(self, settings: ControllerSettings, context: Context) -> None:
-        # Imported here so that checking a scenario does not load the compiler.
-        from .battery.sharing import at_rest, share_within_limits
-
         super().__init__(settings, context)
-        kp, ki = default_gains(context.bus, max(context.period_s, context.periods_s.get("plant", 0.0)))
+        plant_s = context.periods_s.get("plant", context.period_s)
+        self._loop_s = max(context.period_s, plant_s)
+        kp, ki = default_gains(context.bus, self._loop_s)
         self._kp_W_per_V = kp if settings.kp_W_per_V is None else settings.kp_W_per_V
         self._ki_W_per_Vs = ki if settings.ki_W_per_Vs is None else settings.ki_W_per_Vs
         self._integral_W = 0.0
-        # A command stands until the plant has read the next one.
-        self._hold_s = context.period_s + context.periods_s.get("plant", 0.0)
-        self._taper_s = max(settings.derate_s, self._hold_s)
+        self._clock, self._plant_clock = Clock.every(context.period_s), Clock.every(plant_s)
+        self._delay_ns = to_ns(context.delay_s)
+        self._taper_s = max(settings.derate_s, context.period_s + plant_s)  # a command stands until the next is read
+        self._measured_ns: int | None = None
         self._plan_timeout_s = math.inf
         if context.realtime:
             self._plan_timeout_s = settings.plan_timeout_s or 3 * context.periods_s.get("planner", math.inf)
@@ -68,33 +79,71 @@ class Controller(Component):
         self._plan: Plan | None = None
         self._fault = ""
         self._fallbacks = 0
-        self._share = share_within_limits
-        self._share(context.pack, context.limits, at_rest(context.pack, 0.0), self._safe_shares, 0.0, 0.0, 1.0)
+        self._sharer = None
+        if not context.bus.settled:
+            from .battery.sharing import Sharer  # here, so that checking a scenario does not load the compiler
+
+            self._sharer = Sharer(context.pack, context.limits, slack_s=plant_s if context.realtime else 0.0)
 
     def first_outputs(self) -> Outputs:
-        return {"command": Command(np.zeros(self.context.pack.cells), starting=True)}
+        command = Command(np.zeros(self.context.pack.cells), starting=True)
+        if self._sharer is None:
+            command.discharge_shares = command.charge_shares = _normalised(command.current_A + 1)
+            command.derate_s = self.settings.derate_s
+        return {"command": command}
 
     def step(self, time_ns: int, inputs: Inputs) -> Outputs:
-        context, seen = self.context, inputs["measurement"]
         self._follow(inputs["plan"], inputs.age_s["plan"])
+        if self._sharer is not None:
+            return {"command": self._regulate(self._sharer, time_ns, inputs)}
+        shares = self._discharge_shares, self._charge_shares
+        return {
+            "command": Command(inputs["measurement"].current_A, 0.0, 0.0, "", False, *shares, self.settings.derate_s)
+        }
+
+    def status(self) -> dict[str, Any]:
+        return {"fallbacks": self._fallbacks}
+
+    def save_state(self) -> dict[str, Any]:
+        plain = self._integral_W, self._measured_ns, self._fault, self._fallbacks
+        return {"plain": plain, "sharer": self._sharer and self._sharer.save_state()}
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        self._integral_W, self._measured_ns, self._fault, self._fallbacks = state["plain"]
+        if self._sharer:
+            self._sharer.load_state(state["sharer"])
+
+    def _regulate(self, sharer: "Sharer", time_ns: int, inputs: Inputs) -> Command:
+        context, seen, time_s = self.context, inputs["measurement"], time_ns / NS_PER_S
         # The forecast for the instant at which this command takes effect.
-        forecast_W = inputs["forecast"].power_at_W(time_ns / NS_PER_S + context.delay_s)
+        forecast_W = inputs["forecast"].power_at_W(time_s + context.delay_s)
         error_V = context.bus.voltage_V - seen.bus_V if math.isfinite(seen.bus_V) else 0.0
         integral_W = self._integral_W + self._ki_W_per_Vs * error_V * context.period_s
         correction_W = self._kp_W_per_V * error_V + integral_W
         power_W = correction_W + (forecast_W if math.isfinite(forecast_W) else 0.0)
 
+        # The command acts from the plant's first step that reads it, up to the one that reads the next.
+        from_ns = self._plant_clock.next_ns(time_ns + self._delay_ns - 1)
+        until_ns = self._plant_clock.next_ns(self._clock.next_ns(time_ns) + self._delay_ns - 1)
+        from_s = from_ns / NS_PER_S
+        self._observe(sharer, seen, inputs.stamp_ns["measurement"], from_s)
+        limits = context.daily_limits.during(from_ns, until_ns) if context.daily_limits else context.limits
         shares = self._discharge_shares if power_W >= 0 else self._charge_shares
-        blind_s = inputs.age_s["measurement"] + context.delay_s + self._hold_s - context.period_s
-        currents_A, shortfall_W, cause = self._share(
-            context.pack, context.limits, seen, shares, power_W, blind_s, self._taper_s
-        )
+        since_s = time_s - inputs.age_s["measurement"]
+        current_A, shortfall_W, cause = sharer.share(limits, shares, power_W, self._taper_s, since_s, from_s)
+        sharer.remember(current_A, from_s, until_ns / NS_PER_S)
         if shortfall_W * error_V <= 0:  # anti-windup: never integrate towards what no cell can give
             self._integral_W = integral_W
-        return {"command": Command(currents_A, correction_W, shortfall_W, cause)}
+        return Command(current_A, correction_W, shortfall_W, cause)
 
-    def status(self) -> dict[str, Any]:
-        return {"fallbacks": self._fallbacks}
+    def _observe(self, sharer: "Sharer", seen: Measurement, stamp_ns: int, from_s: float) -> None:
+        measured_ns, before_ns = self._plant_clock.next_ns(stamp_ns), self._measured_ns
+        self._measured_ns = measured_ns
+        sharer.observe(seen, 0.0 if before_ns is None else (measured_ns - before_ns) / NS_PER_S)
+        if before_ns is None:  # until the first command acts, the plant may serve a load of either sign by itself
+            for power_W in (math.inf, -math.inf):
+                most_A = sharer.share(self.context.limits, self._safe_shares, power_W, START_PERIODS * self._loop_s)[0]
+                sharer.remember(most_A, 0.0, from_s)
 
     def _follow(self, plan: Plan, age_s: float) -> None:
         if age_s > self._plan_timeout_s:

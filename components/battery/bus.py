@@ -8,6 +8,8 @@ from ...protocols.units import quantity
 
 # Outside this range of the rated voltage, the load's own protection cuts it back.
 LOAD_RANGE = (0.5, 1.5)
+START_PERIODS = 3  # before the first command, a cell's headroom is spread over this many periods of the fast loop
+LONG_STEP_S = 1.0  # within a longer step, any real controller has settled
 
 
 def step_bus(

@@ -63,8 +63,11 @@ else:
     PerCell = tagged({"number": float, "list": list[float], **_MAPPINGS}, _form)
 
 
-def draw(value: PerCell, key: str, cells: int, random: np.random.Generator) -> Array:
-    """One value a cell, checked against what the key's name says that it is."""
+def draw(value: PerCell, key: str, cells: int, random: np.random.Generator, typical: float | None = None) -> Array:
+    """One value a cell, checked against what the key's name says that it is.
+
+    A table's column that names no unit is also checked against `typical`, the cell type's own value.
+    """
     with keyed(key):
         if isinstance(value, Uniform):
             _check(np.array(value.uniform), key)  # the range, so that no seed passes by luck
@@ -76,7 +79,7 @@ def draw(value: PerCell, key: str, cells: int, random: np.random.Generator) -> A
         elif isinstance(value, CellColumn):
             from ..tables.cell_data import read_cell_column  # loads pyarrow
 
-            values = read_cell_column(value.file, value, value.column, value.unit, key)
+            values = read_cell_column(value.file, value, value.column, value.unit, key, typical)
         else:
             values = np.array(value, float) if isinstance(value, list) else np.full(cells, float(value))
         if len(values) != cells:

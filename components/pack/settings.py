@@ -1,53 +1,58 @@
 """The pack, limits and bus sections of a scenario."""
 
-from typing import TYPE_CHECKING, Literal
+import functools
+import math
+from typing import Annotated, Literal
 
 from pydantic import Field
 
 from ...protocols import Bus, InputError, Limits, Pack, Settings
+from ...protocols.clock import to_ns
 from ...protocols.component import random_stream
-from ...protocols.settings import Positive, tagged
-from .cells import CellLimits, CellType, cell_type, sample_curve, split_resistance
+from ...protocols.errors import keyed
+from ...protocols.schedule import DAY_NS, DailyLimits, narrowest
+from ...protocols.settings import Positive
+from ..battery.bus import LONG_STEP_S
+from .cells import CellChoice, CellLimits, CellType, cell_type, sample_curve, shared_fields, split_resistance
 from .per_cell import PerCell, draw
 
 MAX_CELLS = 1_000_000
-
-if TYPE_CHECKING:
-    CellChoice = str | CellType
-else:
-    CellChoice = tagged({"name": str, "own": CellType}, lambda cell: "name" if isinstance(cell, str) else "own")
+# The paper's converter has 10 mΩ, for a cell that gives up to 5 A and 4.15 V. The default loses the same share.
+_CONVERTER_OHM, _CONVERTER_A, _CONVERTER_V = 0.01, 5.0, 4.15
 
 
 class PackSettings(Settings):
     cells: int = Field(ge=1, le=MAX_CELLS)
-    """How many cells, each with its own converter."""
+    """The number of cells, or of modules. Each has a converter of its own."""
     cell: CellChoice = "samsung-25r"
-    """The bundled `samsung-25r`, or your own type of cell."""
+    """The bundled `samsung-25r`, a cell file such as `packloop fit` writes, or the same keys written here."""
     series: int = Field(default=1, ge=1, le=100_000)
     """Behind each converter stands a module of this many cells in series."""
     parallel: int = Field(default=1, ge=1, le=100_000)
-    """And this many in parallel. The values below stay those of one cell, apart from the converter's."""
+    """Each module has this many cells in parallel. The values below stay those of one cell, apart from the
+    converter's resistance."""
     capacity_Ah: PerCell | None = None
-    """By default the cell's."""
+    """Each cell's capacity. By default it is that of the cell type."""
     resistance_ohm: PerCell | None = None
-    """R0, the part that does not vary with SoC. By default the cell's."""
+    """R0, the part of each cell's resistance that does not vary with SoC. By default it is that of the cell type."""
     heat_capacity_J_per_K: PerCell | None = None
-    """By default the cell's."""
+    """Each cell's heat capacity. By default it is that of the cell type."""
     thermal_resistance_K_per_W: PerCell | None = None
-    """By default the cell's."""
+    """The thermal resistance from each cell to the air. By default it is that of the cell type."""
     converter_resistance_ohm: PerCell | None = None
-    """R_C. By default 0.01 Ω × series / parallel."""
+    """R_C, which stands for a converter's loss: it loses R_C·i² at its module's current i. The default loses about
+    1.3 % at the rated current, and is 0.01 Ω for one `samsung-25r`."""
     initial_soc: PerCell = 0.7
     """The SoC at the start."""
     initial_temperature_K: PerCell | None = None
-    """By default the ambient temperature."""
+    """The cells' temperature at the start. By default it is the air's."""
     ambient_K: PerCell = 298.0
     """The air's temperature."""
     labels: list[str] | None = None
     """A name for each cell, for the report and the exports."""
 
-    def filled(self) -> "PackSettings":
-        """With every default that depends on another key written out."""
+    def filled(self, limits: CellLimits | None = None) -> "PackSettings":
+        """With every default that depends on another key written out. `limits` are the scenario's own."""
         cell = cell_type(self.cell)
         if self.labels is not None and len(self.labels) != self.cells:
             raise InputError(f"there are {len(self.labels)} for {self.cells} cells. Give one a cell.", "labels")
@@ -56,7 +61,7 @@ class PackSettings(Settings):
             "resistance_ohm": split_resistance(cell)[0],
             "heat_capacity_J_per_K": cell.heat_capacity_J_per_K,
             "thermal_resistance_K_per_W": cell.thermal_resistance_K_per_W,
-            "converter_resistance_ohm": 0.01 * self.series / self.parallel,
+            "converter_resistance_ohm": _converter_ohm(cell, limits) * self.series / self.parallel,
         }
         return self.model_copy(update={key: v for key, v in defaults.items() if getattr(self, key) is None})
 
@@ -73,24 +78,40 @@ class PackSettings(Settings):
             "initial_soc": 1,
             "initial_temperature_K": 1,
         }
+        typical = {"capacity_Ah": cell.capacity_Ah, "resistance_ohm": split_resistance(cell)[0]}
         values = {
-            key: factor * draw(given, key, self.cells, random_stream(seed, f"pack.{key}"))
+            key: factor * draw(given, key, self.cells, random_stream(seed, f"pack.{key}"), typical.get(key))
             for key, factor in module_factors.items()
             if (given := getattr(filled, key)) is not None
         }
         values.setdefault("initial_temperature_K", values["ambient_K"])
-        return Pack(
-            **values,
-            ocv_curve_V=series * sample_curve(cell.ocv_V, "cell.ocv_V"),
-            resistance_curve_ohm=series / parallel * split_resistance(cell)[1],
-        )
+        return Pack(**values, **shared_fields(cell, series, parallel))
+
+
+def _converter_ohm(cell: CellType, limits: CellLimits | None) -> float:
+    """For one cell. It suits the cell type's current, unless the scenario's limits are those of a larger cell."""
+    own_A, given_A = (max(map(abs, (each and each.current_A) or (0,))) for each in (cell.limits, limits))
+    rated_A = given_A if given_A > 4 * own_A else own_A or _CONVERTER_A
+    full_V = sample_curve(cell.ocv_V, "cell.ocv_V").max()
+    return float(f"{_CONVERTER_OHM * (full_V / _CONVERTER_V) * (_CONVERTER_A / rated_A):.3g}")
+
+
+class ScheduledLimits(CellLimits):
+    hours: tuple[Annotated[float, Field(ge=0, lt=24)], Annotated[float, Field(ge=0, le=24)]]
+    """The times of day [from, until] between which these limits hold. [22, 6] is the night. A run starts at 0."""
+
+    def covers(self, of_day_ns: int) -> bool:
+        from_ns, until_ns = (to_ns(3600 * hour) for hour in self.hours)
+        return (of_day_ns - from_ns) % DAY_NS < ((until_ns - from_ns) % DAY_NS or DAY_NS)
 
 
 class LimitSettings(CellLimits):
     soc_band: float = Field(default=0.005, gt=0, le=1)
     """Δq: how far a cell's SoC may be from the pack's mean, as a fraction."""
     temperature_band_K: Positive = 1.0
-    """ΔT: the same for its temperature."""
+    """ΔT: how far a cell's temperature may be from the pack's mean."""
+    schedule: list[ScheduledLimits] = Field(default_factory=list)
+    """Narrower limits for some hours of each day, such as a reserve of charge for the evening."""
 
     def filled(self, pack: PackSettings) -> "LimitSettings":
         own = cell_type(pack.cell).limits
@@ -110,23 +131,76 @@ class LimitSettings(CellLimits):
         values = dict(self.filled(pack))
         for key, factor in (("current_A", pack.parallel), ("voltage_V", pack.series)):
             values[key] = tuple(float(factor * value) for value in values[key])
-        return Limits(**values)
+        return Limits(**{key: values[key] for key in Limits._fields})
+
+    def daily(self, pack: PackSettings) -> DailyLimits | None:
+        """The limits of a whole module over a day, if there is a schedule."""
+        if not self.schedule:
+            return None
+        always, entries = self.filled(pack), []
+        for index, entry in enumerate(self.schedule):
+            given = {key: value for key in CellLimits.model_fields if (value := getattr(entry, key))}
+            with keyed(f"schedule.{index}"):
+                _check_narrower(entry, given, always)
+            entries.append((entry, always.model_copy(update=given).build(pack)))
+        starts_ns = sorted({0} | {to_ns(3600 * hour) % DAY_NS for entry in self.schedule for hour in entry.hours})
+        found = []
+        for start_ns in starts_ns:
+            found.append(
+                functools.reduce(narrowest, [own for e, own in entries if e.covers(start_ns)], self.build(pack))
+            )
+            if crossed := [
+                key for key in CellLimits.model_fields if getattr(found[-1], key)[0] > getattr(found[-1], key)[1]
+            ]:
+                fault = f"no value of {crossed[0]} keeps all the entries that cover hour {start_ns / 3600e9:g}."
+                raise InputError(f"{fault} Change their hours or their limits.", "schedule")
+        return DailyLimits(tuple(starts_ns), tuple(found))
+
+
+def _check_narrower(entry: ScheduledLimits, given: dict[str, tuple[float, float]], always: LimitSettings) -> None:
+    if entry.hours[0] == entry.hours[1]:
+        raise InputError("the two times are the same. For the whole day, write [0, 24].", "hours")
+    if not given:
+        raise InputError(f"it limits nothing. Give one of {', '.join(CellLimits.model_fields)}.")
+    for key, (low, high) in given.items():
+        lowest, highest = getattr(always, key)
+        if low < lowest or high > highest:
+            raise InputError(f"a schedule can only narrow a limit. Keep this within [{lowest:g}, {highest:g}].", key)
 
 
 class BusSettings(Settings):
     voltage_V: Positive | None = None
-    """The rated voltage. By default 2 V for each cell of the pack, from 12 to 1500 V."""
+    """The rated voltage. By default it is 2 V for each cell in series in the whole pack, from 12 to 1500 V."""
     capacitance_F: Positive | None = None
-    """By default such that the pack's full power moves the voltage by about 1 % in one step of the fast loop."""
+    """The bus's capacitor. By default the pack's full power moves its voltage by about 1 % in one step of the fast
+    loop. A settled bus does not use it."""
     load: Literal["constant_power", "resistive"] = "constant_power"
     """A resistive load draws the demand at the rated voltage. Charging is at constant power either way."""
+    model: Literal["dynamic", "settled"] | None = None
+    """`dynamic` simulates the capacitor and the PI loop. `settled` takes the loop to hold the bus at its rated voltage
+    within every step. By default the bus is settled if the step is over 1 s or would drain the capacitor, unless
+    you give gains, a rig, or a plant or a controller of your own."""
 
-    def filled(self, pack: PackSettings, limits: Limits, period_s: float) -> "BusSettings":
+    def filled(self, pack: PackSettings, limits: Limits, period_s: float, may_settle: bool = False) -> "BusSettings":
+        """`period_s` is the fast loop's."""
         voltage_V = self.voltage_V or min(max(2.0 * pack.cells * pack.series, 12.0), 1500.0)
-        full_W = pack.cells * max(limits.current_A[1], -limits.current_A[0]) * limits.voltage_V[1]
+        full_W = full_power_W(pack.cells, limits)
+        too_long = period_s > LONG_STEP_S or drains(self.capacitance_F or math.inf, voltage_V, full_W, period_s)
+        model = self.model or ("settled" if may_settle and too_long else "dynamic")
+        period_s = min(period_s, LONG_STEP_S) if model == "settled" else period_s
         capacitance_F = self.capacitance_F or float(f"{100 * full_W * period_s / voltage_V**2:.3g}")
-        return self.model_copy(update={"voltage_V": voltage_V, "capacitance_F": capacitance_F})
+        return self.model_copy(update={"voltage_V": voltage_V, "capacitance_F": capacitance_F, "model": model})
 
     def build(self) -> Bus:
         assert self.voltage_V and self.capacitance_F, "fill the defaults first"
-        return Bus(self.voltage_V, self.capacitance_F, self.load == "resistive")
+        return Bus(self.voltage_V, self.capacitance_F, self.load == "resistive", self.model == "settled")
+
+
+def full_power_W(cells: int, limits: Limits) -> float:
+    """A bound on the pack's power: every cell at its highest current and voltage."""
+    return cells * max(limits.current_A[1], -limits.current_A[0]) * limits.voltage_V[1]
+
+
+def drains(capacitance_F: float, voltage_V: float, power_W: float, step_s: float) -> bool:
+    """Whether this power would empty the bus within a step, so that the step cannot resolve it."""
+    return power_W * step_s > 0.5 * capacitance_F * voltage_V**2

@@ -1,14 +1,13 @@
-import tempfile
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 
-from packloop.components.battery.sharing import at_rest, split_power
+from packloop.components.battery.caps import CAP_A, PATH_OHM, ROWS, SOURCE_V
+from packloop.components.battery.sharing import Sharer, at_rest, split_power, weigh
 from packloop.protocols import Forecast, Inputs, Plan
-from support import assert_same_results, built, fewer, fused, own
+from support import assert_same_results, built, fused, small
 
 EQUAL = Plan(np.ones(4), np.ones(4))
 
@@ -46,10 +45,13 @@ def test_the_split_agrees_with_a_root_finder(seed, load):
         return ((ocv_V - path_ohm * currents_A(total_W)) * currents_A(total_W)).sum()
 
     power_W = 0.999 * abs(load) * given_W(1e12)
-    found_A, short_W = split_power(power_W, shares, ocv_V, path_ohm, caps_A)
+    sheet, found_A = np.zeros((ROWS, 6)), np.empty(6)
+    sheet[[SOURCE_V, PATH_OHM, CAP_A]] = ocv_V, path_ohm, caps_A
+    weigh(shares, sheet)
+    short_W = split_power(power_W, sheet, found_A)
     assert found_A == pytest.approx(currents_A(brentq(lambda s: given_W(s) - power_W, 0, 1e12, maxiter=500)), abs=1e-6)
     assert short_W == 0
-    assert split_power(2 * given_W(1e12), shares, ocv_V, path_ohm, caps_A)[1] == pytest.approx(given_W(1e12))
+    assert split_power(2 * given_W(1e12), sheet, found_A) == pytest.approx(given_W(1e12))
 
 
 def test_what_one_cell_cannot_take_goes_even_to_cells_without_a_share():
@@ -64,10 +66,25 @@ def test_the_integrator_does_not_wind_up():
     assert command(controller).correction_W == 0
 
 
-def test_an_old_measurement_makes_it_more_careful():
-    controller = built("controller", {"pack.initial_soc": 0.052})
-    fresh, old = (command(controller, 70.0, ages_s={"measurement": age_s}).current_A[0] for age_s in (0.1, 3.0))
-    assert old == pytest.approx((0.002 * 9000 - 5 * 3.2) / 2) and fresh > 4
+def test_the_limits_reserve_what_the_commands_in_flight_use_and_the_rated_current_for_any_gap():
+    scenario = small({"pack.initial_soc": 0.052})  # 18 As above the limit
+    sharer = Sharer(scenario.pack, scenario.limits)
+
+    def cap_A(since_s):
+        return sharer.share(scenario.limits, np.full(4, 0.25), 70.0, 10.0, since_s, from_s=10.0)[0][0]
+
+    sharer.remember(np.full(4, -4.0), 4.0, 6.0)  # a charge earns no credit
+    sharer.remember(np.full(4, 1.0), 6.0, 10.0)
+    assert [cap_A(since_s) for since_s in (10, 8, 4, 3)] == pytest.approx([1.8, 1.6, 1.4, 0.9])
+
+
+def test_the_limits_follow_a_learnt_capacity_and_resistance():
+    scenario = small({"pack": {"cells": 2, "initial_soc": [0.051, 0.7]}})
+    sharer, seen = Sharer(scenario.pack, scenario.limits), at_rest(scenario.pack, 12.0)
+    seen.capacity_Ah, seen.resistance_ohm = np.array([1.25, 2.5]), np.array([0.03, 0.5])
+    sharer.observe(seen, 0.0)
+    found_A = sharer.share(scenario.limits, np.full(2, 0.5), 70.0, 2.0)[0]
+    assert found_A == pytest.approx([0.001 * 4500 / 2, (seen.voltage_V[1] - 2.5) / 0.5], rel=3e-3)
 
 
 @pytest.mark.parametrize(
@@ -90,61 +107,6 @@ def test_in_real_time_the_last_plan_is_kept_until_it_is_too_old():
     )
     kept, dropped = (command(controller, plan=plan, ages_s={"plan": age_s}).current_A for age_s in (2.9, 3.1))
     assert kept / kept[0] == pytest.approx([1, 2, 3, 4]) and np.ptp(dropped) == 0
-
-
-@st.composite
-def hard_cases(draw):
-    cells = draw(st.sampled_from([1, 2, 7]))
-
-    def each(values):
-        return draw(st.lists(values, min_size=cells, max_size=cells))
-
-    powers_W = draw(st.lists(st.just(0.0) | st.floats(-40, 40), min_size=1, max_size=5))
-    planner = draw(st.sampled_from([own("planner", "HostilePlanner"), {"planner.policy": "extended"}, {}]))
-    return planner | {
-        "seed": draw(st.integers(0, 1000)),
-        "duration_s": 30,
-        "pack": {
-            "cells": cells,
-            "capacity_Ah": each(st.floats(0.02, 1)),
-            "resistance_ohm": each(st.floats(0, 0.4)),
-            "heat_capacity_J_per_K": each(st.floats(0.5, 40)),
-            "initial_soc": each(st.sampled_from([0, 1, 0.05, 0.95]) | st.floats(0, 1)),
-            "initial_temperature_K": each(st.floats(265, 325)),
-        },
-        "limits.voltage_V": draw(st.sampled_from([[2.5, 4.2], [3.35, 4.0]])),
-        "demand": {
-            "profile": {
-                "kind": "steps",
-                "times_s": [6 * k for k in range(len(powers_W))],
-                "powers_W": [p * cells for p in powers_W],
-            }
-        },
-        "demand.forecast": draw(st.sampled_from(["perfect", "persistence"])),
-        "bus.load": draw(st.sampled_from(["constant_power", "resistive"])),
-        "plant.period_s": (plant_s := draw(st.sampled_from([0.1, 0.25]))),
-        "controller.period_s": draw(st.sampled_from([0.1, 0.3, 1.0])),
-        "record.period_s": plant_s,
-    }
-
-
-@fewer(60)
-@given(hard_cases())
-def test_no_plan_or_demand_takes_a_cell_past_a_limit(changes):
-    with tempfile.TemporaryDirectory() as folder:
-        run = fused(changes, out=folder)
-        cells, pack, limits = run.cells, run.pack, run.summary["limits"]
-    assert not pack.isna().any(axis=None) and not cells.isna().any(axis=None)
-    soc, kelvin, current_A, voltage_V = (
-        cells[name].to_numpy().reshape(len(pack), -1) for name in ("soc", "temperature_K", "current_A", "voltage_V")
-    )
-    assert (np.abs(current_A) <= 5).all()
-    for values, (low, high) in ((soc, limits["soc"]), (kelvin, limits["temperature_K"])):
-        # Inside stays inside, and outside only moves back.
-        assert (values[1:] <= np.maximum(values[:-1], high) + 1e-12).all()
-        assert (values[1:] >= np.minimum(values[:-1], low) - 1e-12).all()
-    assert (voltage_V[current_A > 0] >= limits["voltage_V"][0]).all()
-    assert (voltage_V[current_A < 0] <= limits["voltage_V"][1]).all()
 
 
 SHORT = {

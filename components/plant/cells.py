@@ -1,0 +1,65 @@
+"""The cells inside a plant: what it needs of them, and the built-in ones."""
+
+from typing import TYPE_CHECKING, Any, Protocol
+
+from ...protocols import Array, Context, Pack
+from ..pack.per_cell import draw
+from .settings import PlantSettings
+
+if TYPE_CHECKING:
+    from ..battery.simulator import Flow, PackSimulator
+
+
+class Cells(Protocol):
+    """A simulator of cells, to which a plant adds the bus, the events, the sensors and the measures.
+
+    Every array is contiguous float64 with a value for each cell, and a step replaces the first three with new ones.
+    """
+
+    soc: Array
+    temperature_K: Array
+    voltage_V: Array  # at the end of the last step, with its current still flowing
+    pack: Pack  # the circuit that describes them best. Events and ageing change its per-cell arrays in place
+    pair_factors: Array  # on each RC pair's resistance, with a row for each pair of `pack`
+
+    @property
+    def pair_voltage_V(self) -> Array:
+        """The voltage across each RC pair of `pack`, with a row for each pair."""
+        ...
+
+    def step(self, current_A: Array, step_s: float, time_s: float = 0.0) -> "Flow":
+        """Hold the currents from `time_s` for `step_s`, which is above 0. A step is never taken back."""
+        ...
+
+    def save_state(self) -> dict[str, Any]: ...
+
+    def load_state(self, saved: dict[str, Any], /) -> None: ...
+
+
+def true_pack(settings: PlantSettings, context: Context) -> tuple[Pack, Array | None]:
+    """The pack as it really is, and the resistances of its RC pairs."""
+
+    def drawn(key: str, value: Any) -> Array:
+        return draw(value, key, context.pack.cells, context.random(key))
+
+    pack, factors = (context.pack, {key: drawn(f"parameter_error.{key}", v) for key, v in settings.parameter_error})
+    pack = pack._replace(
+        capacity_Ah=pack.capacity_Ah * factors["capacity"],
+        resistance_ohm=pack.resistance_ohm * factors["resistance"],
+        converter_resistance_ohm=pack.converter_resistance_ohm * factors["converter_resistance"],
+        heat_capacity_J_per_K=pack.heat_capacity_J_per_K * factors["heat_capacity"],
+        thermal_resistance_K_per_W=pack.thermal_resistance_K_per_W * factors["thermal_resistance"],
+        ambient_K=pack.ambient_K if settings.ambient_K is None else drawn("ambient_K", settings.ambient_K),
+    )
+    return pack, settings.rc_pair and drawn("rc_pair.resistance_ohm", settings.rc_pair.resistance_ohm)
+
+
+def true_cells(settings: PlantSettings, context: Context, pack: Pack | None = None) -> "PackSimulator":
+    """The built-in simulator of `pack`, by default the true one, with the plant's RC pair and surroundings."""
+    from ..battery.simulator import PackSimulator  # here, so that checking a scenario does not load the compiler
+
+    true, rc_ohm = true_pack(settings, context)
+    pack, thermal = pack or true, settings.thermal
+    time_constant_s = settings.rc_pair.time_constant_s if settings.rc_pair else 1.0
+    air_shift_K = thermal.air_shift_K(pack, context.duration_s)
+    return PackSimulator(pack, rc_ohm, time_constant_s, thermal.coupling(pack), air_shift_K)

@@ -5,21 +5,26 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from ...components.pack.rating import rating_of
 from ...protocols import InputError
 from ...protocols.errors import suggest
+from ...protocols.units import number, quantity, quantity_range
 from ..display.output import say, show
-from ..scenario.scenario import bundled_scenarios, load_scenario
+from ..scenario.scenario import Scenario, bundled_scenarios, load_scenario
+from ..scenario.warnings import warnings_of
 from .options import Changes, ScenarioName, overrides
 
 
 def check(scenario: ScenarioName, changes: Changes = None) -> None:
-    """Validate a scenario, and print its rates and wiring."""
+    """Validate a scenario, print its pack, rates and wiring, and warn of what is implausible."""
     loaded = load_scenario(scenario, overrides(changes))
     settings = loaded.settings
     say(
-        f"{settings.name} is valid: {loaded.pack.cells:,} cells for {settings.duration_s:g} s, "
+        f"{settings.name} is valid: {loaded.pack.cells:,} cells for {quantity(settings.duration_s, 's', 6)}, "
         f"{settings.mode}, {settings.placement}.\n"
     )
+    show(("", ""), _pack_facts(loaded))
+    say("")
     show(
         ("Component", "Period (s)", "Rate (Hz)", "Host", "Runs"),
         [
@@ -35,6 +40,29 @@ def check(scenario: ScenarioName, changes: Changes = None) -> None:
     )
     say("")
     show(("Link", "Delay (s)"), [(link.name, f"{link.delay_ns / 1e9:g}") for link in loaded.links])
+    for warning in warnings_of(loaded):
+        say(f"\nWarning: {warning}", "yellow")
+
+
+def _pack_facts(scenario: Scenario) -> list[tuple[str, str]]:
+    pack, limits, bus, rating = scenario.pack, scenario.limits, scenario.bus, rating_of(scenario.pack, scenario.limits)
+    each = "Each cell" if pack.series * pack.parallel == 1 else f"Each {pack.series}s{pack.parallel}p module"
+    ranges = quantity_range(*limits.voltage_V, "V"), quantity_range(*limits.current_A, "A")
+    capacitor = "settled within each step" if bus.settled else f"dynamic, with {number(bus.capacitance_F)} F"
+    return [
+        (
+            "Energy",
+            f"{quantity(rating.energy_Wh, 'Wh')} in all, {quantity(rating.usable_Wh, 'Wh')} within the SoC limits, "
+            f"and {quantity(rating.available_Wh, 'Wh')} of that at the start",
+        ),
+        (
+            "Power",
+            f"up to {quantity(rating.discharge_W, 'W')} in discharge and {quantity(rating.charge_W, 'W')} in charge, "
+            "at half charge",
+        ),
+        (each, f"{quantity(rating.nominal_V, 'V')} at half charge, and limited to {ranges[0]} and {ranges[1]}"),
+        ("Bus", f"{quantity(bus.voltage_V, 'V')}, {capacitor}"),
+    ]
 
 
 def scenarios() -> None:

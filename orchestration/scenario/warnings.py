@@ -1,0 +1,144 @@
+"""What is valid in a scenario, but is unlikely to be meant."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...components.demand.demand import Demand
+from ...components.demand.powers import Powers
+from ...components.pack.rating import Rating, rating_of
+from ...components.pack.settings import drains, full_power_W
+from ...protocols import InputError
+from ...protocols.hosting.loading import own_traceback
+from ...protocols.units import number, quantity, quantity_range
+from .scenario import Scenario
+
+_MANY_STEPS = 1e8
+_MOST_SAMPLES = 200_000  # of the load, whose first steps stand for a longer run
+
+
+def warnings_of(scenario: Scenario) -> list[str]:
+    """A sentence or two for each setting that is valid but implausible, those of the components included."""
+    rating = rating_of(scenario.pack, scenario.limits)
+    found = [*_cells(scenario, rating), *_bus(scenario, rating), *_demand(scenario, rating), *_periods(scenario)]
+    for name, part in scenario.parts.items():
+        try:
+            found += part.kind.warnings(part.settings, scenario.context(name)) if part.kind else []
+        except Exception as error:
+            if isinstance(error, InputError) or not part.is_own:
+                raise
+            raise InputError(f"its warnings failed:\n{own_traceback(error)}", part.key) from None
+    return [f"{text[:1].upper()}{text[1:].rstrip('.')}." for text in map(str, found)]
+
+
+def _cells(scenario: Scenario, rating: Rating) -> Iterator[str]:
+    pack, limits = scenario.pack, scenario.limits
+    rated_A, ocv_V = max(limits.current_A[1], -limits.current_A[0]), rating.nominal_V
+    if not limits.voltage_V[0] < ocv_V < limits.voltage_V[1]:
+        yield (
+            f"at half charge a cell rests at {quantity(ocv_V / pack.series, 'V')}, outside its voltage limits. "
+            "`limits.voltage_V` is for one cell of a module"
+        )
+    if not 1e-3 <= (c_rate := rated_A / float(np.median(pack.capacity_Ah))) <= 100:
+        yield (
+            f"the current limit is {number(c_rate, 3)} times the capacity in Ah. Check that both are for one cell, "
+            "and are in A and Ah"
+        )
+    converter_drop = float(np.median(pack.converter_resistance_ohm)) * rated_A / ocv_V
+    if converter_drop > 0.1 and not scenario.settings.plant.converter.efficiency:
+        yield (
+            f"at the rated current a converter would lose {quantity(converter_drop, 'fraction', 3)} of the power, "
+            "where a real one loses 1 to 3 %. Lower `pack.converter_resistance_ohm`, or leave it out"
+        )
+    if (sag := float(np.median(pack.cell_resistance_ohm(np.full(pack.cells, 0.5)))) * rated_A / ocv_V) > 0.5:
+        yield (
+            f"at the rated current a cell would sag by {quantity(sag, 'fraction', 3)} of its voltage. Check that "
+            "its resistance is in Ω, and that it suits `limits.current_A`"
+        )
+    for values, (low, high), unit, what in (
+        (pack.initial_soc, limits.soc, "fraction", "initial SoC"),
+        (pack.initial_temperature_K, limits.temperature_K, "K", "initial temperature"),
+        (pack.ambient_K, limits.temperature_K, "K", "air"),
+    ):
+        if (outside := np.flatnonzero((values < low) | (values > high))).size:
+            yield (
+                f"the {what} is outside the limits of {quantity_range(low, high, unit)} for {outside.size:,} of the "
+                f"{pack.cells:,} cells, such as cell {outside[0]} at {quantity(values[outside[0]], unit)}"
+            )
+
+
+def _bus(scenario: Scenario, rating: Rating) -> Iterator[str]:
+    settings, bus = scenario.settings, scenario.bus
+    controller, loop_s = settings.controller, max(settings.plant.period_s, settings.controller.period_s)
+    if bus.settled:
+        if controller.kp_W_per_V is not None or controller.ki_W_per_Vs is not None:
+            yield "the controller's gains have no effect on a settled bus. Remove them, or set `bus.model` to dynamic"
+        return
+    cure = "Shorten the step, or set `bus.model` to settled if the plant and the controller are the built-in ones"
+    if (stored_Wh := bus.capacitance_F * bus.voltage_V**2 / 7200) > 0.1 * rating.energy_Wh:
+        yield (
+            f"the bus's capacitor holds {quantity(stored_Wh, 'Wh', 3)} beside the cells' "
+            f"{quantity(rating.energy_Wh, 'Wh', 3)}, so it can hide an overload. {cure}"
+        )
+    if drains(bus.capacitance_F, bus.voltage_V, full_power_W(scenario.pack.cells, scenario.limits), loop_s):
+        yield (
+            f"the pack's full power would drain the bus's capacitor within one step of {quantity(loop_s, 's')}, so "
+            f"an unforecast load can collapse the bus. {cure}"
+        )
+    elif (controller.kp_W_per_V or 0.0) * loop_s > bus.capacitance_F * bus.voltage_V:
+        yield (
+            f"`controller.kp_W_per_V` corrects more than the whole error in one step of {quantity(loop_s, 's')}, so "
+            "the bus will oscillate. Lower it, or leave it out"
+        )
+
+
+def _demand(scenario: Scenario, rating: Rating) -> Iterator[str]:
+    settings, part = scenario.settings, scenario.parts["demand"]
+    if part.kind is not Demand:
+        return
+    step_s = max(settings.plant.period_s, part.clock.period_s)
+    steps = int(min(max(settings.duration_s / step_s, 1), _MOST_SAMPLES))
+    quiet = settings.demand.model_copy(update={"noise_W": 0.0})
+    load = Powers(quiet, scenario.context("demand")).load
+    power_W = load.mean_power_W(step_s * np.arange(steps + 1))
+    charge_W = 0.0 if settings.demand.site and not settings.demand.site.schedule else -power_W.min()  # it is optional
+    for asked_W, most_W, way in ((power_W.max(), rating.discharge_W, "give"), (charge_W, rating.charge_W, "take")):
+        if asked_W > 1.15 * most_W:  # a full cell has about a tenth more power than one at half charge
+            yield (
+                f"the demand asks the pack to {way} {quantity(asked_W, 'W')}, and at half charge it can {way} only "
+                f"{quantity(most_W, 'W')}. Check the demand's unit and scale, and the pack's size"
+            )
+    peak_W = np.abs(power_W).max()
+    if 0 < peak_W < 1e-3 * rating.discharge_W and steps < _MOST_SAMPLES:
+        yield (
+            f"the demand is at most {quantity(peak_W, 'W')}, and the pack can give "
+            f"{quantity(rating.discharge_W, 'W')}. Check that the demand is in W, and not in kW or MW"
+        )
+    # Ten times as finely, and off the beat of any round period.
+    fine_s = step_s / 10.37
+    fine_W = load.mean_power_W(fine_s * np.arange(min(int(10.37 * steps), _MOST_SAMPLES) + 1))
+    coarse_W = power_W[: max(round(len(fine_W) / 10.37), 1)]
+    if np.mean(coarse_W**2) < 0.8 * np.mean(fine_W**2):
+        key = "demand" if part.clock.period_s > settings.plant.period_s else "plant"
+        yield (
+            f"the demand changes faster than a step of {quantity(step_s, 's')}, which averages its peaks of "
+            f"{quantity(np.abs(fine_W).max(), 'W', 3)} away, so the loss will be too low. Shorten `{key}.period_s`"
+        )
+
+
+def _periods(scenario: Scenario) -> Iterator[str]:
+    settings = scenario.settings
+    duration, planner = quantity(settings.duration_s, "s"), settings.planner
+    if settings.plant.period_s > settings.duration_s:
+        yield f"the plant's step of {quantity(settings.plant.period_s, 's')} is longer than the run of {duration}"
+    if (planner.delay_s or 0.0) >= settings.duration_s and planner.method != "equal":
+        yield (
+            f"no plan takes effect within the run of {duration}, so the cells share equally. Shorten "
+            "`planner.period_s` or `planner.delay_s`"
+        )
+    fastest = min(scenario.parts.values(), key=lambda part: part.clock.period_s)
+    if (steps := settings.duration_s / fastest.clock.period_s) > _MANY_STEPS and settings.mode == "lockstep":
+        yield (
+            f"'{fastest.name}' will take {number(steps, 2)} steps, which needs hours. For a long run, raise "
+            f"`{fastest.key}.period_s`: a step of a minute loses only the detail within it"
+        )

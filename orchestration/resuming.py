@@ -15,7 +15,7 @@ from .checkpoints.origin import change_scenario, check_origin, differences
 from .engine.cuts import Cut, last_cut_ns
 from .engine.message_log import message_log_path
 from .engine.progress import NO_CHECKPOINTS, Progress
-from .results.folder import RESERVE, remove_derived, unwritable
+from .results.folder import RESERVE, remove_derived, unwritable, versions
 from .results.report import write_report
 from .results.run import Run, last_row_s, open_run
 from .results.tables import stored_rows, write_tables
@@ -56,19 +56,19 @@ def go_on(
 ) -> Run:
     """As `resume`, but every outcome is in the result's summary."""
     run = Run(open_run(run).folder.absolute())
-    folder = run.folder
+    folder, reached_s = run.folder, run.summary["simulated_s"]
     _check_resumable(run)
     origin = check_origin(folder)
     before = load_scenario(folder / "scenario.yaml")
     scenario = load_scenario(before, overrides)
-    changed = _check_changes(before, scenario, run.summary["simulated_s"])
+    changed = _check_changes(before, scenario, reached_s)
     if run.status == "stopped" and "duration_s" in changed:
         raise InputError(f"{folder} stopped by itself ({run.summary['reason']}), so a longer run would too.")
     try:
         (folder / RESERVE).unlink(missing_ok=True)
         if (folder / JOURNAL).exists():  # the new journal starts from the tables
             write_tables(folder, last_row_s(run.summary))
-        if run.status in ("complete", "stopped") and "duration_s" not in changed:
+        if run.status == "stopped" or (run.status == "complete" and reached_s >= scenario.settings.duration_s):
             warn("The run has ended already, so there is nothing to resume.")
             if report and not (folder / "report.html").exists():
                 write_report(run)
@@ -79,6 +79,8 @@ def go_on(
             change_scenario(folder, scenario)
     except OSError as error:
         raise unwritable(error, "Make room, or copy the folder to where you can write") from None
+    if others := [f"{name} {then}" for name, then in run.summary["versions"].items() if versions().get(name) != then]:
+        warn(f"The run began with {', '.join(others)}. From here on it has the versions that are installed now.")
     at_home = {f"{part.key}.host": MAIN_HOST for part in scenario.parts.values() if part.slot.host != MAIN_HOST}
     progress = Progress(load_scenario(scenario, at_home), warn)
     progress.resume(Cut(checkpoint.time_ns, checkpoint.parts), checkpoint.wall_s, checkpoint.stepping_wall_s)

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import functools
 import itertools
 import json
 import math
@@ -157,11 +158,16 @@ def write_scenario(folder: Path, scenario: Scenario) -> tuple[dict[str, Any], li
     return document, files
 
 
+@functools.cache
+def versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("packloop", "numpy", "numba", "pyzmq")}
+    return libraries | {"python": platform.python_version()}
+
+
 class SummaryWriter:
     def __init__(self, progress: Progress, folder: Path) -> None:
         self._progress, self._path, scenario = progress, folder / "summary.json", progress.scenario
-        libraries = {name: version(name) for name in ("packloop", "numpy", "numba", "pyzmq")}
-        self._head = {"format": FORMAT, "versions": libraries | {"python": platform.python_version()}}
+        self._head = {"format": FORMAT, "versions": versions()}
         self._tail = {
             "cells": scenario.pack.cells,
             "limits": scenario.limits._asdict(),
@@ -197,8 +203,10 @@ class SummaryWriter:
         statuses = [progress.health[name].status for name in ("plant", *progress.health)]
         measures |= next((status["measures"] for status in statuses if isinstance(status.get("measures"), dict)), {})
         simulated_s = progress.simulated_s
-        if progress.status == "stopped" and (shortfall := measures.get("shortfall")):
-            simulated_s = max(simulated_s, shortfall["time_s"])  # it may begin inside a long last step
+        if progress.status == "stopped":  # a shortfall may begin inside a long last step
+            began_s = (measures.get("shortfall") or {}).get("time_s", 0.0)
+            if simulated_s < began_s < simulated_s + progress.scenario.parts["plant"].clock.period_s:
+                simulated_s = began_s
         outcome = {
             "name": progress.scenario.settings.name,
             "status": progress.status if final else "running",

@@ -23,6 +23,7 @@ from support import (
     ROLES,
     SMALL,
     alive,
+    assert_same_results,
     cli,
     descendants,
     ended,
@@ -221,6 +222,10 @@ def test_a_full_disk_is_named_and_what_was_written_stays_readable():
     run = packloop.open_run("out")
     assert run.summary["culprit"] == "recorder" and len(run.pack) > 100
     assert packloop.write_report(run).exists()
+    longer = {"duration_s": run.summary["simulated_s"] // 1 + 5, "placement": "fused"}
+    resumed = packloop.resume(run, longer, report=False)
+    assert_same_results(resumed, fused(ENDLESS | longer | {"record": run.scenario["record"]}))
+    assert float(Path("out/logs/launcher.log").read_text().split()[-3]) >= 100
 
 
 @pytest.mark.isolated

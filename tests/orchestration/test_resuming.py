@@ -23,6 +23,7 @@ from packloop.orchestration.sweeps.mirror import Mirror, apply_changes
 from packloop.protocols import InputError
 from support import (
     PARTS,
+    ROOT,
     SMALL,
     alive,
     assert_same_results,
@@ -268,6 +269,19 @@ def test_state_methods_that_miss_something_or_fail_are_named():
     assert "no checkpoints from here on, because 'gauge'" in run.summary["warnings"][-1] and newest_s(run.folder) == 4
     warnings = packloop.resume(run, {"duration_s": 11}, report=False).summary["warnings"]
     assert any("gauge: after load_state, its status differs in count" in text for text in warnings)
+
+
+def test_a_checkpoint_of_a_newer_format_is_refused(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("packloop.orchestration.checkpoints.files.FORMAT", 2)
+        run = fused(LIGHT)
+    with pytest.raises(InputError, match=r"format 2, newer than this packloop's 1\. Upgrade"):
+        packloop.resume(run, {"duration_s": 20})
+
+
+def test_a_run_of_a_release_without_checkpoints_is_refused():
+    with pytest.raises(InputError, match=r"has no checkpoints.*Start a new run with: packloop run"):
+        packloop.resume(shutil.copytree(ROOT / "tests/fixtures/format-1/killed", "killed"))
 
 
 def test_a_finished_run_is_left_as_it_is(caplog):

@@ -22,6 +22,7 @@ from .results.folder import RESERVE, SummaryWriter, create_folder, unwritable, w
 from .rig import require_arming
 from .scenario.names import MAIN_HOST
 from .scenario.scenario import Scenario, ScenarioSource, load_scenario
+from .scenario.warnings import warnings_of
 
 if TYPE_CHECKING:
     from .results.run import Run
@@ -129,6 +130,8 @@ def conduct(
     """Take a new or a resumed run to its end. `origin` marks its checkpoints."""
     scenario, summary = progress.scenario, SummaryWriter(progress, folder)
     keeper = Keeper(progress, folder, origin) if cuts_of(scenario) else None
+    for text in warnings_of(scenario):
+        progress.warn(text)
     if scenario.settings.mode == "lockstep" and scenario.settings.checkpoint_period_s != 0:
         for name in programs_in(scenario):
             progress.warn_unsaved(name, "it is a program of its own")

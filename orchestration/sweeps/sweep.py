@@ -22,6 +22,7 @@ from ..results.run import Run
 from ..results.sweep_folder import is_sweep, read_stored, write_sweep
 from ..runner import log_warning
 from ..scenario.scenario import Scenario, ScenarioSource, file_digest, load_scenario, plain
+from ..scenario.warnings import warnings_of
 from .executors import run_locally, run_on_ray
 
 if TYPE_CHECKING:
@@ -93,6 +94,8 @@ def sweep(
     finished = _finished(folder, identity, rows, tasks) if is_sweep(folder) else {}
     rows |= {name: rows.get(name, {}) | row for name, row in finished.items()}
     todo = {(folder / name).absolute(): task for name, task in tasks.items() if name not in finished}
+    for text in warnings_of(base):  # each run's summary has its own
+        log_warning(text)
 
     def save() -> None:
         ended = [row for row in rows.values() if row["status"]]

@@ -140,6 +140,29 @@ def test_a_run_that_is_extended_again_and_again_equals_a_long_one(changes):
     assert run.scenario["duration_s"] == 12 and len(checkpoint_paths(run.folder)) == 2
 
 
+SITE = {
+    "plant": {"period_s": 60, "estimator": "ekf", "sensor_noise": {"voltage_std_V": 0.002}},
+    "demand": {
+        "profile": {"kind": "daily", "hours": [0, 3, 9, 17], "powers_W": [2, 14, 1, 20], "random_factor": [0.8, 1.2]},
+        "site": {"discharge_above_W": 8, "charge_below_W": 6},
+        "noise_W": 1,
+    },
+    "planner": {"period_s": 900, "policy": "extended"},
+    "record": {"period_s": 420, "cells_period_s": 840},
+    "checkpoint_period_s": 5000,
+}
+
+
+@pytest.mark.parametrize("law", ["naumann-lfp", "schmalstieg-nmc"])
+def test_so_does_one_of_ageing_cells_at_a_site_with_long_steps(law):
+    changes = SITE | {"plant.ageing": law}
+    run = fused(changes | {"duration_s": 1000})
+    for duration_s in (12_345, 40_000, 86_400, 100_001, 200_000):
+        run = packloop.resume(run, {"duration_s": duration_s}, report=False)
+    assert_same_run(run, fused(changes | {"duration_s": 200_000}))
+    assert run.cells.soh.iloc[-1] < 1 and run.summary["shortfall"]
+
+
 def test_ctrl_c_then_the_command_line_in_the_other_placement_and_a_replay():
     changes = LIGHT | {"duration_s": 60, "record.messages": True, "components.gauge.settings": {"hold_at_s": 31}}
     with started("run", scenario_file(changes), "--out", "out") as launcher:

@@ -7,6 +7,7 @@ import pytest
 from parts import digest
 
 import packloop
+from packloop.orchestration.checkpoints.files import checkpoint_paths
 from support import PARTS, ROLES, ROOT, SMALL, assert_same_results, fewer, fused, own, section, stand_ins
 
 
@@ -72,6 +73,17 @@ def test_and_fused():
     for seed in range(fewer(60).max_examples):
         graph = random_graph(seed)
         assert states(as_scenario(graph, 7), {"placement": "fused"}) == naive_states(graph, 7), seed
+
+
+def test_and_resumed_at_any_instant():
+    for seed in range(fewer(30).max_examples):
+        graph, pick = random_graph(seed), random.Random(seed)
+        short = {"placement": "fused", "checkpoint_period_s": pick.choice([0.05, 0.3, 1, 100])}
+        run = packloop.run(as_scenario(graph, pick.uniform(0.01, 7)), short, report=False)
+        if len(paths := checkpoint_paths(run.folder)) > 1 and seed % 2:
+            paths[0].unlink()
+        components = packloop.resume(run, {"duration_s": 7}, report=False).summary["components"]
+        assert {name: each["status"] for name, each in components.items()} == naive_states(graph, 7), seed
 
 
 def test_odd_and_extreme_periods_take_exact_step_counts():

@@ -2,13 +2,35 @@
 
 import contextlib
 import itertools
+import math
 import os
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """How many cores this process can keep busy: those that it may run on, within its container's CPU quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(math.ceil(min(cores, cpu_quota())), 1)
+
+
+def cpu_quota(root: Path = Path("/")) -> float:
+    """The tightest quota, in cores, of this process's control groups and those above them. Infinite with none."""
+    quota, lines = math.inf, []
+    with contextlib.suppress(OSError):
+        lines = (root / "proc/self/cgroup").read_text(errors="replace").splitlines()
+    for _, controllers, name in (line.split(":", 2) for line in lines):
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        # Version 2 names no controllers. A container often sees its own group at the top, which is among the parents.
+        mount, files = ("cpu", ("cpu.cfs_quota_us", "cpu.cfs_period_us")) if controllers else ("", ("cpu.max",))
+        group = Path(name.lstrip("/"))
+        for folder in (root / "sys/fs/cgroup" / mount / each for each in (group, *group.parents)):
+            with contextlib.suppress(OSError, ValueError):  # "max" is no quota, and nor is -1
+                allowed_us, period_us = map(int, " ".join((folder / file).read_text() for file in files).split())
+                quota = min(quota, allowed_us / period_us) if allowed_us > 0 else quota
+    return quota
 
 
 def threads_apart(count: int) -> ThreadPoolExecutor:

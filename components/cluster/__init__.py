@@ -1,1 +1,1 @@
-"""Long-lived workers on a Ray cluster, for rollouts and for sweeps."""
+"""Long-lived workers on this machine or on a Ray cluster, for rollouts, inversions and sweeps."""

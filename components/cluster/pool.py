@@ -1,182 +1,175 @@
-"""A pool of Ray actors behind a process of its own.
+"""Workers that come and go, in processes of this machine or on Ray.
 
-Ray runs in that process, never in the caller's. So it can have an environment that keeps it off the
-network, and whatever becomes of it, the caller's deadlines still hold.
+A worker is what the pool's `make` returns. Its `call` takes and returns bytes, and it has a `close`. A pool hears
+[kind, worker, detail] from them, where the kind is joined, refused, answer or lost.
 """
 
-import contextlib
 import itertools
+import logging
 import os
+import pickle
 import queue
-import site
-import socket
-import subprocess
-import threading
+import sys
 import time
 from collections.abc import Iterable
-from importlib.metadata import version
-from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
-import msgpack
-
-from ...protocols.encoding import pack_plain
 from ...protocols.errors import ComponentError
-from ...protocols.hosting.children import Children, python_module
+from ...protocols.hosting.children import Children
+from .line import Line, far_end
 
-_QUIET = {
-    "RAY_USAGE_STATS_ENABLED": "0",
-    "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",  # some entry points report even that reporting is off
-    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
-}
-_LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}  # else Ray finds its address by way of a public DNS server
-
-
-def private_environment(scratch: Path) -> dict[str, str]:
-    """What keeps a Ray that we start on loopback."""
-    # Ray probes the clouds' metadata addresses unless this file exists, and no setting stops it.
-    (scratch / "ray_bootstrap_config.yaml").write_text("{}\n")
-    homes = dict.fromkeys(("HOME", "USERPROFILE", "RAY_TMPDIR"), str(scratch))
-    # Packages installed for the user, and the compiler's cache, stay where they were.
-    kept = {"PYTHONUSERBASE": site.getuserbase(), "XDG_CACHE_HOME": str(Path.home() / ".cache")}
-    return _QUIET | _LOOPBACK | homes | {name: os.environ.get(name, path) for name, path in kept.items()}
+MOST_STARTING = 256  # enough for an autoscaler to grow quickly, and too few to swamp the cluster's head
+_AFTER_A_REFUSAL_S = 10.0  # for a worker on a node that is better set up
 
 
 class Answer(NamedTuple):
-    call: int
     worker: int
-    result: bytes | None  # None if the worker has failed
+    result: bytes | None  # None if the worker is lost
     error: str
 
 
-def read_messages(pipe: IO[bytes]) -> Iterable[Any]:
-    unpacker = msgpack.Unpacker(max_buffer_size=0)
-    with contextlib.suppress(OSError, ValueError):  # the pipe was closed under us
-        while data := pipe.read(2**20):
-            unpacker.feed(data)
-            yield from unpacker
+class Pool:
+    name = "this machine"
 
-
-def _knock(address: str, timeout_s: float) -> None:
-    """Ray itself retries a dead address for minutes, or complains of a missing token first."""
-    host, _, port = address.removeprefix("ray://").rpartition(":")
-    if port.isdecimal():
-        try:
-            socket.create_connection((host.strip("[]"), int(port)), timeout_s).close()
-        except (OSError, OverflowError) as error:
-            raise ComponentError(
-                f"no Ray cluster answers at {address} ({error}). Check the address, and that its head is running"
-            ) from None
-
-
-class RayPool:
-    """Each worker is an instance of `actor`, named as module:Class, whose `call` takes and returns bytes."""
-
-    def __init__(self, actor: str, address: str | None, workers: int | None, timeout_s: float) -> None:
-        address = address or os.environ.get("RAY_ADDRESS") or "local"
-        self.name = "a private Ray" if address == "local" else f"the Ray cluster at {address}"
-        _knock(address, min(timeout_s, 10.0))
-        self.sent_bytes = self.received_bytes = 0
-        self._calls = itertools.count()
+    def __init__(self, log: logging.Logger) -> None:
+        self.workers: list[int] = []  # those that have started
+        self.sent_bytes = self.received_bytes = self._wanted = 0
+        self._starting: list[int] = []
+        self._refusals: list[str] = []
+        self._numbers, self._log, self._children = itertools.count(), log, Children()
         self._inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
-        self._children = Children()
-        try:
-            self._start(address)
-            self._send(actor, address, workers, timeout_s)
-            self._expect(timeout_s, f"{self.name} was not reached within {timeout_s:g} s")
-            joined = self._expect(timeout_s + 5, f"{self.name} started no worker within {timeout_s:g} s")
-            self.workers: list[int] = self._check_versions(joined, timeout_s)
-            self.asked = len(joined)
-        except BaseException:
-            self._children.close()
-            self._outbox.put(None)
-            raise
+
+    @property
+    def starting(self) -> int:
+        return len(self._starting)
+
+    def want(self, count: int) -> None:
+        """Ask for this many workers in all, and keep asking as they are lost. The caller drops idle ones."""
+        self._wanted = count
+        missing = min(max(count - len(self.workers) - len(self._refusals), 0), MOST_STARTING)
+        while len(self._starting) > missing:
+            self._send(self._starting.pop(), "drop")
+        while len(self._starting) < missing:
+            self._starting.append(worker := next(self._numbers))
+            self._send(worker, "add")
+
+    def wait_for(self, count: int, timeout_s: float) -> None:
+        """Wait until this many have started, or the time is up. Raises `ComponentError` if all that tried failed."""
+        deadline_s = time.monotonic() + timeout_s
+        while len(self.workers) < count and self._starting and (left_s := deadline_s - time.monotonic()) > 0:
+            self.answer(min(left_s, 1.0))
+            if self._refusals:
+                deadline_s = min(deadline_s, time.monotonic() + _AFTER_A_REFUSAL_S)
+        if self._refusals and not self.workers:
+            raise ComponentError(f"no worker could start on {self.name}: {self._refusals[0]}")
 
     def share(self, key: str, data: bytes) -> None:
-        """Put data in Ray's store, from where each node fetches it once. It replaces the last with this key."""
+        """Keep data for later calls, in place of the last with this key. Each node fetches it once."""
         self.sent_bytes += len(data)
-        self._send("share", key, data)
+        self._send(None, "share", key, data)
 
-    def call(self, worker: int, data: bytes, shared: Iterable[str] = ()) -> int:
+    def call(self, worker: int, data: bytes, shared: Iterable[str] = ()) -> None:
         self.sent_bytes += len(data)
-        self._send("call", number := next(self._calls), worker, data, list(shared))
-        return number
+        self._send(worker, "call", data, list(shared))
 
-    def answer(self, timeout_s: float | None) -> Answer | None:
-        """The next to come, or None in time. Raises `ComponentError` once Ray's driver is gone."""
+    def answer(self, timeout_s: float) -> Answer | None:
+        """The next answer. None if the time is up, or if other news came first, as when a worker joins.
+
+        Raises `ComponentError` once the whole pool is lost.
+        """
         try:
             message = self._inbox.get(timeout=timeout_s)
         except queue.Empty:
             return None
         if message is None:
             self._inbox.put(None)
+            self.workers, self._starting, self._wanted = [], [], 0
             raise ComponentError(f"the connection to {self.name} is lost")
-        answer = Answer(*message)
-        self.received_bytes += len(answer.result or b"")
-        return answer
+        kind, worker, detail = message
+        if worker in self.workers:
+            self.received_bytes += len(detail) if kind == "answer" else 0
+            return Answer(worker, detail, "") if kind == "answer" else Answer(worker, None, detail)
+        if worker in self._starting:
+            self._starting.remove(worker)
+            if kind == "joined":
+                self.workers.append(worker)
+                self._log.info("worker %d has started on %s", worker, self.name)
+            else:
+                self._send(worker, "drop")
+                self._failed_to_start(detail, by_chance=kind == "lost" and bool(self.workers))
+            self.want(self._wanted)
+        return None
+
+    def has_news(self) -> bool:
+        return not self._inbox.empty()
 
     def drop(self, worker: int) -> None:
-        self.workers.remove(worker)
-        self._send("drop", worker)
+        """End a worker. Another is asked for, if fewer are left than are wanted."""
+        if worker in self.workers:
+            self.workers.remove(worker)
+            self._send(worker, "drop")
+            self.want(self._wanted)
 
     def close(self) -> None:
-        self._outbox.put(None)  # at the end of its input the driver shuts Ray down
-        self._children.end(self._driver, grace_s=5.0)
+        raise NotImplementedError
+
+    def _failed_to_start(self, cause: str, by_chance: bool) -> None:
+        """One that died while others work, as when its node was taken away, is replaced. The rest would fail again."""
+        if cause not in self._refusals:
+            self._log.warning("a worker could not start on %s: %s", self.name, cause)
+        if not by_chance:
+            self._refusals.append(cause)
+
+    def _send(self, worker: int | None, order: str, *details: Any) -> None:
+        raise NotImplementedError
+
+
+class ProcessPool(Pool):
+    """`make` is a pickled function that builds a worker."""
+
+    def __init__(self, make: bytes, log: logging.Logger) -> None:
+        super().__init__(log)
+        self._make, self._shared = make, {}
+        self._lines: dict[int, Line] = {}
+
+    def close(self) -> None:
+        for line in self._lines.values():
+            line.hang_up()
+        for worker in self.workers:
+            self._children.end(self._lines[worker].process, grace_s=2.0)
         self._children.close()
 
-    def _start(self, address: str) -> None:
-        scratch = self._children.scratch
-        local = address.removeprefix("ray://").startswith(("127.", "localhost"))
-        env = private_environment(scratch) if address == "local" else _QUIET | (_LOOPBACK if local else {})
-        self._log = scratch / "driver.log"
-        with self._log.open("wb") as log:
-            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": log, "bufsize": 0}
-            self._driver = self._children.start(python_module(f"{__package__}.driver"), env, **pipes)
-        for target in (self._write, self._read):
-            threading.Thread(target=target, daemon=True).start()
+    def _send(self, worker: Any, order: str, *details: Any) -> None:
+        if order == "share":
+            self._shared[details[0]] = details[1]
+        elif order == "call":
+            self._lines[worker].send(details[0], *(self._shared[key] for key in details[1]))
+        elif order == "drop":
+            self._lines[worker].hang_up()
+            self._children.end(self._lines.pop(worker).process)
+        else:
 
-    def _send(self, *message: Any) -> None:
-        self._outbox.put(pack_plain(message))
+            def hear(message: Any) -> None:
+                kind, detail = message or ("lost", "its process has ended")
+                self._inbox.put((kind, worker, detail))
 
-    def _write(self) -> None:
-        assert self._driver.stdin is not None
-        with contextlib.suppress(OSError, ValueError), self._driver.stdin as pipe:
-            while message := self._outbox.get():
-                rest = memoryview(message)
-                while rest:
-                    rest = rest[pipe.write(rest) :]
+            self._lines[worker] = Line(self._children, "pool", {"PYTHONPATH": os.pathsep.join(sys.path)}, hear)
+            self._lines[worker].send(self._make)
 
-    def _read(self) -> None:
-        assert self._driver.stdout is not None
-        for message in read_messages(self._driver.stdout):
-            self._inbox.put(message)
-        self._inbox.put(None)
 
-    def _expect(self, timeout_s: float, late: str) -> Any:
-        cure = "Check the address and RAY_AUTH_TOKEN, and run this on one of the cluster's nodes"
-        try:
-            message = self._inbox.get(timeout=timeout_s)
-        except queue.Empty:
-            raise ComponentError(f"{late}. {cure}") from None
-        if message is None:
-            time.sleep(0.1)  # for its last words to reach the file
-            message = {"error": self._log.read_text(errors="replace")[-1000:]}
-        if "error" in message:
-            raise ComponentError(f"{self.name} cannot be used: {message['error'].strip()}")
-        return message["workers"]
+def _serve() -> None:
+    """The main function of a `ProcessPool`'s worker."""
+    orders, answer = far_end()
+    try:
+        worker = pickle.loads(next(orders)[0])()
+    except Exception as error:
+        answer("refused", f"{type(error).__name__}: {error}")
+        return
+    answer("joined", "")
+    for data in orders:
+        answer("answer", worker.call(*data))
+    worker.close()
 
-    def _check_versions(self, joined: list[dict[str, str]], timeout_s: float) -> list[int]:
-        ours = {name: version(name) for name in ("packloop", "numba")}
-        for worker in joined:
-            for name in ours.keys() & worker.keys():
-                if worker[name] != ours[name]:
-                    raise ComponentError(
-                        f"a node of {self.name} has {name} {worker[name]}, and this host has {ours[name]}. "
-                        "Install the same version on every node"
-                    )
-        working = [number for number, worker in enumerate(joined) if "error" not in worker]
-        if not working:
-            fault = joined[0]["error"] or f"none got a free CPU within {timeout_s:g} s"
-            raise ComponentError(f"{self.name} started no worker: {fault}. Is packloop installed on every node?")
-        return working
+
+if __name__ == "__main__":
+    _serve()

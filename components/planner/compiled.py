@@ -2,118 +2,166 @@
 
 import numpy as np
 
-from ...protocols import Array, Pack
+from ...protocols import Array, Limits, Pack
 from ...protocols.hosting.cores import threads_apart
-from ..battery.cell import curve_at
-from ..compiling import leaf
+from ..compiling import kernel, leaf
 from . import kernel as k
-from .policy import pulling_gain, soc_spread
-from .problem import Problem, State, serving_pack
+from .present import fit_curves
+from .problem import CLIPPING_PASSES, Problem, Start
+from .vectorising.lowering import LANES, call_stage, compile_stage
 
-# Waking a thread costs as much as some 30,000 cell-steps, so it must get many times that.
-CELL_STEPS_PER_THREAD = 400_000
-_LANES = 16
+# Waking a thread costs as much as some 100,000 cell-steps, so it must get many times that.
+CELL_STEPS_PER_THREAD = 800_000
+_START, _SHARE, _CLIP, _ADVANCE, _FINISH = range(len(k.Stages._fields))
+_LINE = 16  # float32s in a cache line
 
 
-def _aligned_rows(rows: int, cells: int) -> k.Table:
-    """A table whose rows start on cache lines, an odd number of lines apart so as not to share cache sets."""
-    # Rows are at least 128 wide: on narrower ones, the compiler's overlap check could depend on addresses.
-    width = (max(-(-cells // _LANES), 8) | 1) * _LANES
+def _aligned_rows(rows: int, length: int) -> np.ndarray:
+    """Rows that start on cache lines, an odd number of lines apart so as not to share cache sets."""
+    width = (-(-length // _LINE) | 1) * _LINE
     # NumPy asks for huge pages from 4 MB up. On a large pack, small ones would overflow the address cache.
-    size = rows * width + _LANES
-    memory = np.empty(size + 2**20 if size > 2**18 else size, np.float32)
-    start = -(memory.ctypes.data // 4) % (2**19 if size > 2**18 else _LANES)
+    size = rows * width + _LINE
+    memory = np.zeros(size + 2**20 if size > 2**18 else size, np.float32)
+    start = -(memory.ctypes.data // 4) % (2**19 if size > 2**18 else _LINE)
     return memory[start : start + rows * width].reshape(rows, width)
 
 
 @leaf
-def _fit_parabolas(curve: Array, soc: Array, near: float, far: float, fits: np.ndarray, row: int) -> None:
-    """For each cell, the parabola in the change of SoC that meets the curve at 0, `near` and `far`."""
-    per_near, per_far, per_gap = 1 / near, 1 / far, 1 / (far - near)
+def _lay_out_state(soc: Array, temperature_K: Array, ambient_K: Array, table: np.ndarray, given: np.ndarray) -> None:
+    base_soc, base_K, spread = soc.mean(), temperature_K.mean(), 0.0
     for j in range(len(soc)):
-        here = curve_at(curve, soc[j])
-        near_slope = (curve_at(curve, soc[j] + near) - here) * per_near
-        bend = ((curve_at(curve, soc[j] + far) - here) * per_far - near_slope) * per_gap
-        fits[row, j], fits[row + 1, j], fits[row + 2, j] = here, near_slope - bend * near, bend
+        table[k.START_SOC, j], table[k.START_K, j] = soc[j] - base_soc, temperature_K[j] - base_K
+        table[k.AMBIENT_K, j], spread = ambient_K[j] - base_K, max(spread, abs(soc[j] - base_soc))
+    given[k.BASE_SOC], given[k.BASE_K], given[k.SOC_SPREAD] = base_soc, base_K, spread
 
 
 @leaf
-def fit_curves(pack: Pack, soc: Array, energies_J: Array, fits: np.ndarray) -> tuple[tuple[float, float], float]:
-    """Fill six rows with the parabolas of u and R. Returns their span, and the pack's SoC per joule."""
-    soc_per_J = 1 / (3600 * pack.capacity_Ah.sum() * curve_at(pack.ocv_curve_V, soc.mean()))
-    travel, low, high = 0.0, -1e-3, 1e-3
-    for energy_J in energies_J:
-        travel -= 2 * energy_J * soc_per_J  # twice the pack's own, which covers a cell with twice its share
-        low, high = min(low, travel), max(high, travel)
-    far, other = (low, high) if -low > high else (high, low)
-    near = other if abs(other) > abs(far) / 4 else far / 2
-    _fit_parabolas(pack.ocv_curve_V, soc, near, far, fits, 0)
-    _fit_parabolas(pack.resistance_curve_ohm, soc, near, far, fits, 3)
-    for j in range(len(soc)):
-        fits[3, j] += pack.resistance_ohm[j]
-    return (low, high), soc_per_J
+def _run(address: int, memory: tuple, most: int) -> None:
+    for _ in range(most):
+        if not call_stage((address, *memory)):
+            break
 
 
 @leaf
-def _lay_out_state(pack: Pack, soc: Array, temperature_K: Array, energies_J: Array, cells: k.Table) -> tuple:
-    """Returns the last four fields of a `Course`."""
-    base_soc, base_K = soc.mean(), temperature_K.mean()
-    for j in range(len(soc)):
-        cells[k.START_SOC, j], cells[k.START_K, j] = soc[j] - base_soc, temperature_K[j] - base_K
-        cells[k.AMBIENT_K, j] = pack.ambient_K[j] - base_K
-    fitted_soc, soc_per_J = fit_curves(pack, soc, energies_J, cells[k.U0 : k.R2 + 1])
-    return base_soc, base_K, fitted_soc, soc_per_J
+def _ready(step: int, steps_s: Array, demand_W: Array, slots: np.ndarray) -> int:
+    """Tells the stages of this step. Returns 0 if it discharges, and 1 if it charges."""
+    for lane in range(slots.shape[1]):
+        slots[k.POWER_W, lane], slots[k.STEP_S, lane] = abs(demand_W[step]), steps_s[step]
+    return int(demand_W[step] < 0)
+
+
+@kernel
+def _roll_out(
+    stages: np.ndarray,
+    passes: int,
+    steps_s: Array,
+    weights: Array,
+    table: np.ndarray,
+    given: np.ndarray,
+    cells: int,
+    demand_W: Array,
+    work: np.ndarray,
+    slots: np.ndarray,
+    thetas: Array,
+) -> Array:
+    """A line of rows for each particle. `stages` has their addresses, for discharge and for charge."""
+    (steps, families), lanes, squares = weights.shape, slots.shape[1], k.THETA + thetas.shape[1]
+    addresses = table.ctypes.data, work.ctypes.data, slots.ctypes.data, given.ctypes.data
+    memory = (*addresses, table.shape[1], work.shape[1] // lanes, cells)
+    # A particle that equals the one before it is copied, as when the ensemble gathers in a corner.
+    distinct, is_new = [0], np.zeros(len(thetas), np.bool_)
+    for particle in range(1, len(thetas)):
+        for part in range(thetas.shape[1]):
+            is_new[particle] |= thetas[particle, part] != thetas[particle - 1, part]
+        if is_new[particle]:
+            distinct.append(particle)
+    rows = np.empty((len(thetas), steps * families))
+    for first in range(0, len(distinct), lanes):
+        used = min(lanes, len(distinct) - first)
+        for lane in range(lanes):
+            for part in range(thetas.shape[1]):
+                slots[k.THETA + part, lane] = thetas[distinct[first + min(lane, used - 1)], part]
+        side = _ready(0, steps_s, demand_W, slots)
+        _run(stages[side, _START], memory, 1)
+        _run(stages[side, _SHARE], memory, 2)
+        for step in range(steps):
+            _run(stages[side, _CLIP], memory, passes)
+            _run(stages[side, _ADVANCE], memory, 1)
+            side = _ready(min(step + 1, steps - 1), steps_s, demand_W, slots)
+            _run(stages[side, _SHARE if step + 1 < steps else _FINISH], memory, 2)
+            for lane in range(used):
+                line = rows[distinct[first + lane]]
+                for family in range(families):
+                    line[step * families + family] = weights[step, family] * np.sqrt(slots[squares + family, lane])
+    for particle in range(1, len(thetas)):
+        if not is_new[particle]:
+            for row in range(rows.shape[1]):
+                rows[particle, row] = rows[particle - 1, row]
+    return rows
 
 
 class CompiledRollouts:
-    def __init__(self, problem: Problem, threads: int = 1) -> None:
-        self._problem, self._threads = problem, threads
-        self._cells = _aligned_rows(k.CELL_ROWS, problem.pack.cells)
-        self._work = [_aligned_rows(k.WORK_ROWS, problem.pack.cells)]
+    def __init__(self, problem: Problem, cells: int, threads: int = 1) -> None:
+        sides, families = k.trace_stages(problem)
+        self._code = [[*map(compile_stage, stages)] for stages in sides]
+        addresses = np.array([[code.address for code in side] for side in self._code], np.int64)
+        self._table, self._given = _aligned_rows(k.TABLE_ROWS, cells), np.zeros(k.GIVEN, np.float32)
+        self._given[k.BAND_MARGIN], self._given[k.PER_SCALES :] = (
+            problem.band_margin,
+            1 / np.array(problem.violation_scales),
+        )
+        passes = CLIPPING_PASSES - 1 if problem.steep else 0
+        self._fixed = addresses, passes, problem.steps_s, problem.row_weights(families), self._table, self._given
+        self._problem, self._threads, self._slots = (
+            problem,
+            threads,
+            k.THETA + len(problem.policy.parameters) + families,
+        )
+        self._memories = [self._memory()]
         self._pool = threads_apart(threads)  # starts no thread until it is used
-        self._inverse_scales = tuple(1 / scale for scale in problem.violation_scales)
-        self._serving: np.ndarray | slice | None = None
+        self._pack: Pack | None = None
+        self._limits: Limits | None = None
 
-    def begin(self, state: State) -> None:
-        problem, count = self._problem, len(state.soc)
-        if not (isinstance(state.serving, slice) and isinstance(self._serving, slice)):
-            self._lay_out_parameters(state.serving, self._cells[:, :count])
-        # Copies, since a read-only array is another type to the compiler.
-        soc, temperature_K, demand_W = state.soc.copy(), state.temperature_K.copy(), state.demand_W.copy()
-        start = _lay_out_state(self._pack, soc, temperature_K, demand_W * problem.steps_s, self._cells)
-        gain = pulling_gain(soc_spread(soc) / problem.limits.soc_band) if problem.extended else 0.0
-        cost = problem.limits, self._inverse_scales, problem.band_margin
-        course = k.Course(count, problem.extended, *cost, gain, *start)
-        self._course = course, problem.steps_s, demand_W, problem.row_weights, problem.barrier
-        self._cell_steps = count * len(demand_W)
+    def begin(self, start: Start) -> None:
+        table, given = self._table, self._given
+        if start.pack is not self._pack:
+            self._lay_out_pack(start.pack, start.numbers)
+        if start.limits is not self._limits:
+            self._limits, given[k.LIMITS : k.BAND_MARGIN] = start.limits, np.hstack(start.limits)
+        _lay_out_state(start.soc, start.temperature_K, start.pack.ambient_K, table, given)
+        given[k.FIT_LOW : k.SOC_PER_J + 1] = fit_curves(self._problem, start, table[k.U0 : k.R2 + 1])
+        self._course = *self._fixed, len(start.soc), start.demand_W
+        self._cell_steps = len(start.soc) * len(start.demand_W)
 
     def rows(self, thetas: Array) -> Array:
-        thetas, rows = np.ascontiguousarray(thetas), np.empty((len(thetas), self._problem.row_weights.size))
-        threads = min(self._threads, len(thetas), len(thetas) * self._cell_steps // CELL_STEPS_PER_THREAD)
+        thetas, groups = np.ascontiguousarray(thetas), -(-len(thetas) // LANES)
+        threads = min(self._threads, groups, groups * LANES * self._cell_steps // CELL_STEPS_PER_THREAD)
         if threads <= 1:
-            k.roll_out(self._cells, self._work[0], *self._course, thetas, rows)
-            return rows
-        while len(self._work) < threads:
-            self._work.append(_aligned_rows(k.WORK_ROWS, self._problem.pack.cells))
+            return _roll_out(*self._course, *self._memories[0], thetas)
+        self._memories += [self._memory() for _ in range(threads - len(self._memories))]
         # Small batches from one queue, so that a thread which wakes late or runs slowly holds nobody up.
-        size = max(CELL_STEPS_PER_THREAD // 2 // self._cell_steps, 1)
-        starts = iter(range(0, len(thetas), size))
+        size = LANES * max(CELL_STEPS_PER_THREAD // 2 // (LANES * self._cell_steps), 1)
+        firsts, found = iter(range(0, len(thetas), size)), {}
 
-        def work_through(work: k.Table) -> None:
-            for start in starts:
-                k.roll_out(self._cells, work, *self._course, thetas[start : start + size], rows[start : start + size])
+        def work_through(memory: tuple[np.ndarray, np.ndarray]) -> None:
+            for first in firsts:
+                found[first] = _roll_out(*self._course, *memory, thetas[first : first + size])
 
-        list(self._pool.map(work_through, self._work[:threads]))
-        return rows
+        list(self._pool.map(work_through, self._memories[:threads]))
+        return np.concatenate([found[first] for first in sorted(found)])
 
     def close(self) -> None:
         self._pool.shutdown()
 
-    def _lay_out_parameters(self, serving: np.ndarray | slice, cells: k.Table) -> None:
-        self._serving = serving
-        self._pack = pack = serving_pack(self._problem.pack, serving)
-        cells[k.CONVERTER_OHM] = pack.converter_resistance_ohm
-        cells[k.CAPACITY_AS] = 3600 * pack.capacity_Ah
-        cells[k.SOC_PER_AS] = 1 / cells[k.CAPACITY_AS]
-        cells[k.K_PER_J] = 1 / pack.heat_capacity_J_per_K
-        cells[k.COOLING_PER_S] = cells[k.K_PER_J] / pack.thermal_resistance_K_per_W
+    def _memory(self) -> tuple[np.ndarray, np.ndarray]:
+        """The work and the slots of one thread."""
+        slots = _aligned_rows(1, self._slots * LANES)[0, : self._slots * LANES].reshape(-1, LANES)
+        return _aligned_rows(k.WORK_ROWS, self._table.shape[1] * LANES), slots
+
+    def _lay_out_pack(self, pack: Pack, numbers: Array) -> None:
+        self._pack, table = pack, self._table[:, : pack.cells]
+        table[k.CONVERTER_OHM], table[k.NUMBER] = pack.converter_resistance_ohm, numbers
+        table[k.CAPACITY_AS] = 3600 * pack.capacity_Ah
+        table[k.SOC_PER_AS] = 1 / table[k.CAPACITY_AS]
+        table[k.K_PER_J] = 1 / pack.heat_capacity_J_per_K
+        table[k.COOLING_PER_S] = table[k.K_PER_J] / pack.thermal_resistance_K_per_W

@@ -11,18 +11,25 @@ import numpy as np
 
 from ...protocols import Array
 from ..compiling import kernel
+from .policy import SolveError
 
 _FAR = 10.0  # λ times the costs' standard deviation, which is about 1 in a tempered step
 
 
-class SolveError(ArithmeticError):
-    """This solve has no answer, though the next may."""
+class NotFinite(SolveError):
+    def __init__(self, thetas: Array, rows: Array) -> None:
+        with np.errstate(all="ignore"):
+            self.theta: Array = thetas[np.nan_to_num((rows**2).sum(axis=1), nan=np.inf).argmax()]
+        super().__init__(f"the costs of the {len(rows)} particles are not all finite, as at {self.theta.round(3)}")
 
 
 class Posterior(NamedTuple):
+    """What EnKI found: the parameters' mean and covariance, its iterations, and the last ensemble (M × p)."""
+
     mean: Array
     covariance: Array
     iterations: int
+    ensemble: Array
 
 
 @kernel
@@ -78,6 +85,13 @@ def _informative(rows: Array) -> Array:
 
 
 @kernel
+def _solve(system: Array, noise: float, right: Array) -> Array:
+    for row in range(len(system)):
+        system[row, row] += noise
+    return np.ascontiguousarray(np.linalg.solve(system, right))
+
+
+@kernel
 def kalman_update(thetas: Array, rows: Array, step: float, draws: Array) -> Array:
     """θ += K·(0 − y − noise), with K = C_θy·(C_yy + I/λ)⁻¹ from the noise-free rows y.
 
@@ -86,11 +100,11 @@ def kalman_update(thetas: Array, rows: Array, step: float, draws: Array) -> Arra
     rows = _informative(rows)
     if rows.shape[1] == 0:
         return thetas
-    row_spread = _centred(rows)
-    system = row_spread.T @ row_spread
-    for row in range(len(system)):
-        system[row, row] += (len(thetas) - 1) / step
-    gain = np.linalg.solve(system, row_spread.T @ _centred(thetas))
+    row_spread, theta_spread, noise = _centred(rows), _centred(thetas), (len(thetas) - 1) / step
+    if rows.shape[1] <= len(rows):
+        gain = _solve(row_spread.T @ row_spread, noise, row_spread.T @ theta_spread)
+    else:  # the same gain, from the smaller system
+        gain = row_spread.T @ _solve(row_spread @ row_spread.T, noise, theta_spread)
     variances, axes = np.linalg.eigh(gain.T @ gain)
     # The symmetric root, which does not depend on the signs that the axes happen to get.
     root = (axes * np.sqrt(np.abs(variances) / step)) @ axes.T
@@ -114,11 +128,20 @@ def onto_simplex(thetas: Array) -> Array:
     return projected
 
 
-def _costs(rows: Array) -> Array:
-    costs = 0.5 * np.vecdot(rows, rows)
-    if not math.isfinite(np.vecdot(costs, costs)):
-        raise SolveError(f"the costs of the {len(costs)} rollouts are not all finite")
-    return costs
+@kernel
+def _judge(rows: Array, remaining: float, last: bool) -> tuple[float, float, float]:
+    """The next λ, and the mean and the standard deviation of the costs. The last is not finite unless all are."""
+    costs = np.empty(len(rows))
+    for particle in range(len(rows)):
+        costs[particle] = 0.5 * np.dot(rows[particle], rows[particle])
+    spread = costs.std()
+    return remaining if last or not math.isfinite(spread) else tempering_step(costs, remaining), costs.mean(), spread
+
+
+@kernel
+def _moments(thetas: Array) -> tuple[Array, Array]:
+    spread = _centred(thetas)
+    return thetas.sum(axis=0) / len(thetas), spread.T @ spread / (len(thetas) - 1)
 
 
 def invert(
@@ -127,25 +150,34 @@ def invert(
     project: Callable[[Array], Array],
     max_iterations: int,
     random: np.random.Generator,
+    cautious: bool = True,
 ) -> Posterior:
-    """Move a prior ensemble to the posterior under the cost ½‖rows‖², in steps λ that add up to 1."""
+    """Move a prior ensemble to the posterior under the cost ½‖rows‖², in steps λ that add up to 1.
+
+    What remains for the last step may extrapolate far, and then be projected into the wrong corner. If `cautious`,
+    such a step is tried out, and gives way to the best of three shorter ones if it raises the cost.
+    """
+
+    def costs_of(tried: Array) -> Array:
+        if not math.isfinite((costs := 0.5 * np.vecdot(rows := rows_of(tried), rows)).sum()):
+            raise NotFinite(tried, rows)
+        return costs
+
     remaining, iterations = 1.0, 0
     while remaining > 0:
         iterations += 1
-        costs = _costs(rows := rows_of(thetas))
-        step = remaining if iterations == max_iterations else tempering_step(costs, remaining)
+        step, mean_cost, spread = _judge(rows := rows_of(thetas), remaining, iterations == max_iterations)
+        if not math.isfinite(spread):
+            raise NotFinite(thetas, rows)
         draws = random.standard_normal(thetas.shape)
         try:
             moved = project(kalman_update(thetas, rows, step, draws))
-            # What remains may be a step that extrapolates far, and is then projected into the wrong corner.
-            far = step == remaining and step * costs.std() > _FAR
-            if far and _costs(rows_of(moved.mean(axis=0, keepdims=True)))[0] > costs.mean():
-                shorter = [project(kalman_update(thetas, rows, size / costs.std(), draws)) for size in (1, 3, _FAR)]
-                moved = shorter[_costs(rows_of(np.mean(shorter, axis=1))).argmin()]
+            far = cautious and step == remaining and step * spread > _FAR
+            if far and costs_of(_moments(moved)[0][None])[0] > mean_cost:
+                shorter = [project(kalman_update(thetas, rows, size / spread, draws)) for size in (1, 3, _FAR)]
+                moved = shorter[costs_of(np.array([_moments(each)[0] for each in shorter])).argmin()]
         except np.linalg.LinAlgError as error:
             raise SolveError(f"the Kalman update failed: {error}") from None
         thetas = moved
         remaining -= step
-    mean = thetas.sum(axis=0) / len(thetas)
-    spread = thetas - mean
-    return Posterior(mean, spread.T @ spread / (len(thetas) - 1), iterations)
+    return Posterior(*_moments(thetas), iterations, thetas)

@@ -1,279 +1,168 @@
-"""The rollout of `reference.py`, compiled. Every loop over the cells is branch-free, so that it vectorises.
+"""The rollout of `reference.py`, stated on traced values so that it can be compiled together with any policy.
 
-Each cell's u(q) and R(q) are parabolas about its present SoC, since neither a table look-up nor exp
-would vectorise. The loops are bound by cache bandwidth, so they work in float32, with SoC and
-temperature held as offsets from the pack's starting mean to keep their digits.
-Particles never interact, so each gives the same bits however they are divided among threads or machines.
+Each cell's u(q) and R(q) are parabolas about its present SoC, since a table look-up would not vectorise. The numbers
+are float32, so SoC and temperature are held as offsets from the pack's starting mean, which keeps their digits.
 """
 
-import math
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ...protocols import Array, Limits
-from ..compiling import compiler
-from .policy import RESISTANCE_FLOOR_OHM, SOC_EDGE, SOC_FLOOR, TEMPERATURE_EDGE, TILT
-from .reference import CLIPPING_PASSES
+from ...protocols import Limits
+from .policy import RESISTANCE_FLOOR_OHM, Cells, mistakes_named
+from .problem import FAMILIES, Problem
+from .vectorising.tracing import Stage, TracingError, as_value, for_each_cell, in_given, in_slot, in_table, in_work
 
-Table: TypeAlias = NDArray[np.float32]
-Barrier: TypeAlias = tuple[float, float] | None
+# The table's rows, which a solve does not change.
+START_SOC, START_K, AMBIENT_K, U0, U1, U2, R0, R1, R2 = range(9)
+CONVERTER_OHM, CAPACITY_AS, SOC_PER_AS, K_PER_J, COOLING_PER_S, NUMBER, TABLE_ROWS = range(9, 16)
+# What is given for the whole solve. The fit's span is the change of SoC over which the parabolas hold.
+BASE_SOC, BASE_K, FIT_LOW, FIT_HIGH, SOC_PER_J, SOC_SPREAD, LIMITS = range(7)
+BAND_MARGIN, PER_SCALES = LIMITS + 10, LIMITS + 11
+GIVEN = PER_SCALES + len(FAMILIES) - 1
+# The work's rows: how far a cell's SoC has moved, its temperature, and its current for each unit of TOTAL.
+MOVED, KELVIN, PER_TOTAL, WORK_ROWS = range(4)
+# The slots. θ follows them, and then the square of each family's row.
+POWER_W, STEP_S, MEAN_SOC, MEAN_K, TOTAL, SHARE_SCALE, CAPPED, THETA = range(8)
 
-# Rows of the table `cells`, which a solve does not change.
-START_SOC, START_K, U0, U1, U2, R0, R1, R2, CONVERTER_OHM = range(9)
-SOC_PER_AS, CAPACITY_AS, K_PER_J, COOLING_PER_S, AMBIENT_K = range(9, 14)
-CELL_ROWS = 14
-# Rows of `work`, which belongs to one particle at a time. The policies use the last two as they like.
-SOC, KELVIN, OCV, OHM, PER_W, SOC_TERM, HEAT_TERM = range(7)
-CAP = SOC_TERM
-WORK_ROWS = 7
-
-# One plain literal would turn a whole loop to float64, so every scalar in one is cast.
-f32: Any = np.float32
-ZERO, ONE = f32(0), f32(1)
-# A signed index is checked for being negative, which can keep a loop from vectorising.
-unsigned: Any = np.uint64
-
-# Sums may be reordered, but NaN must stay NaN so that a failed solve is noticed.
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "_nrt": False, "forceinline": True}
-vectorised: Any = compiler(**_OPTIONS)
+_SLACK = 4e-7  # a value that was clipped to a limit must not violate it by rounding
 
 
-class Course(NamedTuple):
-    """The scalars of one solve."""
+class Stages(NamedTuple):
+    """The parts of a rollout for one sign of the demand."""
 
-    cells: int
-    extended: bool
-    limits: Limits
-    inverse_scales: tuple[float, ...]
-    band_margin: float
-    pulling_gain: float
-    base_soc: float  # what the offsets count from
-    base_K: float
-    fitted_soc: tuple[float, float]  # the change of SoC over which the parabolas hold
-    soc_per_J: float
+    start: Stage
+    share: Stage  # also judges the bands after the step before, which saves a sweep
+    clip: Stage
+    advance: Stage
+    finish: Stage  # judges the bands after the last step
 
 
-@vectorised
-def _above(value: float, floor: float) -> float:
-    return floor if value < floor else value
+def trace_stages(problem: Problem) -> tuple[list[Stages], int]:
+    """The stages for discharge and for charge, and the rows of a step. Raises `InputError` for a policy's mistake."""
+    at_rest = {in_work(MOVED): 0, in_slot(MEAN_SOC): 0, in_slot(MEAN_K): 0, in_slot(SHARE_SCALE): 1}
+    start, stages, counts = Stage(at_rest | {in_work(KELVIN): in_table(START_K)}), [], set()
+    for step in (_Step(problem, 1.0), _Step(problem, -1.0)):
+        with mistakes_named(problem.policy):
+            shares = problem.policy.shares(step.theta, step.cells)
+            costs = problem.policy.costs(step.theta, step.cells, step.current_A)
+            if shares is None or not isinstance(costs, list | tuple):
+                raise TracingError("`shares` must return the shares, and `costs` a list")
+            counts.add(len(costs))
+            if len(counts) > 1:
+                raise TracingError("`costs` must return as many terms in charge as in discharge")
+            shares, costs = for_each_cell(shares), [*map(as_value, costs)]
+        stages.append(Stages(start, step.share(shares), step.clip(), step.advance(costs), Stage(step.bands())))
+    return stages, len(FAMILIES) + counts.pop()
 
 
-@vectorised
-def _clip(value: float, low: float, high: float) -> float:
-    value = _above(value, low)
-    return high if value > high else value
+def _total_power(power_W: Any, sign: float, shares: Any, per_total: Any, path_ohm: Any) -> Any:
+    """|S| in S − b·S² = P, for each unit of share."""
+    share_sum = shares.sum()
+    b_per_W = (path_ohm * per_total * per_total).sum() / share_sum**2
+    return 2 * power_W / (1 + np.sqrt(np.maximum(1 - 4 * sign * b_per_W * power_W, 0))) / share_sum
 
 
-@vectorised
-def _past(bands: float, edge: float) -> float:
-    return bands - _clip(bands, -edge, edge)
+class _Step:
+    def __init__(self, problem: Problem, sign: float) -> None:
+        self._problem, self._sign = problem, sign
+        self._base_soc, self._base_K = in_given(BASE_SOC), in_given(BASE_K)
+        self._soc, self._kelvin = in_table(START_SOC) + in_work(MOVED), in_work(KELVIN)
+        moved = np.clip(in_work(MOVED), in_given(FIT_LOW), in_given(FIT_HIGH))
+        self._cell_ohm = np.maximum(in_table(R0) + moved * (in_table(R1) + moved * in_table(R2)), 0)
+        bounds = [in_given(LIMITS + place) for place in range(10)]
+        limits = Limits._make([*zip(bounds[:8:2], bounds[1:8:2], strict=True), *bounds[8:]])
+        self.theta = tuple(in_slot(THETA + place) for place in range(len(problem.policy.parameters)))
+        self.cells: Any = Cells(
+            sign=sign,
+            soc=self._base_soc + self._soc,
+            temperature_K=self._base_K + self._kelvin,
+            soc_deviation=self._soc - in_slot(MEAN_SOC),
+            temperature_deviation_K=self._kelvin - in_slot(MEAN_K),
+            ocv_V=in_table(U0) + moved * (in_table(U1) + moved * in_table(U2)),
+            path_ohm=self._cell_ohm + in_table(CONVERTER_OHM) + RESISTANCE_FLOOR_OHM,
+            capacity_Ah=in_table(CAPACITY_AS) / 3600,
+            heat_capacity_J_per_K=1 / in_table(K_PER_J),
+            thermal_resistance_K_per_W=in_table(K_PER_J) / in_table(COOLING_PER_S),
+            ambient_K=self._base_K + in_table(AMBIENT_K),
+            number=in_table(NUMBER),
+            mean_soc=self._base_soc + in_slot(MEAN_SOC),
+            mean_temperature_K=self._base_K + in_slot(MEAN_K),
+            soc_spread=in_given(SOC_SPREAD),
+            power_W=in_slot(POWER_W),
+            step_s=in_slot(STEP_S),
+            soc_per_step=in_slot(POWER_W) * in_slot(STEP_S) * in_given(SOC_PER_J),
+            limits=limits,
+        )
+        end = int(sign < 0)
+        headroom_As = (self._soc - (limits.soc[end] - self._base_soc)) * in_table(CAPACITY_AS)
+        self._cap_A = np.clip(headroom_As * (sign / in_slot(STEP_S)), 0, abs(limits.current_A[1 - end]))
+        self._wanted_A = in_work(PER_TOTAL) * in_slot(TOTAL)
+        size_A = np.minimum(self._wanted_A, self._cap_A) if problem.steep else self._wanted_A
+        self.current_A = size_A if sign > 0 else -size_A
 
+    def share(self, shares: Any) -> Stage:
+        """i = w·S/u."""
+        cells, scale = self.cells, in_slot(SHARE_SCALE)
+        # As in the controller, a floor lets a cell with no share help out once all the others are capped.
+        scaled = np.maximum(shares * scale, 1e-13)
+        per_total, given_sum = scaled / cells.ocv_V, np.maximum(shares, 0).sum()
+        # Shares may be of any size, but their squares must fit in a float32.
+        misfit = (given_sum * scale < 1e-3) | (given_sum * scale > 1e9)
+        total = _total_power(cells.power_W, self._sign, scaled, per_total, cells.path_ohm)
+        writes = {in_work(PER_TOTAL): per_total, in_slot(TOTAL): total, in_slot(CAPPED): 0}
+        return Stage(writes | self.bands() | {in_slot(SHARE_SCALE): np.where(misfit, 1 / given_sum, scale)}, misfit)
 
-@vectorised
-def _fourth_power(value: float) -> float:
-    return (value * value) * (value * value)
+    def clip(self) -> Stage:
+        """Hold the cells that are past their caps there, and find S again for the others."""
+        cells, over = self.cells, self._wanted_A > self._cap_A
+        held_A, per_total = np.where(over, self._cap_A, 0), np.where(over, 0, in_work(PER_TOTAL))
+        rest_W = cells.power_W - ((cells.ocv_V - self._sign * cells.path_ohm * held_A) * held_A).sum()
+        shares, capped = per_total * cells.ocv_V, over.sum()
+        changed = (capped != in_slot(CAPPED)) & (shares.sum() > 0)
+        total = abs(_total_power(rest_W, self._sign, shares, per_total, cells.path_ohm))
+        return Stage({in_slot(TOTAL): np.where(changed, total, in_slot(TOTAL)), in_slot(CAPPED): capped}, changed)
 
+    def advance(self, costs: list[Any]) -> Stage:
+        """One step of Euler's method, with the rows of the loss, the limits and the policy's own costs."""
+        cells, current_A, limits = self.cells, self.current_A, self.cells.limits
+        sag_V = self._cell_ohm * current_A
+        moved = in_work(MOVED) - cells.step_s * current_A * in_table(SOC_PER_AS)
+        soc = in_table(START_SOC) + moved
+        warming = sag_V * current_A * in_table(K_PER_J) - (self._kelvin - in_table(AMBIENT_K)) * in_table(COOLING_PER_S)
+        kelvin = self._kelvin + warming * np.minimum(cells.step_s, 1 / in_table(COOLING_PER_S))
+        writes = {
+            in_work(MOVED): moved,
+            in_work(KELVIN): kelvin,
+            self._square(0): (cells.path_ohm * current_A**2).sum(),
+        }
+        writes |= {in_slot(MEAN_SOC): soc.mean(), in_slot(MEAN_K): kelvin.mean()}
+        for family, value, base, (low, high) in (
+            (1, soc, self._base_soc, limits.soc),
+            (2, kelvin, self._base_K, limits.temperature_K),
+            (3, current_A, 0, limits.current_A),
+            (4, cells.ocv_V - sag_V, 0, limits.voltage_V),
+        ):
+            per_scale, half = in_given(PER_SCALES + family - 1), (high - low) / 2
+            violation = abs(value - (low - base + half)) * per_scale - (half * per_scale + _SLACK)
+            writes[self._square(family)] = self._penalty(violation)
+        return Stage(
+            writes | {self._square(family): (term**2).sum() for family, term in enumerate(costs, len(FAMILIES))}
+        )
 
-@vectorised
-def _squared_penalty(violation: float, barrier: Barrier) -> float:
-    if barrier is None:  # settled when compiling
-        hinge = _above(violation, ZERO)
-        return hinge * hinge
-    x = barrier[1] * violation
-    return f32(((x + math.log1p(math.exp(-x))) / barrier[0]) ** 2) if violation > 0 else ZERO
+    def bands(self) -> dict[Any, Any]:
+        deviations = {5: self.cells.soc_deviation, 6: self.cells.temperature_deviation_K}
+        return {
+            self._square(family): self._penalty(abs(each) * in_given(PER_SCALES + family - 1) - in_given(BAND_MARGIN))
+            for family, each in deviations.items()
+        }
 
+    def _square(self, family: int) -> Any:
+        return in_slot(THETA + len(self.theta) + family)
 
-@vectorised
-def _window(limit: tuple[float, float], base: float, inverse_scale: float) -> tuple[float, float, float]:
-    """A range as its middle, its scale and its half-width. The last has slack for a value clipped to it."""
-    half = 0.5 * (limit[1] - limit[0])
-    return f32(limit[0] + half - base), f32(inverse_scale), f32(half * inverse_scale + 2e-7)
-
-
-@vectorised
-def _outside(value: float, window: tuple[float, float, float], barrier: Barrier) -> float:
-    return _squared_penalty(abs(value - window[0]) * window[1] - window[2], barrier)
-
-
-@vectorised
-def _is_same(theta: Array, other: Array) -> bool:
-    distance = 0.0
-    for part in range(len(theta)):
-        distance += abs(theta[part] - other[part])
-    return distance == 0
-
-
-@vectorised
-def _restart(cells: Table, work: Table, count: int) -> None:
-    for j in range(unsigned(count)):
-        work[SOC, j], work[KELVIN, j] = cells[START_SOC, j], cells[START_K, j]
-
-
-@vectorised
-def read_curves(cells: Table, work: Table, course: Course) -> float:
-    """Fill OCV and OHM, and return the mean of R + R_C."""
-    low, high = f32(course.fitted_soc[0]), f32(course.fitted_soc[1])
-    path_sum_ohm = ZERO
-    for j in range(unsigned(course.cells)):
-        moved = _clip(work[SOC, j] - cells[START_SOC, j], low, high)
-        cell_ohm = _above(cells[R0, j] + moved * (cells[R1, j] + moved * cells[R2, j]), ZERO)
-        work[OCV, j] = cells[U0, j] + moved * (cells[U1, j] + moved * cells[U2, j])
-        work[OHM, j] = cell_ohm
-        path_sum_ohm += cell_ohm + cells[CONVERTER_OHM, j]
-    return path_sum_ohm / course.cells + RESISTANCE_FLOOR_OHM
-
-
-@vectorised
-def _total_power_W(demand_W: float, share_sum: float, loss_per_W2: float) -> float:
-    """S per unit of share, for shares that add up to `share_sum`."""
-    b_per_W = loss_per_W2 / (1.0 * share_sum) ** 2
-    return 2 * demand_W / (1 + math.sqrt(_above(1 - 4 * b_per_W * demand_W, 0.0))) / share_sum
-
-
-@vectorised
-def paper_policy(cells: Table, work: Table, course: Course, theta: Array, demand_W: float) -> float:
-    """Fill PER_W with w/u, and return S."""
-    base_soc, per_K, discharging = f32(course.base_soc), f32(1 / course.base_K), demand_W >= 0
-    soc_sum = heat_sum = ohm_sum = ZERO
-    for j in range(unsigned(course.cells)):
-        soc, warmth = _above(base_soc + work[SOC, j], f32(SOC_FLOOR)), ONE + work[KELVIN, j] * per_K
-        path_ohm = work[OHM, j] + cells[CONVERTER_OHM, j] + f32(RESISTANCE_FLOOR_OHM)
-        inverse = ONE / (soc * warmth * path_ohm)  # one division serves all three
-        soc_4 = _fourth_power(soc if discharging else inverse * warmth * path_ohm)
-        cool_4 = _fourth_power(inverse * soc * path_ohm)
-        soc_term, heat_term, ohm_term = soc_4 * soc_4, cool_4 * cool_4 * cool_4, inverse * soc * warmth
-        work[SOC_TERM, j], work[HEAT_TERM, j], work[PER_W, j] = soc_term, heat_term, ohm_term
-        soc_sum += soc_term
-        heat_sum += heat_term
-        ohm_sum += ohm_term
-    a, b, c = f32(theta[0] / soc_sum), f32(theta[1] / heat_sum), f32(theta[2] / ohm_sum)
-    loss_per_W2 = ZERO
-    for j in range(unsigned(course.cells)):
-        per_W = (a * work[SOC_TERM, j] + b * work[HEAT_TERM, j] + c * work[PER_W, j]) / work[OCV, j]
-        work[PER_W, j] = per_W
-        loss_per_W2 += (work[OHM, j] + cells[CONVERTER_OHM, j]) * per_W * per_W
-    return _total_power_W(demand_W, theta[0] + theta[1] + theta[2], loss_per_W2)
-
-
-@vectorised
-def extended_policy(
-    cells: Table, work: Table, course: Course, theta: Array, demand_W: float, step_s: float, means: tuple
-) -> None:
-    """Fill PER_W with w/u, not normalised."""
-    limits, mean_soc, mean_K, per_ohm = course.limits, f32(means[0]), f32(means[1]), f32(1 / means[2])
-    per_soc, per_K = f32((1 if demand_W >= 0 else -1) / limits.soc_band), f32(1 / limits.temperature_band_K)
-    step_bands = f32(abs(demand_W) * step_s * course.soc_per_J / limits.soc_band)
-    t0, t1, t2, t3, t4 = f32(theta[0]), f32(theta[1]), f32(theta[2]), f32(theta[3]), f32(theta[4])
-    gentle = f32(min(theta[3], course.pulling_gain))
-    least, most = f32(TILT[0]), f32(TILT[1])
-    damping = ONE / (ONE + t0 * step_bands)
-    ahead_gain, behind_gain = gentle / (ONE + (t0 + gentle) * step_bands), t3 / (ONE + (t0 + t3) * step_bands)
-    for j in range(unsigned(course.cells)):
-        ahead, warm = (work[SOC, j] - mean_soc) * per_soc, (work[KELVIN, j] - mean_K) * per_K
-        lossy = (work[OHM, j] + cells[CONVERTER_OHM, j] + f32(RESISTANCE_FLOOR_OHM)) * per_ohm - ONE
-        tilt = damping * (t0 * ahead - t1 * warm - t4 * _past(warm, f32(TEMPERATURE_EDGE)) - t2 * lossy)
-        outside = _past(ahead - step_bands * tilt, f32(SOC_EDGE))
-        tilt += behind_gain * outside + (ahead_gain - behind_gain) * _above(outside, ZERO)
-        work[PER_W, j] = cells[CAPACITY_AS, j] * (ONE + _clip(tilt, least, most)) / work[OCV, j]
-
-
-@vectorised
-def redistribute(cells: Table, work: Table, course: Course, demand_W: float, step_s: float) -> float:
-    """Turn PER_W into the size of each current, within the current and SoC limits. Returns their sign."""
-    limits, discharging = course.limits, demand_W >= 0
-    sign, per_s = f32(1 if discharging else -1), f32((1 if discharging else -1) / step_s)
-    soc_limit = f32((limits.soc[0] if discharging else limits.soc[1]) - course.base_soc)
-    rated_A = f32(limits.current_A[1] if discharging else -limits.current_A[0])
-    for j in range(unsigned(course.cells)):
-        work[CAP, j] = _clip((work[SOC, j] - soc_limit) * cells[CAPACITY_AS, j] * per_s, ZERO, rated_A)
-    total_W, was_capped = ZERO, -ONE
-    for _ in range(CLIPPING_PASSES):
-        share_sum = loss_per_W2 = capped_W = capped = ZERO
-        for j in range(unsigned(course.cells)):
-            per_W, cap_A, ocv_V = work[PER_W, j], work[CAP, j], work[OCV, j]
-            path_ohm = work[OHM, j] + cells[CONVERTER_OHM, j]
-            over = ONE if per_W * total_W > cap_A else ZERO
-            free_per_W = ZERO if per_W * total_W > cap_A else per_W
-            share_sum += free_per_W * ocv_V
-            loss_per_W2 += path_ohm * free_per_W * free_per_W
-            capped_W += over * (ocv_V - sign * path_ohm * cap_A) * cap_A
-            capped += over
-        if capped in (was_capped, f32(course.cells)):
-            break
-        was_capped = capped
-        total_W = f32(abs(_total_power_W(demand_W - sign * capped_W, share_sum, loss_per_W2)))
-    for j in range(unsigned(course.cells)):
-        work[PER_W, j] = _clip(work[PER_W, j] * total_W, ZERO, work[CAP, j])
-    return sign
-
-
-@vectorised
-def advance(cells: Table, work: Table, course: Course, total_W: float, step_s: float, barrier: Barrier) -> tuple:
-    """One Euler step at the currents PER_W·S. Returns the squares of five rows, and the new means."""
-    limits, scales, total_W, step_s = course.limits, course.inverse_scales, f32(total_W), f32(step_s)
-    soc_window = _window(limits.soc, course.base_soc, scales[0])
-    heat_window = _window(limits.temperature_K, course.base_K, scales[1])
-    current_window = _window(limits.current_A, 0.0, scales[2])
-    voltage_window = _window(limits.voltage_V, 0.0, scales[3])
-    loss_W = soc_row = heat_row = current_row = voltage_row = soc_sum = kelvin_sum = ZERO
-    for j in range(unsigned(course.cells)):
-        current_A, kelvin = work[PER_W, j] * total_W, work[KELVIN, j]
-        sag_V = work[OHM, j] * current_A
-        heat_W = sag_V * current_A
-        soc = work[SOC, j] - step_s * current_A * cells[SOC_PER_AS, j]
-        kelvin += step_s * (heat_W * cells[K_PER_J, j] - (kelvin - cells[AMBIENT_K, j]) * cells[COOLING_PER_S, j])
-        loss_W += heat_W + cells[CONVERTER_OHM, j] * current_A * current_A
-        soc_row += _outside(soc, soc_window, barrier)
-        heat_row += _outside(kelvin, heat_window, barrier)
-        current_row += _outside(current_A, current_window, barrier)
-        voltage_row += _outside(work[OCV, j] - sag_V, voltage_window, barrier)
-        work[SOC, j], work[KELVIN, j] = soc, kelvin
-        soc_sum += soc
-        kelvin_sum += kelvin
-    squares = loss_W, soc_row, heat_row, current_row, voltage_row
-    return squares, soc_sum / course.cells, kelvin_sum / course.cells
-
-
-@vectorised
-def band_squares(work: Table, course: Course, mean_soc: float, mean_K: float, barrier: Barrier) -> tuple:
-    soc_window = f32(mean_soc), f32(course.inverse_scales[4]), f32(course.band_margin)
-    heat_window = f32(mean_K), f32(course.inverse_scales[5]), f32(course.band_margin)
-    soc_row = heat_row = ZERO
-    for j in range(unsigned(course.cells)):
-        soc_row += _outside(work[SOC, j], soc_window, barrier)
-        heat_row += _outside(work[KELVIN, j], heat_window, barrier)
-    return soc_row, heat_row
-
-
-@vectorised
-def roll_out(
-    cells: Table,
-    work: Table,
-    course: Course,
-    steps_s: Array,
-    demands_W: Array,
-    weights: Array,
-    barrier: Barrier,
-    thetas: Array,
-    rows: Array,
-) -> None:
-    """Fill `rows`, which has a line for each particle, step by step."""
-    for particle in range(len(thetas)):
-        theta, mean_soc, mean_K = thetas[particle], 0.0, 0.0
-        if particle and _is_same(theta, thetas[particle - 1]):  # as when the ensemble gathers in a corner
-            for row in range(rows.shape[1]):
-                rows[particle, row] = rows[particle - 1, row]
-            continue
-        _restart(cells, work, course.cells)
-        for k in range(len(steps_s)):
-            mean_ohm = read_curves(cells, work, course)
-            if course.extended:
-                extended_policy(cells, work, course, theta, demands_W[k], steps_s[k], (mean_soc, mean_K, mean_ohm))
-                total_W = redistribute(cells, work, course, demands_W[k], steps_s[k])
-            else:
-                total_W = paper_policy(cells, work, course, theta, demands_W[k])
-            of_limits, mean_soc, mean_K = advance(cells, work, course, total_W, steps_s[k], barrier)
-            for family, square in enumerate(of_limits + band_squares(work, course, mean_soc, mean_K, barrier)):
-                rows[particle, k * weights.shape[1] + family] = weights[k, family] * math.sqrt(square)
+    def _penalty(self, violation: Any) -> Any:
+        """Σψ²."""
+        if self._problem.barrier is None:
+            return (np.maximum(violation, 0) ** 2).sum()
+        alpha, beta = self._problem.barrier
+        return (np.where(violation > 0, np.logaddexp(0, beta * violation) / alpha, 0) ** 2).sum()

@@ -1,14 +1,17 @@
 """The planner as a component."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
 import numpy as np
 
-from ...protocols import Array, Component, Context, Forecast, Inputs, Measurement, Outputs, Plan
+from ...protocols import Array, Component, Context, Forecast, Inputs, Limits, Measurement, Outputs, Pack, Plan
 from ...protocols.clock import NS_PER_S
 from ...protocols.errors import require_extra
-from .policy import POLICIES
+from .kernel import trace_stages
+from .policies import POLICIES
+from .problem import Problem
 from .settings import PlannerSettings
 
 
@@ -18,41 +21,57 @@ class Planner(Component):
     outputs = {"plan": Plan}
 
     def __init__(self, settings: PlannerSettings, context: Context) -> None:
-        from .solver import Solver  # here, so that checking a scenario does not load the compiler
+        from .present import state_after  # here, so that checking a scenario does not load the compiler
+        from .solver import Solver
 
         super().__init__(settings, context)
         pack = context.pack
         self._solver = Solver(pack, context.limits, settings, seed=context.random(), log=context.log)
         self._edges_s = context.delay_s + np.concatenate(([0.0], self._solver.steps_s.cumsum()))
-        self._failing = False
-        if settings.method == "enki":  # compiles before the clock starts
-            self._solver.solve(pack.initial_soc, pack.initial_temperature_K, 0.0)
-        self._plan = self._first_plan()
+        self._failing, self._plan, self._state_after = False, self._first_plan(), state_after
+        # A steep planner rings unless it starts from where the last plan takes the cells during its delay.
+        self._foresees_heat = settings.method == "cell_level" or self._solver.problem.coarse
+        self._foresees = context.delay_s > 0 and (self._foresees_heat or self._solver.problem.steep)
+        if self._foresees:  # this and the next compile before the clock starts
+            self._foresee(pack, context.limits, pack.initial_soc, pack.initial_temperature_K, 0.0)
+        if settings.method != "cell_level":
+            with contextlib.suppress(ArithmeticError):
+                self._solver.solve(pack.initial_soc, pack.initial_temperature_K, 0.0)
 
     @classmethod
     def check(cls, settings: PlannerSettings, context: Context) -> None:
         if settings.method == "cell_level":
             require_extra("nlp", "planner.method: cell_level", "casadi")
+        compiles = settings.method == "enki" and settings.backend != "numpy" and not settings.rollout
+        if compiles and settings.policy not in POLICIES:
+            trace_stages(Problem.of(settings, context.pack, context.limits))
 
     def first_outputs(self) -> Outputs:
         return {"plan": self._first_plan()}
 
     def step(self, time_ns: int, inputs: Inputs) -> Outputs:
-        seen, time_s = inputs["measurement"], time_ns / NS_PER_S
-        demand_W = inputs["forecast"].mean_power_W(time_s + self._edges_s)
-        soc, temperature_K = self._state_to_plan_from(seen, inputs["forecast"], time_s)
+        seen, forecast, time_s = inputs["measurement"], inputs["forecast"], time_ns / NS_PER_S
+        pack, soc, temperature_K = self._present_pack(seen), seen.soc, seen.temperature_K
+        limits = self._limits_at(time_ns + round(self.context.delay_s * NS_PER_S))
+        if self._foresees:
+            demand_W = forecast.mean_power_W(np.concatenate(([time_s], time_s + self._edges_s)))
+            soc, temperature_K = self._foresee(pack, self._limits_at(time_ns), soc, temperature_K, demand_W[0])
+            demand_W = demand_W[1:]
+        else:
+            demand_W = forecast.mean_power_W(time_s + self._edges_s)
         try:
-            self._plan = self._solver.solve(soc, temperature_K, demand_W, seen.in_service)
+            self._plan = self._solver.solve(soc, temperature_K, demand_W, seen.in_service, pack=pack, limits=limits)
             self._failing = False
         except ArithmeticError as error:
             if not self._failing:
                 self.context.log.warning("the solve failed (%s): sharing by capacity until one succeeds", error)
-            shares = self.context.pack.capacity_Ah / self.context.pack.capacity_Ah.sum()
+            capacity_Ah = (pack if np.isfinite(pack.capacity_Ah).all() else self.context.pack).capacity_Ah
+            shares = capacity_Ah / capacity_Ah.sum()
             self._plan, self._failing = Plan(shares, shares), True
         return {"plan": self._plan}
 
     def status(self) -> dict[str, Any]:
-        return {"theta": self._plan.theta, "theta_names": list(POLICIES[self.settings.policy].names)}
+        return {"theta": self._plan.theta, "theta_names": list(self._solver.problem.policy.parameters)}
 
     def save_state(self) -> dict[str, Any]:
         plan = dataclasses.asdict(dataclasses.replace(self._plan, solve_s=0.0))
@@ -69,18 +88,19 @@ class Planner(Component):
         equal = np.full(self.context.pack.cells, 1 / self.context.pack.cells)
         return Plan(equal, equal)
 
-    def _state_to_plan_from(self, seen: Measurement, forecast: Forecast, time_s: float) -> tuple[Array, Array]:
-        """A steep planner rings unless it starts from where the previous plan takes the cells during the delay."""
-        pack, delay_s = self.context.pack, self.context.delay_s
-        cell_level = self.settings.method == "cell_level"
-        if not delay_s or not (cell_level or self.settings.policy == "extended"):
-            return seen.soc, seen.temperature_K
-        demand_W = forecast.mean_power_W(np.array([time_s, time_s + delay_s]))[0]
+    def _present_pack(self, seen: Measurement) -> Pack:
+        """The pack with the capacities and resistances that were learnt, or that ageing has left."""
+        present = {
+            key: np.array(getattr(seen, key)) for key in ("capacity_Ah", "resistance_ohm") if len(getattr(seen, key))
+        }
+        return self.context.pack._replace(**present) if present else self.context.pack
+
+    def _limits_at(self, time_ns: int) -> Limits:
+        return self.context.daily_limits.at(time_ns) if self.context.daily_limits else self.context.limits
+
+    def _foresee(
+        self, pack: Pack, limits: Limits, soc: Array, temperature_K: Array, demand_W: float
+    ) -> tuple[Array, Array]:
         shares = self._plan.discharge_shares if demand_W >= 0 else self._plan.charge_shares
-        current_A = (shares * demand_W / pack.ocv_V(seen.soc)).clip(*self.context.limits.current_A)
-        soc = seen.soc - current_A * delay_s / (3600 * pack.capacity_Ah)
-        if not cell_level:  # the extended policy is steep in the SoC only
-            return soc, seen.temperature_K
-        cooling_W = (seen.temperature_K - pack.ambient_K) / pack.thermal_resistance_K_per_W
-        heating_W = pack.cell_resistance_ohm(seen.soc) * current_A**2 - cooling_W
-        return soc, seen.temperature_K + heating_W * delay_s / pack.heat_capacity_J_per_K
+        after = self._state_after(pack, limits, soc, temperature_K, shares * demand_W, self.context.delay_s)
+        return after[0], after[1] if self._foresees_heat else temperature_K

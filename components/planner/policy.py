@@ -1,118 +1,153 @@
-"""The sharing policies, which turn a few parameters θ into every cell's share w. Plain NumPy.
+"""What a sharing policy is: a rule that turns a few parameters θ into every cell's share of the power."""
 
-Cells run along the last axis, so one call serves one θ or a whole ensemble, one sign or a column of both.
-"""
-
-from collections.abc import Callable
-from typing import NamedTuple
+import contextlib
+import math
+import numbers
+import traceback
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ...protocols import Array, Limits
+from ...protocols import Array, InputError, Limits
+from ...protocols import Settings as BaseSettings
+from ...protocols.validation import validate
 
-XI_SOC, XI_TEMPERATURE = 8, 12
-SOC_FLOOR, RESISTANCE_FLOOR_OHM = 1e-3, 1e-9  # keep negative powers finite
+RESISTANCE_FLOOR_OHM = 1e-9
 
-# The extended policy's constants, tuned on seeds 100 to 109 of paper-200.
-SOC_EDGE, TEMPERATURE_EDGE = 0.965, 0.65  # the fractions of each band at which the steep terms set in
-PULL = 0.24  # the most that the steep term adds to the share of the cell furthest ahead
-TILT = (-0.999, 0.5)  # the range of a share about its even value, before normalising
+
+class SolveError(ArithmeticError):
+    """This solve has no answer, though the next may."""
+
+
+class Parameter(NamedTuple):
+    """One part of θ. Its prior is a normal distribution, clipped to the bounds."""
+
+    mean: float
+    std: float
+    lowest: float = -math.inf
+    highest: float = math.inf
 
 
 class Cells(NamedTuple):
-    """What a policy sees of the cells in service."""
+    """What a policy sees at the start of a step. The arrays have a value for each cell in service."""
 
+    sign: float  # +1 in discharge and −1 in charge. `if` can decide on this one
     soc: Array
     temperature_K: Array
-    path_ohm: Array  # R + R_C
+    soc_deviation: Array  # from the pack's mean
+    temperature_deviation_K: Array
+    ocv_V: Array
+    path_ohm: Array  # the cell's resistance and its converter's, which is never quite 0
     capacity_Ah: Array
+    heat_capacity_J_per_K: Array
+    thermal_resistance_K_per_W: Array
+    ambient_K: Array
+    number: Array  # the cell's place in the whole pack, from 0
+    mean_soc: float
+    mean_temperature_K: float
+    soc_spread: float  # the largest SoC deviation when the solve began
+    power_W: float  # the size of the demand on the whole pack
+    step_s: float  # for how long the shares are held
+    soc_per_step: float  # how far the pack's SoC moves in that time
     limits: Limits
-    soc_per_step: float = 0.0  # how far the pack's SoC moves while these shares are held
-    soc_spread: float = 0.0  # at the start of the solve
 
 
-def _normalised(values: Array) -> Array:
-    return values / np.add.reduce(values, -1, keepdims=True)
+class Policy:
+    """A sharing policy. A subclass lists its `parameters` and writes `shares`, and may write `costs`.
+
+    Both are called on NumPy arrays for the plan, and once on stand-ins that record the arithmetic for the compiled
+    rollouts. So they treat all cells alike, choose with `np.where` instead of `if`, and keep no state.
+    """
+
+    Settings: ClassVar[type[BaseSettings]] = BaseSettings
+    """The type of `planner.policy_settings`: constants that EnKI does not search for."""
+    parameters: ClassVar[Mapping[str, Parameter]] = {}
+    """The parts of θ in their order, under the names that the report shows."""
+    adds_up_to_one: ClassVar[bool] = False
+    """Keep θ ≥ 0 and Σθ = 1, in place of the parameters' bounds."""
+    steep: bool = True
+    """The shares may be far from even. The planner then allows for its own delay and for the controller's clipping."""
+    lookahead_s: ClassVar[float] = 300.0
+    warm_start: ClassVar[bool] = False
+    weights: ClassVar[Mapping[str, float]] = {}
+    """These three give the defaults of the planner's settings of the same names."""
+
+    def __init__(self, settings: Any = None) -> None:
+        self.settings: Any = self.Settings() if settings is None else settings
+
+    def shares(self, theta: Sequence[Any], cells: Cells) -> Any:
+        """Return each cell's share of the power for one θ. They need not add up to 1, and below 0 they count as 0."""
+        raise NotImplementedError(f"{type(self).__name__} must define shares(self, theta, cells)")
+
+    def costs(self, theta: Sequence[Any], cells: Cells, current_A: Array) -> Sequence[Any]:
+        """Return a list of further cost terms for a step in which the cells carry these currents.
+
+        Each term has a value for each cell, or is one number. Half the sum of its squares is added to the cost.
+        """
+        return []
 
 
-def deviation(values: Array) -> Array:
-    return values - values.mean(axis=-1, keepdims=True)
+def check_declaration(kind: type[Policy], weights: type[BaseSettings]) -> None:
+    """Raise `InputError` unless the class's attributes make sense."""
+    name, example = kind.__name__, 'parameters = {"gain": Parameter(mean=1, std=0.5)}'
+    if not (isinstance(kind.parameters, Mapping) and kind.parameters):
+        raise InputError(f"{name} has no parameters. Declare them, as in {example}")
+    for label, each in kind.parameters.items():
+        if not (isinstance(label, str) and isinstance(each, Parameter)):
+            raise InputError(f"{name}'s parameter {label!r} is {each!r}. Declare it as in {example}")
+        numeric = all(isinstance(value, numbers.Real) for value in each) and math.isfinite(each.mean + each.std)
+        if not (numeric and each.std >= 0 and each.lowest <= each.mean <= each.highest):
+            raise InputError(
+                f"{name}'s '{label}' is {each}. It needs a mean within its bounds, and a std of 0 or more."
+            )
+    try:
+        validate(weights, kind.weights)
+    except InputError as error:
+        raise InputError(f"in {name}'s weights, {error}") from None
 
 
-def soc_spread(soc: Array) -> float:
-    return float(np.abs(deviation(soc)).max())
+def shares_of(policy: Policy, theta: Array, cells: Cells) -> Array:
+    """The policy's shares, which add up to 1. Call it where NumPy ignores faults: `np.where` may hide them by right."""
+    given = policy.shares(tuple(theta), cells)
+    shares = np.maximum(given, 0.0, out=np.empty(len(cells.soc)))
+    total = np.add.reduce(shares)
+    if 0 < total < math.inf:
+        return np.divide(shares, total, out=shares)
+    raise _no_answer(f"the shares of {type(policy).__name__} add up to {total:g}", policy.shares, theta, cells)
 
 
-def paper_shares(theta: Array, cells: Cells, sign: Array | float) -> Array:
-    """w = θ1·φ_q + θ2·φ_T + θ3·φ_R, where `sign` is +1 in discharge and −1 in charge."""
-    phi_soc = _normalised(np.maximum(cells.soc, SOC_FLOOR) ** (sign * XI_SOC))
-    phi_temperature = _normalised(cells.temperature_K**-XI_TEMPERATURE)
-    phi_resistance = _normalised(1 / (cells.path_ohm + RESISTANCE_FLOOR_OHM))
-    return theta[..., 0:1] * phi_soc + theta[..., 1:2] * phi_temperature + theta[..., 2:3] * phi_resistance
+def costs_of(policy: Policy, theta: Array, cells: Cells, current_A: Array) -> list[float]:
+    """The 2-norm of each of the policy's cost terms."""
+    norms = [float(np.linalg.norm(term)) for term in policy.costs(tuple(theta), cells, current_A)]
+    if math.isfinite(sum(norms)):
+        return norms
+    raise _no_answer(f"the costs of {type(policy).__name__} are {norms}", policy.costs, theta, cells, current_A)
 
 
-def _past(bands: Array, edge: float) -> Array:
-    return bands - bands.clip(-edge, edge)
+def _no_answer(fault: str, method: Callable[..., Any], theta: Array, *arguments: Any) -> SolveError:
+    """Calls the method again, to find the first line that gives NaN or infinity."""
+    fault += f" at θ = {theta.round(3).tolist()}"
+    try:
+        with np.errstate(all="raise", under="ignore"):
+            method(tuple(theta), *arguments)
+    except FloatingPointError as error:
+        fault += f": {error}{_own_line(error)}"
+    return SolveError(fault)
 
 
-def extended_shares(theta: Array, cells: Cells, sign: Array | float) -> Array:
-    """w ∝ Q·(1 + θ·features). Deviations count in bands, and far more steeply past a band's edge."""
-    soc, temperature, resistance, soc_edge, temperature_edge = (theta[..., part, None] for part in range(5))
-    ahead = sign * deviation(cells.soc) / cells.limits.soc_band  # positive for a cell that should do more
-    warm = deviation(cells.temperature_K) / cells.limits.temperature_band_K
-    path_ohm = cells.path_ohm + RESISTANCE_FLOOR_OHM
-    lossy = path_ohm / path_ohm.mean(axis=-1, keepdims=True) - 1
-    tilt = soc * ahead - temperature * warm - temperature_edge * _past(warm, TEMPERATURE_EDGE) - resistance * lossy
-
-    # The SoC terms act on where the step will leave the cell (backward Euler), so no step is too long for them.
-    step_bands = cells.soc_per_step / cells.limits.soc_band
-    tilt = tilt / (1 + soc * step_bands)
-    outside = _past(ahead - step_bands * tilt, SOC_EDGE)
-    # Resting a cell that is behind costs it no heat. Driving one that is ahead does, so that is done gently.
-    gentle = np.minimum(soc_edge, pulling_gain(cells.soc_spread / cells.limits.soc_band))
-    gain = np.where(outside > 0, gentle, soc_edge)
-    tilt = tilt + gain * outside / (1 + (soc + gain) * step_bands)
-    return _normalised(cells.capacity_Ah * (1 + tilt.clip(*TILT)))
+@contextlib.contextmanager
+def mistakes_named(policy: Policy) -> Iterator[None]:
+    """Whatever a policy raises becomes an `InputError` that names its line."""
+    try:
+        yield
+    except Exception as error:
+        name, cause = type(policy).__name__, str(error).rstrip(".")
+        raise InputError(f"{name} fails{_own_line(error)}\n{type(error).__name__}: {cause}.", "policy") from None
 
 
-def pulling_gain(spread_bands: float) -> float:
-    return PULL / max(spread_bands - SOC_EDGE, 1e-9)
-
-
-class Policy(NamedTuple):
-    names: tuple[str, ...]
-    shares: Callable[[Array, Cells, Array | float], Array]
-    adds_up_to_one: bool
-    prior_mean: tuple[float, ...]
-    prior_std: tuple[float, ...]
-    lowest: tuple[float, ...]
-    highest: tuple[float, ...]
-    lookahead_s: float
-    weights: dict[str, float]
-
-
-POLICIES = {
-    "paper": Policy(
-        names=("SoC", "temperature", "resistance"),
-        shares=paper_shares,
-        adds_up_to_one=True,
-        prior_mean=(1 / 3,) * 3,
-        prior_std=(0.3,) * 3,
-        lowest=(0.0,) * 3,
-        highest=(1.0,) * 3,
-        lookahead_s=0.0,
-        weights={"loss": 3.0, "violation": 30.0, "soc_band": 60.0, "band_margin": 0.9},
-    ),
-    "extended": Policy(
-        names=("SoC", "temperature", "resistance", "SoC edge", "temperature edge"),
-        shares=extended_shares,
-        adds_up_to_one=False,
-        prior_mean=(0.17, 0.01, 0.1, 8.0, 0.5),
-        prior_std=(0.04, 0.02, 0.2, 1.0, 0.1),
-        lowest=(0.1, 0.0, 0.0, 5.0, 0.35),
-        highest=(0.18, 0.05, 0.5, 10.0, 0.6),
-        lookahead_s=300.0,
-        # With a margin nearer 1, the hottest cell can rest just outside the SoC band, as on seeds 6, 15 and 38.
-        weights={"loss": 1.0, "violation": 10.0, "soc_band": 30.0, "band_margin": 0.96},
-    ),
-}
+def _own_line(error: BaseException) -> str:
+    libraries = (str(Path(__file__).parent), str(Path(np.__file__).parent), contextlib.__file__)
+    frames = [each for each in traceback.extract_tb(error.__traceback__) if not each.filename.startswith(libraries)]
+    return f" in {frames[-1].filename}, line {frames[-1].lineno}: {frames[-1].line}" if frames else ""

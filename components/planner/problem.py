@@ -1,87 +1,66 @@
 """What a rollout is given, and what it returns."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...protocols import Array, Limits, Pack
+from .policy import Policy
 from .settings import PlannerSettings
 
 FAMILIES = ("loss", "soc", "temperature", "current", "voltage", "soc band", "temperature band")
-"""A rollout returns one row for each of these and each step: the 2-norm over the cells."""
+"""Each step of a rollout gives a row for each of these and of the policy's costs: a 2-norm over the cells."""
+
+COARSE_SOC = 0.05  # a step is coarse if the rated current moves the SoC by more than this in it
+CLIPPING_PASSES = 4
 
 
 class Problem(NamedTuple):
     """What stays the same from solve to solve."""
 
-    pack: Pack
-    limits: Limits
-    extended: bool
+    policy: Policy
     steps_s: Array
-    row_weights: Array  # steps × families
+    family_weights: Array
+    violation_scales: tuple[float, ...]  # for each family after the loss: the size of its limit, or its band
     band_margin: float
     barrier: tuple[float, float] | None
+    coarse: bool  # the horizon can run a pack full or empty many times over, and any policy is steep
 
     @classmethod
     def of(cls, settings: PlannerSettings, pack: Pack, limits: Limits) -> "Problem":
-        filled: Any = settings.filled(limits)
-        steps_s, weights = lengthening_steps_s(filled.step_s, filled.horizon + 1, filled.lookahead_s), filled.weights
+        filled: Any = settings.filled(limits, pack.series * pack.parallel)
+        weights, rated_A = filled.weights, max(limits.current_A[1], -limits.current_A[0])
+        ranges = (high - low for low, high in (limits.soc, limits.temperature_K, (0, rated_A), limits.voltage_V))
         return cls(
-            pack,
-            limits,
-            settings.policy == "extended",
-            steps_s,
-            # The cost is an integral, so a longer step counts for more.
-            np.outer(
-                np.sqrt(steps_s / steps_s.mean()),
-                [weights.loss, *[weights.violation] * 4, weights.soc_band, weights.violation],
-            ),
+            settings.policy_class(settings.policy_settings),
+            lengthening_steps_s(filled.step_s, filled.horizon + 1, filled.lookahead_s),
+            np.array([weights.loss, *[weights.violation] * 4, weights.soc_band, weights.violation]),
+            (*ranges, limits.soc_band, limits.temperature_band_K),
             weights.band_margin,
             settings.barrier and (settings.barrier.alpha, settings.barrier.beta),
+            bool(rated_A * max(filled.step_s, settings.period_s) > COARSE_SOC * 3600 * pack.capacity_Ah.mean()),
         )
 
     @property
-    def violation_scales(self) -> tuple[float, ...]:
-        """The unit of violation for each family after the loss: a limit's size, or a band."""
-        limits = self.limits
-        return (
-            limits.soc[1] - limits.soc[0],
-            limits.temperature_K[1] - limits.temperature_K[0],
-            max(limits.current_A[1], -limits.current_A[0]),
-            limits.voltage_V[1] - limits.voltage_V[0],
-            limits.soc_band,
-            limits.temperature_band_K,
-        )
+    def steep(self) -> bool:
+        """Whether the shares can take a cell to its limits, so that a rollout must clip as the controller will."""
+        return self.policy.steep or self.coarse
+
+    def row_weights(self, families: int = len(FAMILIES)) -> Array:
+        """Steps × families. The cost is an integral, so a longer step counts for more."""
+        weights = np.concatenate((self.family_weights, np.ones(families - len(FAMILIES))))
+        return np.outer(np.sqrt(self.steps_s / self.steps_s.mean()), weights)
 
 
-class State(NamedTuple):
-    """What one solve starts from. The first two cover the cells in `serving`, which are those in service."""
+class Start(NamedTuple):
+    """What one solve starts from. All of it covers only the cells in service."""
 
     soc: Array
     temperature_K: Array
-    serving: np.ndarray | slice
-    demand_W: Array  # for each step
-
-
-class Rollouts(Protocol):
-    def begin(self, state: State) -> None: ...
-
-    def rows(self, thetas: Array) -> Array:
-        """For each θ, the weighted rows of its rollout. Its cost is half their sum of squares."""
-        ...
-
-    def close(self) -> None: ...
-
-
-def serving_pack(pack: Pack, serving: np.ndarray | slice) -> Pack:
-    if isinstance(serving, slice):
-        return pack
-    return Pack(*(values[serving] for values in pack[:8]), *pack[8:])
-
-
-def soc_per_joule(pack: Pack, soc: Array) -> float:
-    """How far the pack's SoC falls for each joule that it gives, losses aside."""
-    return 1 / (3600 * float(pack.capacity_Ah.sum() * pack.ocv_V(soc.sum() / len(soc))))
+    demand_W: Array  # for each step of the horizon
+    pack: Pack  # the paper's model of the cells as they are now
+    limits: Limits
+    numbers: Array  # each cell's place in the whole pack
 
 
 def lengthening_steps_s(first_s: float, count: int, total_s: float) -> Array:

@@ -1,12 +1,13 @@
 """The rollout in plain NumPy: the readable statement that the compiled kernel is tested against."""
 
+import functools
+from collections.abc import Callable, Iterator
+
 import numpy as np
 
-from ...protocols import Array
-from .policy import Cells, deviation, extended_shares, paper_shares, soc_spread
-from .problem import Problem, State, serving_pack, soc_per_joule
-
-CLIPPING_PASSES = 4
+from ...protocols import Array, Pack
+from .policy import RESISTANCE_FLOOR_OHM, Cells, costs_of, shares_of
+from .problem import CLIPPING_PASSES, Problem, Start
 
 
 def total_power_W(demand_W: Array | float, b_per_W: Array) -> Array:
@@ -40,52 +41,80 @@ def _beyond(values: Array, limit: tuple[float, float]) -> Array:
     return np.maximum(limit[0] - values, values - limit[1])
 
 
-def rollout(problem: Problem, state: State, thetas: Array) -> Array:
-    """Roll each θ forward with Euler's method."""
-    pack, limits = serving_pack(problem.pack, state.serving), problem.limits
-    policy = extended_shares if problem.extended else paper_shares
-    soc, temperature_K = (np.tile(start, (len(thetas), 1)) for start in (state.soc, state.temperature_K))
-    soc_per_J = soc_per_joule(pack, state.soc)
-    rows = np.empty((len(thetas), *problem.row_weights.shape))
-    for k, (step_s, demand_W) in enumerate(zip(problem.steps_s, state.demand_W + 0.0, strict=True)):
-        sign = 1.0 if demand_W >= 0 else -1.0
-        ocv_V, cell_ohm = pack.ocv_V(soc), pack.cell_resistance_ohm(soc)
-        path_ohm = cell_ohm + pack.converter_resistance_ohm
-        soc_per_step = abs(demand_W) * step_s * soc_per_J
-        cells = Cells(soc, temperature_K, path_ohm, pack.capacity_Ah, limits, soc_per_step, soc_spread(state.soc))
-        caps_A = np.inf
-        if problem.extended:  # steep enough to reach the limits, so it is clipped as the controller will
-            end = int(demand_W < 0)
-            headroom_A = sign * (soc - limits.soc[end]) * 3600 * pack.capacity_Ah / step_s
-            caps_A = headroom_A.clip(0, abs(limits.current_A[1 - end]))
-        current_A = currents_A(policy(thetas, cells, sign), ocv_V, path_ohm, demand_W, caps_A)
+def _deviation(values: Array) -> Array:
+    return values - values.mean(axis=-1, keepdims=True)
 
-        cooling_W = (temperature_K - pack.ambient_K) / pack.thermal_resistance_K_per_W
-        temperature_K = temperature_K + step_s * (cell_ohm * current_A**2 - cooling_W) / pack.heat_capacity_J_per_K
-        soc = soc - step_s * current_A / (3600 * pack.capacity_Ah)
+
+def advance(
+    pack: Pack, soc: Array, temperature_K: Array, current_A: Array, step_s: float
+) -> tuple[Array, Array, Array]:
+    """One step of Euler's method. Returns the next SoC and temperature, and the terminal voltage."""
+    sag_V = pack.cell_resistance_ohm(soc) * current_A
+    heating_W = sag_V * current_A - (temperature_K - pack.ambient_K) / pack.thermal_resistance_K_per_W
+    # In one time constant Euler's method takes a temperature to where it settles. A longer step would overshoot.
+    heating_s = np.minimum(step_s, pack.heat_capacity_J_per_K * pack.thermal_resistance_K_per_W)
+    next_K = temperature_K + heating_s * heating_W / pack.heat_capacity_J_per_K
+    return soc - step_s * current_A / (3600 * pack.capacity_Ah), next_K, pack.ocv_V(soc) - sag_V
+
+
+def _seen(start: Start, states: tuple[Array, ...], demand_W: float, step_s: float) -> Iterator[Cells]:
+    """What the policy sees, for each particle."""
+    pack, sign, power_W = start.pack, 1.0 if demand_W >= 0 else -1.0, abs(demand_W)
+    fixed = pack.capacity_Ah, pack.heat_capacity_J_per_K, pack.thermal_resistance_K_per_W, pack.ambient_K, start.numbers
+    soc_per_step = power_W * step_s / (3600 * pack.capacity_Ah.sum() * pack.ocv_V(start.soc.mean()))
+    of_step = np.abs(_deviation(start.soc)).max(), power_W, step_s, soc_per_step, start.limits
+    means = zip(states[0].mean(axis=-1), states[1].mean(axis=-1), strict=True)
+    for own_states, own_means in zip(zip(*states, strict=True), means, strict=True):
+        yield Cells._make((sign, *own_states, *fixed, *own_means, *of_step))
+
+
+@np.errstate(all="ignore")
+def rollout(problem: Problem, start: Start, thetas: Array, model: Callable | None = None) -> Array:
+    """Roll each θ forward, and return its weighted rows. `model` takes the place of `advance`, without its pack."""
+    pack, limits, policy = start.pack, start.limits, problem.policy
+    soc, temperature_K = (np.tile(values, (len(thetas), 1)) for values in (start.soc, start.temperature_K))
+    model, rows = model or functools.partial(advance, pack), []
+    for step_s, demand_W in zip(problem.steps_s, start.demand_W + 0.0, strict=True):
+        ocv_V = pack.ocv_V(soc)
+        path_ohm = pack.cell_resistance_ohm(soc) + pack.converter_resistance_ohm + RESISTANCE_FLOOR_OHM
+        states = soc, temperature_K, _deviation(soc), _deviation(temperature_K), ocv_V, path_ohm
+        seen = list(_seen(start, states, demand_W, step_s))
+        shares = np.array([shares_of(policy, theta, cells) for theta, cells in zip(thetas, seen, strict=True)])
+        caps_A = np.inf
+        if problem.steep:
+            end = int(demand_W < 0)
+            headroom_A = seen[0].sign * (soc - limits.soc[end]) * 3600 * pack.capacity_Ah / step_s
+            caps_A = headroom_A.clip(0, abs(limits.current_A[1 - end]))
+        current_A = currents_A(shares, ocv_V, path_ohm, demand_W, caps_A)
+        own_costs = [costs_of(policy, *each) for each in zip(thetas, seen, current_A, strict=True)]
+
+        soc, temperature_K, voltage_V = model(soc, temperature_K, current_A, step_s)
+        loss_W = ((ocv_V - voltage_V + pack.converter_resistance_ohm * current_A) * current_A).sum(axis=-1)
         violations = (
             _beyond(soc, limits.soc),
             _beyond(temperature_K, limits.temperature_K),
             _beyond(current_A, limits.current_A),
-            _beyond(ocv_V - cell_ohm * current_A, limits.voltage_V),
-            np.abs(deviation(soc)) - problem.band_margin * limits.soc_band,
-            np.abs(deviation(temperature_K)) - problem.band_margin * limits.temperature_band_K,
+            _beyond(voltage_V, limits.voltage_V),
+            np.abs(_deviation(soc)) - problem.band_margin * limits.soc_band,
+            np.abs(_deviation(temperature_K)) - problem.band_margin * limits.temperature_band_K,
         )
-        rows[:, k, 0] = np.sqrt((path_ohm * current_A**2).sum(axis=-1))
-        for family, (violation, scale) in enumerate(zip(violations, problem.violation_scales, strict=True), 1):
-            rows[:, k, family] = np.linalg.norm(penalty(violation / scale, problem.barrier), axis=-1)
-    return (rows * problem.row_weights).reshape(len(thetas), -1)
+        norms = [
+            np.linalg.norm(penalty(violation / scale, problem.barrier), axis=-1)
+            for violation, scale in zip(violations, problem.violation_scales, strict=True)
+        ]
+        rows.append(np.column_stack((np.sqrt(np.maximum(loss_W, 0)), *norms, own_costs)))
+    return (np.stack(rows, axis=1) * problem.row_weights(rows[0].shape[1])).reshape(len(thetas), -1)
 
 
 class NumpyRollouts:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
 
-    def begin(self, state: State) -> None:
-        self._state = state
+    def begin(self, start: Start) -> None:
+        self._start = start
 
     def rows(self, thetas: Array) -> Array:
-        return rollout(self._problem, self._state, thetas)
+        return rollout(self._problem, self._start, thetas)
 
     def close(self) -> None:
         pass

@@ -1,14 +1,31 @@
 """The planner's section of a scenario."""
 
 import math
-from typing import Literal, Self
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    SerializationInfo,
+    ValidationInfo,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
 
 from ...protocols import InputError, Limits, Settings
-from ...protocols.settings import NonNegative, Period, Positive
-from .policy import POLICIES
+from ...protocols.errors import suggest
+from ...protocols.hosting.loading import ClassName, load_class, name_of
+from ...protocols.settings import NonNegative, Period, Positive, tagged
+from ...protocols.validation import validate
+from ..cluster.settings import RaySettings
+from .model import RolloutModel
+from .policies import POLICIES
+from .policy import Policy, check_declaration
 
+# With a margin nearer 1, the hottest cell can rest just outside the SoC band, as on seeds 6, 15 and 38 of paper-200.
+DEFAULT_WEIGHTS = {"loss": 1.0, "violation": 10.0, "soc_band": 30.0, "band_margin": 0.96}
 SMALL_CELL_W = (10.0, 50.0)  # the rated powers of cells like the paper's, for which a policy's weights are given
 
 
@@ -19,84 +36,158 @@ def _size(limits: Limits, cells_a_module: int) -> float:
     return cells_a_module * (cell_W / min(max(cell_W, SMALL_CELL_W[0]), SMALL_CELL_W[1]))
 
 
+def _policy_form(name: Any) -> str:
+    if isinstance(name, str) and (name in POLICIES or ":" in name):
+        return "built-in" if name in POLICIES else "own"
+    raise InputError(f"unknown policy '{name}'. {suggest(name, POLICIES)} Name your own as file.py:Class.")
+
+
+def _policy_class(name: str) -> type[Policy]:
+    return POLICIES.get(name) or load_class(name, Policy)
+
+
+if TYPE_CHECKING:
+    PolicyName = str
+else:
+    PolicyName = Annotated[
+        tagged({"built-in": Literal[*POLICIES], "own": ClassName}, _policy_form), BeforeValidator(name_of)
+    ]
+
+
 class Weights(Settings):
     loss: NonNegative | None = None
-    """The weight on √loss, with the loss in W. By default 3, or 1 under `extended`."""
+    """The weight on √loss, with the loss in W. For a small cell the default is 3 under `paper`, and 1 under the other
+    policies. A module or a large cell loses more watts, so its default is less by the square root of its size."""
     violation: NonNegative | None = None
-    """The weight on each violation, scaled by its band or limit. By default 30, or 10."""
+    """The weight on passing a limit or the temperature band, as a fraction of that limit's range or of the band.
+    The default is 30 under `paper`, and 10 under the other policies."""
     soc_band: NonNegative | None = None
-    """The SoC band's own. By default 60, or 30. With less, a hot cell can stay just outside that band."""
+    """The weight on leaving the SoC band: 60 under `paper`, and 30 under the other policies. With less, a hot cell can
+    stay just outside that band."""
     band_margin: float | None = Field(default=None, gt=0, le=1)
-    """The fraction of each band at which its penalty starts. By default 0.9, or 0.96."""
+    """The fraction of each band at which its penalty starts: 0.9 under `paper`, and 0.96 under the other policies."""
 
 
 class Barrier(Settings):
     alpha: Positive
-    """α in the paper's ln(1 + exp(βx))/α."""
+    """α in the paper's barrier, ln(1 + exp(βx))/α."""
     beta: Positive
-    """β in the same."""
-
-
-class RaySettings(Settings):
-    address: str | None = None
-    """The cluster's HOST:PORT. By default `RAY_ADDRESS`, or else a private Ray on this machine."""
-    workers: int | None = Field(default=None, ge=1)
-    """How many one-thread workers. By default one for each CPU of the cluster."""
-    call_timeout_s: Positive = 10.0
-    """A worker that has not answered by then, nor in ten times its peers' time, is given up."""
-    connect_timeout_s: Positive = 60.0
-    """The time allowed for joining or starting the cluster, and again for starting the workers."""
+    """β in that barrier."""
 
 
 class PlannerSettings(Settings):
     method: Literal["enki", "equal", "fixed", "cell_level"] = "enki"
-    """Ensemble Kalman inversion, equal shares, the policy with a fixed `theta`, or IPOPT on every share."""
-    policy: Literal["paper", "extended"] = "paper"
-    """The three-parameter policy of the paper, or ours with five."""
+    """`enki` searches for the policy's parameters θ by ensemble Kalman inversion, and `fixed` holds them at `theta`.
+    `equal` gives every cell the same share. `cell_level` optimises every cell's current with IPOPT."""
+    policy: PolicyName = "paper"
+    """The rule that turns θ into shares: `paper`, `extended`, `adaptive`, or your own as file.py:Class."""
+    policy_settings: Any = Field(default=None, validate_default=True)
+    """The policy's own constants. `paper` has `soc_exponent`, which is 8, and `temperature_exponent`, which is 12."""
     period_s: Period = 1.0
     """The time between plans."""
     horizon: int = Field(default=10, ge=0, le=200)
-    """H: a rollout has H + 1 steps."""
+    """The paper's H. A rollout predicts H + 1 steps."""
     step_s: Period | None = None
-    """The first step of a rollout. By default the period."""
+    """The length of a rollout's first step. By default it is the period."""
     lookahead_s: Positive | None = None
-    """The steps lengthen so as to cover this time. By default they stay equal, or cover 300 s under `extended`."""
+    """A rollout's later steps lengthen so that together they cover this time. By default they stay equal under `paper`,
+    and cover at least 300 s under the other policies."""
     particles: int = Field(default=50, ge=4, le=100_000)
-    """M, the size of the ensemble."""
+    """The paper's M: how many values of θ are rolled out in each iteration."""
     max_iterations: int = Field(default=5, ge=1, le=1000)
-    """The most tempering steps in a solve."""
-    theta: list[NonNegative] | None = None
-    """θ for `fixed`, and the prior mean for `enki`. By default the policy's own prior mean."""
+    """The most iterations that a solve from a cold start may take."""
+    warm_start: bool | None = None
+    """Start each solve near the last one's θ, and take one iteration. The solve after the demand changes sign starts
+    cold. By default this is on only under `adaptive`."""
+    theta: list[float] | None = None
+    """The θ that `fixed` holds, or the mean of the prior for `enki`. By default it is the policy's own prior mean."""
     weights: Weights = Field(default_factory=Weights)
-    """The terms of the cost."""
+    """How much each term counts in the cost."""
     barrier: Barrier | None = None
-    """Use the paper's printed barrier, which jumps at 0, in place of the hinge."""
-    backend: Literal["local", "numpy", "ray"] = "local"
-    """Where rollouts run: the compiled kernel, its NumPy reference, or the kernel on Ray."""
+    """Penalise violations with the paper's printed barrier, which jumps at 0, in place of the hinge."""
+    rollout: ClassName | None = None
+    """Your own model for the rollouts, as file.py:Class, in place of the compiled kernel."""
+    rollout_settings: Any = Field(default=None, validate_default=True)
+    """The settings of your own rollout model."""
+    backend: Literal["local", "numpy", "processes", "ray"] = "local"
+    """Where the rollouts run: `local` in the planner's process, `processes` in workers on this machine, and `ray` on a
+    cluster. `numpy` is local too, but uses the slow NumPy statement of the kernel, which needs no compiling."""
     threads: int | None = Field(default=None, ge=1)
-    """The most threads for `local`. By default one a core. Small packs use one regardless."""
+    """The most threads that the kernel uses under `local`. By default there is one a core. Small packs use only one."""
+    processes: int | None = Field(default=None, ge=1)
+    """How many workers `processes` starts. By default there is one a core."""
     ray: RaySettings = Field(default_factory=RaySettings)
-    """For the `ray` back end."""
+    """The cluster for the `ray` back end."""
+
+    @property
+    def policy_class(self) -> type[Policy]:
+        return _policy_class(self.policy)
+
+    @property
+    def rollout_class(self) -> type[RolloutModel] | None:
+        return load_class(self.rollout, RolloutModel) if self.rollout else None
+
+    def files(self) -> set[Path]:
+        """The data files that the policy and the rollout model read."""
+        found: set[Path] = set()
+        self.model_dump(mode="json", include={"policy_settings", "rollout_settings"}, context={"relocate": found.add})
+        return found
 
     def filled(self, limits: Limits | None = None, cells_a_module: int = 1) -> Self:
         """With every default that depends on another key written out. `limits` are those of a whole module."""
-        policy, given = POLICIES[self.policy], self.weights.model_dump(exclude_none=True)
-        given.setdefault("loss", policy.weights["loss"] / math.sqrt(_size(limits, cells_a_module) if limits else 1))
+        policy = self.policy_class
+        weights = DEFAULT_WEIGHTS | dict(policy.weights)
+        weights["loss"] /= math.sqrt(_size(limits, cells_a_module) if limits else 1)
         step_s = self.step_s or self.period_s
-        lookahead_s = self.lookahead_s or max(policy.lookahead_s, (self.horizon + 1) * step_s)
-        defaults = {"step_s": step_s, "lookahead_s": lookahead_s, "weights": Weights(**policy.weights | given)}
+        defaults = {
+            "step_s": step_s,
+            "lookahead_s": self.lookahead_s or max(policy.lookahead_s, (self.horizon + 1) * step_s),
+            "warm_start": policy.warm_start if self.warm_start is None else self.warm_start,
+            "weights": Weights(**weights | self.weights.model_dump(exclude_none=True)),
+        }
         return self.model_copy(update=defaults)
+
+    @field_validator("policy")
+    @classmethod
+    def _check_policy(cls, name: str) -> str:
+        check_declaration(_policy_class(name), Weights)
+        return name
+
+    @field_validator("rollout")
+    @classmethod
+    def _check_rollout(cls, name: str | None) -> str | None:
+        return name and load_class(name, RolloutModel) and name
+
+    @field_validator("policy_settings", "rollout_settings")
+    @classmethod
+    def _read_own_settings(cls, given: Any, info: ValidationInfo) -> Settings | None:
+        owner = str(info.field_name).removesuffix("_settings")
+        if not (name := info.data.get(owner)):
+            if given is not None:
+                raise InputError(f"only your own model has these. Add `{owner}`, or remove them.")
+            return None
+        kind = _policy_class(name) if owner == "policy" else load_class(name, RolloutModel)
+        return validate(kind.Settings, given, (info.context or {}).get("folder"))
+
+    @field_serializer("policy_settings", "rollout_settings")
+    def _write_own_settings(self, own: Settings | None, info: SerializationInfo) -> Any:
+        # Only what was given, so that a stored scenario can be run again under another policy.
+        options: dict[str, Any] = {"mode": info.mode, "by_alias": True, "context": info.context}
+        return (own and own.model_dump(exclude_unset=True, **options)) or None
 
     @model_validator(mode="after")
     def _check_theta(self) -> Self:
-        names = POLICIES[self.policy].names
-        if self.theta is not None and len(self.theta) != len(names):
+        policy = self.policy_class
+        if self.theta is not None and len(self.theta) != len(policy.parameters):
             raise InputError(
-                f"the {self.policy} policy takes {len(names)} values ({', '.join(names)}), "
-                f"and {len(self.theta)} are given.",
+                f"the {self.policy.rpartition(':')[2]} policy takes {len(policy.parameters)} values "
+                f"({', '.join(policy.parameters)}), and {len(self.theta)} are given.",
                 "theta",
             )
-        if self.theta is not None and POLICIES[self.policy].adds_up_to_one and abs(sum(self.theta) - 1) > 0.011:
+        for value, (name, parameter) in zip(self.theta or (), policy.parameters.items(), strict=False):
+            if value < 0 and (parameter.lowest >= 0 or policy.adds_up_to_one):
+                raise InputError(f"{value:g} is not allowed for '{name}'. Give 0 or more.", "theta")
+        if self.theta is not None and policy.adds_up_to_one and abs(sum(self.theta) - 1) > 0.011:
             raise InputError(f"the values add up to {sum(self.theta):g}. Scale them to add up to 1.", "theta")
         if self.barrier and self.method == "cell_level":
             raise InputError("cell_level needs a continuous penalty. Remove the barrier.", "barrier")

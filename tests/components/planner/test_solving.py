@@ -7,8 +7,8 @@ from scipy.optimize import minimize
 
 import packloop
 from packloop.components.planner.cell_level import CellLevel
-from packloop.components.planner.enki import SolveError, invert, onto_simplex, tempering_step
-from packloop.components.planner.problem import Problem, State
+from packloop.components.planner.enki import NotFinite, invert, onto_simplex, tempering_step
+from packloop.components.planner.problem import Problem, Start
 from packloop.components.planner.reference import rollout
 from support import ROOT, SMALL, fused, own, small
 
@@ -54,7 +54,7 @@ def test_its_cost_is_near_the_best_of_a_dense_grid(scenario, soc_scale, heat_K):
     grid = [(a / 40, b / 40, 1 - (a + b) / 40) for a in range(41) for b in range(41 - a)]
     rows = rollout(
         Problem.of(settings, pack, loaded.limits),
-        State(soc, kelvin, slice(None), np.full(11, demand_W)),
+        Start(soc, kelvin, np.full(11, demand_W), pack, loaded.limits, np.arange(pack.cells)),
         np.array(thetas + grid),
     )
     found, on_grid = np.split((rows**2).sum(axis=1), [20])
@@ -63,7 +63,7 @@ def test_its_cost_is_near_the_best_of_a_dense_grid(scenario, soc_scale, heat_K):
 
 
 def test_an_all_nan_ensemble_fails_at_once():
-    with pytest.raises(SolveError, match="not all finite"):
+    with pytest.raises(NotFinite, match="not all finite"):
         invert(lambda thetas: np.full((5, 2), np.nan), np.ones((5, 3)), onto_simplex, 10**9, np.random.default_rng())
 
 
@@ -75,16 +75,31 @@ def test_a_failed_solve_gives_a_logged_fallback_and_no_nan_is_recorded():
     assert pyarrow.parquet.read_table(run.folder / "pack.parquet")["forecast_W"].null_count == 11
 
 
+class Peeking(packloop.RolloutModel):
+    seen_W = []
+
+    def residuals(self, theta):
+        self.seen_W[:] = self.start.demand_W
+        return theta
+
+
 def test_a_coming_step_shows_in_the_rollout():
     steps = {"demand": {"profile": {"kind": "steps", "times_s": [0, 6], "powers_W": [10, 40]}}, "duration_s": 1}
-    run = packloop.run(SMALL, steps | own("planner", "PeekingPlanner"))
-    root_loss = np.array(run.summary["components"]["planner"]["status"]["root_loss"])
+    fused(steps | {"planner.rollout": Peeking})
     # The plan made at 1 s takes effect at 2 s, so the step at 6 s is its rollout's fifth.
-    assert root_loss / root_loss[0] == pytest.approx([1] * 4 + [4] * 7, rel=0.03)
+    assert Peeking.seen_W == pytest.approx([10] * 4 + [40] * 7)
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"policy": "extended"}, {"method": "equal"}, {"method": "fixed"}, {"method": "cell_level"}]
+    "settings",
+    [
+        {},
+        {"policy": "extended"},
+        {"policy": "adaptive"},
+        {"method": "equal"},
+        {"method": "fixed"},
+        {"method": "cell_level"},
+    ],
 )
 def test_every_method_gives_both_sets_of_shares_and_none_to_a_bypassed_cell(settings):
     scenario = small()
@@ -100,9 +115,8 @@ def test_every_method_gives_both_sets_of_shares_and_none_to_a_bypassed_cell(sett
 def test_cell_level_agrees_with_scipy_and_beats_the_policy(hot_K):
     scenario = small({"planner.horizon": 2, "planner.step_s": 5})
     pack, problem = scenario.pack, Problem.of(scenario.settings.planner, scenario.pack, scenario.limits)
-    state = State(
-        np.array([0.6, 0.604, 0.61, 0.605]), np.array([300, hot_K, 299.5, 300]), slice(None), np.full(3, 30.0)
-    )
+    start_soc, start_K = np.array([0.6, 0.604, 0.61, 0.605]), np.array([300, hot_K, 299.5, 300])
+    state = Start(start_soc, start_K, np.full(3, 30.0), pack, scenario.limits, np.arange(4))
 
     def simulate(currents):
         soc, kelvin, cost, errors_W = state.soc, state.temperature_K, 0, []
@@ -117,9 +131,9 @@ def test_cell_level_agrees_with_scipy_and_beats_the_policy(hot_K):
         return cost, np.array(errors_W)
 
     balance = {"type": "eq", "fun": lambda x: simulate(x)[1]}
-    ipopt = CellLevel(problem)
+    ipopt = CellLevel(problem, pack)
     cold, warm = ipopt.solve(state)[2], ipopt.solve(state)[2]
-    currents = np.array(ipopt.last["x0"]).ravel()[:12]
+    currents = ipopt.save_state()["x0"].ravel()[:12]
     assert simulate(currents) == (pytest.approx(ipopt.cost), pytest.approx(np.zeros(3), abs=1e-4)) and warm < cold
     if hot_K < 301:  # past the band it pays to heat the others, and the two find different local optima
         best = minimize(lambda x: simulate(x)[0], np.full(12, 2.0), bounds=[(0, 5)] * 12, constraints=balance, tol=1e-9)
@@ -147,5 +161,7 @@ def test_cell_level_settles_although_its_plans_come_thirty_seconds_late():
 
 
 def test_the_numpy_back_end_gives_the_same_loop_to_rounding():
-    compiled, plain = (fused({"planner.backend": backend}).cells for backend in ("local", "numpy"))
+    compiled, plain = (
+        fused({"planner.backend": backend, "planner.particles": 12}).cells for backend in ("local", "numpy")
+    )
     assert compiled.soc.to_numpy() == pytest.approx(plain.soc.to_numpy(), abs=1e-6)

@@ -19,7 +19,9 @@ def plans(planner, steps):
     return found
 
 
-@pytest.mark.parametrize("settings", [{}, {"policy": "extended"}, {"method": "cell_level", "horizon": 2}])
+@pytest.mark.parametrize(
+    "settings", [{}, {"warm_start": True}, {"policy": "adaptive"}, {"method": "cell_level", "horizon": 2}]
+)
 def test_a_planner_goes_on_from_its_saved_state_bit_for_bit(settings):
     first, second, fresh = (built("planner", {"planner": settings}) for _ in range(3))
     plans(first, range(3))

@@ -1,0 +1,8 @@
+"""The built-in policies. Each is written as a user's own would be."""
+
+from ..policy import Policy
+from .adaptive import AdaptivePolicy
+from .extended import ExtendedPolicy
+from .paper import PaperPolicy
+
+POLICIES: dict[str, type[Policy]] = {"paper": PaperPolicy, "extended": ExtendedPolicy, "adaptive": AdaptivePolicy}

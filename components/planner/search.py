@@ -1,0 +1,93 @@
+"""EnKI on a policy's parameters: the prior, the warm start, and where the rollouts run."""
+
+import copy
+import functools
+import logging
+from typing import Any
+
+import numpy as np
+
+from ...protocols import Array
+from ...protocols.hosting.cores import usable_cores
+from ..cluster.spreading import Job, Spread
+from .compiled import LANES, CompiledRollouts
+from .enki import NotFinite, Posterior, invert, onto_simplex
+from .model import ModelRollouts
+from .policy import Policy
+from .problem import Problem, Start
+from .reference import NumpyRollouts, rollout
+from .settings import PlannerSettings
+
+WARM_SPREAD = 1 / 3  # of the prior's standard deviation
+
+
+class Prior:
+    """A policy's prior and bounds. `theta` replaces its mean."""
+
+    def __init__(self, policy: Policy, theta: list[float] | None) -> None:
+        mean, self.std, lowest, highest = np.array(list(policy.parameters.values()), float).T.copy()
+        mean = np.array(theta) if theta else mean
+        # A user's own θ is always within bounds.
+        self._bounds = None if policy.adds_up_to_one else (np.minimum(lowest, mean), np.maximum(highest, mean))
+        self.mean = self.project(mean[None])[0]
+
+    def project(self, thetas: Array) -> Array:
+        if self._bounds is None:
+            return onto_simplex(thetas)
+        return np.minimum(np.maximum(thetas, self._bounds[0]), self._bounds[1])
+
+
+def _open_rollouts(problem: Problem, cells: int, settings: PlannerSettings, log: logging.Logger) -> Job:
+    make: Any = functools.partial(CompiledRollouts, problem, cells)
+    if settings.rollout_class:
+        make = functools.partial(ModelRollouts, settings.rollout_class, settings.rollout_settings, problem)
+    elif settings.backend == "numpy":
+        return NumpyRollouts(problem)
+    elif settings.backend == "local":
+        return make(settings.threads or usable_cores())
+    if settings.backend in ("local", "numpy"):
+        return make()
+    batch, ray = 1 if settings.rollout_class else LANES, settings.ray if settings.backend == "ray" else None
+    return Spread(make, settings.particles, batch, ray, settings.processes, log, settings.files())
+
+
+class Search:
+    def __init__(
+        self,
+        problem: Problem,
+        prior: Prior,
+        cells: int,
+        settings: PlannerSettings,
+        random: np.random.Generator,
+        log: logging.Logger,
+    ) -> None:
+        self._problem, self._prior, self._settings, self._random = problem, prior, settings, random
+        self._warm_start = settings.filled().warm_start
+        self._last: tuple[bool, Array] | None = None  # whether the last solve discharged, and its mean
+        self.rollouts = _open_rollouts(problem, cells, settings, log)
+
+    def solve(self, start: Start) -> Posterior:
+        prior, settings, discharging = self._prior, self._settings, bool(start.demand_W[0] >= 0)
+        mean, std, iterations = prior.mean, prior.std, settings.max_iterations
+        if self._last and self._last[0] == discharging:
+            mean, std, iterations = self._last[1], WARM_SPREAD * std, 1
+        self._last = None
+        thetas = prior.project(mean + self._random.standard_normal((settings.particles, len(mean))) * std)
+        self.rollouts.begin(start)
+        try:
+            found = invert(self.rollouts.rows, thetas, prior.project, iterations, self._random)
+        except NotFinite as error:
+            rollout(self._problem, start, error.theta[None])  # raises with the line, if the policy is at fault
+            raise
+        if self._warm_start and start.demand_W.any():  # at rest, the cost says nothing of θ
+            self._last = discharging, found.mean.copy()
+        return found
+
+    def save_state(self) -> dict[str, Any]:
+        return {"random": self._random, "last": self._last}
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        self._random, self._last = copy.deepcopy(state["random"]), state["last"]
+
+    def close(self) -> None:
+        self.rollouts.close()

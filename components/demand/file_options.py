@@ -1,59 +1,43 @@
 """The keys that say how a demand file is read."""
 
-import zoneinfo
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, model_validator
+from pydantic import model_validator
 
 from ...protocols import InputError
 from ...protocols.settings import DataFile, NonNegative, Ordered, Positive
-from ..tables.options import Column, TableOptions
+from ..tables.options import Column, Sign, TimeOptions
 
 
-def _check_zone(name: str) -> str:
-    try:
-        zoneinfo.ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise InputError(f"unknown time zone '{name}'. Give one such as Europe/Vienna or UTC.") from None
-    return name
-
-
-class FileProfile(TableOptions):
+class FileProfile(TimeOptions):
     kind: Literal["file"] = "file"
     path: DataFile
-    """A CSV, TSV, xlsx or Parquet file of time and demand."""
-    time_column: Column | None = None
-    """The time's column, by name or by number from 1."""
+    """A text, xlsx, Parquet or MATLAB file of time and demand."""
     column: Column | None = None
-    """The demand's column."""
-    unit: Literal["W", "kW", "MW", "Wh", "kWh", "MWh", "J", "A", "mA"] | None = None
-    """The demand's unit, in place of the header's. An energy is that of the row's interval."""
+    """The column of the demand, by name or by number from 1."""
+    unit: str | None = None
+    """The demand's unit: a power such as kW, an energy such as Wh, or a current such as A. It overrides the header's."""
     voltage_V: Positive | None = None
-    """Turns a current into a power."""
-    sign: Literal["discharge_positive", "charge_positive"] = "discharge_positive"
-    """The file's convention."""
+    """The voltage that turns a current into a power. By default it is the file's column of voltage."""
+    running_total: bool | None = None
+    """Whether an energy counts up like a meter's reading, or is that of each row's interval. By default it is detected."""
+    sign: Sign | None = None
+    """Which direction is positive in the file. By default a column of step types or of a cell's voltage settles it,
+    and otherwise a discharge is positive."""
     scale: float | None = None
     """A factor on the power."""
     peak_W: Positive | None = None
-    """Instead of `scale`: the largest power, of either sign, after scaling."""
+    """Scales the power so that its largest value, of either sign, is this. Use it instead of `scale`."""
     interpolation: Literal["linear", "hold"] = "linear"
-    """Between two rows of power or current."""
+    """Whether a power or a current runs straight from one row to the next, or holds until the next."""
     window_s: Annotated[tuple[NonNegative, Positive], Ordered] | None = None
-    """Use only [from, to], counted from the first row."""
+    """Uses only the part [from, to], counted from the first row."""
     repeat: bool = False
-    """Start again at the end. Otherwise the demand is 0 from there."""
-    time_unit: Literal["ms", "s", "min", "h", "d"] | None = None
-    """The unit of a plain time, in place of the header's or seconds; or of the first field in 12:30."""
-    period_s: Positive | None = None
-    """The time between the rows of a file that has no time column."""
-    day_first: bool | None = None
-    """Whether 01/02/2024 is the first of February."""
-    timezone: Annotated[str, AfterValidator(_check_zone)] | None = None
-    """The zone of local times, such as Europe/Vienna, or UTC for clocks that never change."""
+    """Starts the profile again at its end. Otherwise the demand is 0 from there."""
     stamps: Literal["start", "end"] | None = None
-    """Which end of its interval an energy's time marks. Needed only where rows are unevenly spaced."""
+    """Whether an energy's time marks the start or the end of its interval. Only unevenly spaced rows need it."""
     gaps: Literal["refuse", "bridge", "zero"] = "refuse"
-    """What to do about missing values, and missing rows in an evenly spaced file."""
+    """What to do about missing values, and about missing rows in an evenly spaced file."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -1,10 +1,10 @@
-"""Reads CSV, TSV, xlsx and Parquet files into columns."""
+"""Opens a file as a table: tells its format, finds the block of data, and keeps the chosen series."""
 
-import codecs
 import datetime
 import io
 import re
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,29 +14,53 @@ import pyarrow as pa
 from ...protocols import InputError
 from ...protocols.errors import suggest
 from ...protocols.text import marked_encoding
-from .layout import COMMENT_MARKS, SAMPLE_LINES, Layout, find_layout, find_separator, split_line
-from .options import TableOptions
-from .table import Table, pc
+from .block import keep_data
+from .layout import Layout, find_layout, find_separator, split_line
+from .matlab import matlab_tables
+from .options import TableOptions, TimeOptions
+from .series import keep_series
+from .table import Table, counted, pc
+from .text_file import find_encoding, read_lines, split_columns
 from .values import is_value
 
 MAX_FILE_BYTES = 4 * 2**30
 MAX_ROWS = 100_000_000
 MAX_COLUMNS = 2_000
-_SAMPLE_BYTES = 2**20
+_SAMPLE_LINES = (300, 5_000)  # the second only where the first leaves doubt
+_SEPARATOR_NAMES = {"tab": "\t", "space": " "}
+_EXPORT = "Export the table from it as CSV, xlsx or Parquet."
+_OTHER_FORMATS = {
+    rb"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls). Save it as xlsx or CSV.",
+    rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!": "a compressed file. Unpack it first.",
+    rb"MATLAB 7\.3": "a MATLAB 7.3 file, which is HDF5. Save it again with -v7.",
+    rb"\x89HDF|CDF[\x01\x02]": f"an HDF5 or NetCDF file. {_EXPORT}",
+    rb"BIO-LOGIC MODULAR": "BioLogic's binary .mpr file. Export it as text (.mpt).",
+    rb"NEWARE[^ ,;\t\r\n]": f"Neware's binary .nda file. {_EXPORT}",
+    rb"....Standard (Jet|ACE) DB|SQLite format": f"a database, such as Arbin's .res file. {_EXPORT}",
+    rb"TDSm|MDF     ": f"a binary TDMS or MDF recording. {_EXPORT}",
+    rb"\x93NUMPY|ARROW1|\x80[\x02-\x05]": f"a NumPy, Feather or pickle file. {_EXPORT}",
+    rb"%PDF|\x89PNG|\xff\xd8\xff": "a PDF document or a picture. Give the numbers as CSV, xlsx or Parquet.",
+    rb'\s*(\{\s*"|\[\s*[{\["\d-])': f"JSON, not a table. {_EXPORT}",
+    rb"(?i:\s*<(\?xml|!doctype|html|table|feed))": f"XML or HTML, not a table. {_EXPORT}",
+}
 
 
 def read_table(path: Path, options: TableOptions, single_column_allowed: bool = False) -> Table:
+    """The rows of data in a text, xlsx, Parquet or MATLAB file. The table's notes say what was decided."""
     try:
         _refuse_past(path, path.stat().st_size, MAX_FILE_BYTES, "bytes")
         with path.open("rb") as file:
-            start = file.read(_SAMPLE_BYTES)
+            start = file.read(2000)
+        _refuse_other_formats(path, start)
         if start.startswith(b"PAR1"):
-            return _read_parquet(path, options)
-        if start.startswith(b"PK\x03\x04"):
-            return _read_workbook(path, options)
-        if start.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"MATLAB")):
-            raise InputError(f"{path.name} is an .xls, .gz or .mat file. Save it as CSV, xlsx or Parquet.")
-        return _read_text(path, start, options, single_column_allowed)
+            table = _read_parquet(path, options)
+        elif start.startswith(b"PK\x03\x04"):
+            table = _read_workbook(path, options)
+        elif start.startswith(b"MATLAB 5.0") or (path.suffix.lower() == ".mat" and b"\0" in start[:4]):
+            table = _read_matlab(path, options)
+        else:
+            table = _read_text(path, start, options, single_column_allowed)
+        return keep_series(table)
     except (OSError, pa.ArrowException) as error:
         raise InputError(f"{path} cannot be read: {error}. Check that it is a whole, readable table.") from None
 
@@ -46,15 +70,36 @@ def _refuse_past(path: Path, count: int, limit: int, what: str) -> None:
         raise InputError(f"{path.name} has {count:,} {what}, and the limit is {limit:,}. Cut it down or thin it.")
 
 
-def _layout(path: Path, rows: list[list[str]]) -> Layout:
-    _refuse_past(path, max(map(len, rows), default=0), MAX_COLUMNS, "columns")
-    layout = find_layout(rows)
-    if layout is None:
+def _refuse_other_formats(path: Path, start: bytes) -> None:
+    if encoding := marked_encoding(start):
+        starts = (start, start.decode(encoding, "replace").encode())
+    else:
+        starts = (start,)
+    for pattern, what in _OTHER_FORMATS.items():
+        if any(re.match(pattern, each, re.DOTALL) for each in starts):
+            raise InputError(f"{path.name} is {what}")
+
+
+def _choose_sheet(path: Path, options: TableOptions, rows: dict[str, int], thing: str) -> str:
+    """`rows` has the number of rows of data in each."""
+    if options.sheet is not None:
+        if options.sheet not in rows:
+            raise InputError(f"{path.name} has no {thing} '{options.sheet}'. {suggest(options.sheet, rows)}")
+        return options.sheet
+    # Beside a long record, a cycler's short sheets hold only its settings and summaries.
+    least = max(rows.values(), default=0) // 10 if isinstance(options, TimeOptions) else 0
+    filled = [name for name, count in rows.items() if count > max(least, 1)] or list(rows)
+    if len(filled) != 1:
         raise InputError(
-            f"{path.name} has no row of numbers in its first {SAMPLE_LINES} lines. Check that it is a table, "
-            "or set `separator` and `encoding`."
+            f"{path.name} has {len(filled)} {thing}s to choose from. Set `sheet`. {suggest('', filled[:30])}"
         )
-    return layout
+    return filled[0]
+
+
+def _typed_table(path: Path, names: list[str], columns: list[Any], options: TableOptions, note: str) -> Table:
+    rows = len(columns[0]) if columns else 0
+    _refuse_past(path, len(columns), MAX_COLUMNS, "columns")
+    return Table(path, names, columns, np.arange(1, rows + 1), options, [note])
 
 
 def _read_parquet(path: Path, options: TableOptions) -> Table:
@@ -64,7 +109,14 @@ def _read_parquet(path: Path, options: TableOptions) -> Table:
         _refuse_past(path, file.metadata.num_rows, MAX_ROWS, "rows")
         _refuse_past(path, file.metadata.num_columns, MAX_COLUMNS, "columns")
         data = file.read()
-    return Table(path, data.column_names, data.columns, np.arange(1, len(data) + 1), options, ["Parquet"])
+    return _typed_table(path, data.column_names, data.columns, options, "Parquet")
+
+
+def _read_matlab(path: Path, options: TableOptions) -> Table:
+    tables = matlab_tables(path)
+    name = _choose_sheet(path, options, {name: len(columns[0][1]) for name, columns in tables.items()}, "variable")
+    columns = [pa.chunked_array([v.astype(v.dtype.newbyteorder("="))]) for _, v in tables[name]]
+    return _typed_table(path, [key for key, _ in tables[name]], columns, options, f"MATLAB variable '{name}'")
 
 
 def _read_workbook(path: Path, options: TableOptions) -> Table:
@@ -73,30 +125,33 @@ def _read_workbook(path: Path, options: TableOptions) -> Table:
     try:
         with zipfile.ZipFile(path) as archive:
             _refuse_past(path, sum(item.file_size for item in archive.infolist()), MAX_FILE_BYTES, "bytes unpacked")
+            if "content.xml" in archive.namelist():
+                raise InputError(f"{path.name} is an OpenDocument file. Save it as xlsx or CSV.")
+            if "[Content_Types].xml" not in archive.namelist():
+                raise InputError(f"{path.name} is a zip archive, not a workbook. Unpack it, or export it as CSV.")
         book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # some writers state them wrongly  # pyright: ignore
-        filled = [sheet.title for sheet in book.worksheets if _has_data(sheet)]
-        if options.sheet is None and len(filled) != 1:
-            choices = suggest("", filled or book.sheetnames)
-            raise InputError(f"{path.name} has {len(filled)} sheets with data. Set `sheet`. {choices}")
-        name = options.sheet or filled[0]
-        if name not in book.sheetnames:
-            raise InputError(f"{path.name} has no sheet '{name}'. {suggest(name, book.sheetnames)}")
-        rows = [[_cell_text(cell) for cell in row] for row in book[name].iter_rows(values_only=True)]
+        count = _rows_of_data if len(book.worksheets) > 1 and options.sheet is None else lambda _: 0
+        name = _choose_sheet(path, options, {sheet.title: count(sheet) for sheet in book.worksheets}, "sheet")
+        rows = [[_cell_text(cell) for cell in row] or [""] for row in book[name].iter_rows(values_only=True)]
     except InputError:
         raise
     except Exception as error:  # openpyxl lets its XML and zip errors through as they are
         raise InputError(f"{path.name} is not a readable xlsx workbook ({error}). Save it again.") from None
-    first, names = _layout(path, rows[:SAMPLE_LINES])
-    columns = [pa.chunked_array([[row[i] if i < len(row) else "" for row in rows[first:]]]) for i in range(len(names))]
-    return _tidy(Table(path, names, columns, np.arange(first, len(rows)) + 1, options, [f"sheet '{name}'"]))
+    _, layout = _find_data(path, options, len(rows), lambda count, header: ("", find_layout(rows[:count], header)))
+    first = layout.first_row
+    columns = [
+        pa.chunked_array([[row[i] if i < len(row) else "" for row in rows[first:]]]) for i in range(len(layout.names))
+    ]
+    notes = [f"sheet '{name}'", _describe(layout)]
+    lines = np.arange(first, len(rows)) + 1
+    return keep_data(Table(path, layout.names, columns, lines, options, notes, "", rows[:first]), layout)
 
 
-def _has_data(sheet: Any) -> bool:
-    """Unlike a sheet of notes."""
-    rows = sheet.iter_rows(max_row=SAMPLE_LINES, values_only=True)
-    return sum(any(is_value(_cell_text(cell)) for cell in row) for row in rows) > 1
+def _rows_of_data(sheet: Any) -> int:
+    rows = sheet.iter_rows(max_row=_SAMPLE_LINES[-1], values_only=True)
+    return sum(any(is_value(_cell_text(cell)) for cell in row) for row in rows)
 
 
 def _cell_text(cell: Any) -> str:
@@ -105,82 +160,54 @@ def _cell_text(cell: Any) -> str:
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
     if isinstance(cell, datetime.datetime | datetime.time):
         return cell.isoformat(timespec="milliseconds")
-    return "" if cell is None else str(cell).strip()
-
-
-def _is_utf8(path: Path) -> bool:
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    with path.open("rb") as file:
-        try:
-            while block := file.read(2**24):
-                decoder.decode(block)
-        except UnicodeDecodeError:
-            return False
-    return True
+    return "" if cell is None else " ".join(str(cell).split())
 
 
 def _read_text(path: Path, start: bytes, options: TableOptions, single_column_allowed: bool) -> Table:
-    # Digits are alike in all code pages, so the wrong one can garble a name but never a value.
-    encoding = marked_encoding(start) or options.encoding or ("utf-8" if _is_utf8(path) else "cp1252")
-    lines = re.split(r"\r\n|\r|\n", start.decode(encoding, "replace").lstrip("\ufeff"), maxsplit=SAMPLE_LINES)
-    if len(lines) > SAMPLE_LINES or len(start) == _SAMPLE_BYTES:
-        lines.pop()  # the rest of the file, or a line cut short
-    named = {"tab": "\t", "space": " "}
-    separator = named.get(options.separator or "", options.separator) or find_separator(lines, single_column_allowed)
-    first, names = _layout(path, [split_line(line, separator) for line in lines])
-    notes = [encoding, f"separated by {({v: k for k, v in named.items()}).get(separator, repr(separator))}"]
-
-    text = _lines(path, encoding)[first:]
+    encoding = find_encoding(path, start, options)
+    text = read_lines(path, encoding)
+    given = _SEPARATOR_NAMES.get(options.separator or "", options.separator)
+    separator, layout = _find_data(
+        path,
+        options,
+        len(text),
+        lambda count, header: find_separator(text[:count].to_pylist(), given, header, single_column_allowed),
+    )
+    first = layout.first_row
+    remarks = [row for line in text[:first].to_pylist() if any(row := split_line(line, separator))]
+    text = text[first:]
     _refuse_past(path, len(text), MAX_ROWS, "rows")
-    line_numbers = np.arange(first + 1, first + 1 + len(text), dtype=np.int32)
-    kept = pc.invert(pc.or_(pc.equal(pc.utf8_trim(text, f" \t\x1a\x00{separator}"), ""), _is_comment(text)))
-    text, line_numbers = text.filter(kept), line_numbers[kept.to_numpy()]
-    blocks = [_split(block, separator, len(names)) for block in text.chunks]
-    *columns, surplus = (pa.chunked_array([block[i] for block in blocks], pa.string()) for i in range(len(names) + 1))
-    table = Table(path, names, columns, line_numbers, options, notes, separator)
-    if (row := pc.index(pc.not_equal(surplus, ""), True).as_py()) >= 0:
-        raise table.error(row, f"there are more than the {len(names)} columns of the other rows. Mend the line.")
-    return _tidy(table)
-
-
-def _is_comment(column: Any) -> Any:
-    trimmed = pc.utf8_ltrim(column, ' \t"')
-    first, second, third = (pc.starts_with(trimmed, mark) for mark in COMMENT_MARKS)
-    return pc.or_(pc.or_(first, second), third)
-
-
-def _lines(path: Path, encoding: str) -> pa.ChunkedArray:
-    """Every line, in blocks, so that a row's place gives its line number."""
-    blocks = []
-    with path.open(encoding=encoding, errors="replace") as file:  # which also unifies the line ends
-        while block := file.read(2**22):
-            block = (block + file.readline(_SAMPLE_BYTES)).removesuffix("\n").lstrip("\ufeff")
-            blocks.append(pc.split_pattern(pa.array([block]), "\n").flatten())
-    return pa.chunked_array(blocks, pa.string())
-
-
-def _split(lines: pa.Array, separator: str, width: int) -> list[pa.Array]:
-    """The columns of some lines, and last whatever stands beyond them. Short rows are filled out."""
-    if separator == " ":
-        lines = pc.replace_substring_regex(pc.utf8_trim_whitespace(lines), r"\s+", " ")
-    if pc.any(pc.match_substring(lines, '"')).as_py():
-        rows = [[*split_line(line, separator), *[""] * width] for line in lines.to_pylist()]
-        return [pa.array([row[i] for row in rows]) for i in range(width)] + [
-            pa.array(["".join(row[width:]) for row in rows])
-        ]
-    cells = pc.split_pattern(pc.binary_join_element_wise(lines, separator * width, ""), separator, max_splits=width)
-    columns = [pc.utf8_trim_whitespace(pc.list_element(cells, i)) for i in range(width)]
-    return [*columns, pc.utf8_trim(pc.list_element(cells, width), f" \t{separator}")]
-
-
-def _tidy(table: Table) -> Table:
-    """Without empty rows, comments and repeats of the header."""
-    filled = pc.not_equal(table.columns[0], "")
-    for column in table.columns[1:]:
-        filled = pc.or_(filled, pc.not_equal(column, ""))
-    kept = pc.and_not(filled, _is_comment(table.columns[0]))
-    if table.names[0]:
-        kept = pc.and_(kept, pc.not_equal(table.columns[0], table.names[0]))
+    lines = np.arange(first + 1, first + 1 + len(text), dtype=np.int32)
+    kept = pc.not_equal(pc.utf8_ltrim(text, f" \t\x1a\x00{separator}"), "")
     if not pc.all(kept).as_py():
-        table.columns, table.lines = ([column.filter(kept) for column in table.columns], table.lines[kept.to_numpy()])
-    return table
+        text, lines = text.filter(kept), lines[kept.to_numpy()]
+    *columns, surplus = split_columns(text, separator, len(layout.names))
+    spoken = {value: name for name, value in _SEPARATOR_NAMES.items()}.get(separator, repr(separator))
+    notes = [encoding, f"separated by {spoken}", _describe(layout)]
+    return keep_data(Table(path, layout.names, columns, lines, options, notes, separator, remarks), layout, surplus)
+
+
+def _find_data(
+    path: Path, options: TableOptions, lines: int, search: Callable[[int, int | None], tuple[str, Layout | None]]
+) -> tuple[str, Layout]:
+    """`search` looks at so many lines, given the header's row if the user has set it."""
+    header = None if options.header_line is None else options.header_line - 1
+    separator, layout = "", None
+    for count in _SAMPLE_LINES:
+        separator, layout = search(count + (header or 0), header)
+        if lines <= count or (layout and layout.fits and layout.rows > count / 3):
+            break
+    if layout is None:
+        where = (
+            f"in its first {counted(min(lines, _SAMPLE_LINES[-1]), 'line')}"
+            if header is None
+            else "under `header_line`"
+        )
+        raise InputError(f"{path.name} has no row of numbers {where}. Check that it is a table.")
+    _refuse_past(path, len(layout.names), MAX_COLUMNS, "columns")
+    return separator, layout
+
+
+def _describe(layout: Layout) -> str:
+    header = "no header" if layout.header_row is None else f"header in line {layout.header_row + 1}"
+    return f"{header}, data from line {layout.first_row + 1}"

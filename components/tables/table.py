@@ -1,8 +1,10 @@
-"""A table's columns: choosing one, and reading it as numbers."""
+"""A table as every stage sees it: its columns, the line of each row, and the notes on what was decided."""
 
+import copy
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,66 +12,112 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute
 
-from ...protocols import Array, InputError
+from ...protocols import InputError
 from ...protocols.errors import suggest
+from .headers import Stated, header_unit, read_unit, short_name, words
 from .options import TableOptions
-from .values import kind_of, words
+from .values import kind_of
 
 pc: Any = pyarrow.compute  # its functions are made at import, where no type checker sees them
 
-_PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
-_MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
-_OTHER_MARK = {".": ",", ",": "."}
+_USUAL_UNITS = {
+    "power": "W, kW, MW",
+    "energy": "Wh, kWh, MWh",
+    "current": "A, mA",
+    "charge": "Ah, mAh",
+    "voltage": "V, mV",
+    "resistance": "Ohm, mOhm",
+    "capacitance": "F, kF",
+    "temperature": "C, K, F",
+    "fraction": "%, fraction",
+    "time": "ms, s, min, h, d",
+    "heat capacity": "J/K, kJ/K",
+    "thermal resistance": "K/W, K/kW",
+}
+UNIT_COLUMN = r"^(units?|uom|einheit|ma(ß|ss)einheit|unité|unit of \w+)$"
 
 
-def _grouped(mark: str) -> str:
-    return rf"^[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{_OTHER_MARK[mark]}\d*)?%?$"
+def counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'' if count == 1 else 's'}"
+
+
+def either(choices: Iterable[str]) -> str:
+    *others, last = choices
+    return f"{', '.join(others)} or {last}" if others else last
 
 
 @dataclass
 class Table:
     path: Path
     names: list[str]
-    columns: list[Any]  # pyarrow's chunked arrays: text, or typed if from Parquet
+    columns: list[Any]  # pyarrow's chunked arrays: text, or typed if from Parquet or MATLAB
     lines: np.ndarray  # each row's line in the file
     options: TableOptions
-    notes: list[str]  # what was detected, for `packloop profile` and the log
+    notes: list[str]  # what each stage decided, for `packloop profile` and the log
     separator: str = ""
+    remarks: list[list[str]] = field(default_factory=list)  # the rows above and below the data
+    _samples: dict[int, list[str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not len(self.lines):
-            raise InputError(f"{self.path.name} has no rows. Check that it is the right file.")
+            raise InputError(f"{self.path.name} has no rows of data. Check that it is the right file.")
 
     def error(self, row: int | None, message: str) -> InputError:
         place = "" if row is None else f", line {self.lines[row]}"
         return InputError(f"{self.path.name}{place}: {message}")
 
     def label(self, column: int) -> str:
-        return f"'{self.names[column]}'" if self.names[column] else f"column {column + 1}"
+        name = self.names[column]
+        if self.names.count(name) == 1 and name:
+            return f"'{name}'"
+        return f"column {column + 1}" + (f" ('{name}')" if name else "")
+
+    def keep(self, rows: np.ndarray) -> None:
+        """Goes on with these rows alone: a mask, or their places in a new order."""
+        self.columns = [cells.filter(rows) if rows.dtype == bool else cells.take(rows) for cells in self.columns]
+        self.lines, self._samples = self.lines[rows], {}
+        self.__post_init__()
+
+    def part(self, rows: np.ndarray) -> "Table":
+        """A table of only these rows."""
+        part = copy.copy(self)
+        part.keep(rows)
+        return part
+
+    def leave_out(self, rows: np.ndarray, why: str) -> None:
+        """Drops the rows of a mask, and reports them."""
+        if rows.any():
+            self.notes.append(f"left out {counted(rows.sum(), 'row')} {why}, from line {self.lines[rows].min()}")
+            self.keep(~rows)
+
+    def sample(self, column: int) -> list[str]:
+        """The first cells as text, and some from all the way down."""
+        if column not in self._samples:
+            cells, stride = self.columns[column], max(10, len(self.lines) // 10)
+            if pa.types.is_duration(cells.type):
+                return ["0:00:00"]
+            parts = [cells[:100], *(cells[start : start + 10] for start in range(100, len(cells), stride))]
+            self._samples[column] = ["" if cell is None else str(cell) for part in parts for cell in part.to_pylist()]
+        return self._samples[column]
 
     def kind(self, column: int) -> str:
-        """What most of the first cells are: `number`, `date`, `clock`, `text` or `empty`."""
+        """What most of the cells are: `number`, `date`, `clock`, `interval`, `text` or `empty`."""
         stored = self.columns[column].type
         if pa.types.is_timestamp(stored) or pa.types.is_date(stored):
             return "date"
-        kinds = Counter(kind_of(cell) for cell in self.sample(column) if cell.lower() not in _MISSING)
+        kinds = Counter(kind for cell in self.sample(column) if (kind := kind_of(cell)) not in ("empty", "error"))
         return kinds.most_common(1)[0][0] if kinds else "empty"
-
-    def sample(self, column: int) -> list[str]:
-        if pa.types.is_duration(self.columns[column].type):
-            return ["0:00:00"]
-        return ["" if cell is None else str(cell) for cell in self.columns[column][:200].to_pylist()]
 
     def of_kind(self, *kinds: str) -> list[int]:
         return [column for column in range(len(self.names)) if self.kind(column) in kinds]
 
-    def named(self, among: list[int], *hints: str) -> list[int]:
-        """Those whose name has a word that starts with a hint. A hint of one or two letters must be the word."""
+    def named(self, among: Iterable[int], pattern: str) -> list[int]:
+        """Those in whose name, as lower-case words, the pattern is found."""
+        return [column for column in among if re.search(pattern, words(self.names[column]))]
 
-        def matches(word: str) -> bool:
-            return any(word.startswith(hint) if len(hint) > 2 else word == hint for hint in hints)
-
-        return [column for column in among if any(matches(word.lower()) for word in words(self.names[column]))]
+    def measuring(self, among: Iterable[int], quantity: str) -> list[int]:
+        """Those whose unit is of this quantity."""
+        return [c for c in among if (found := self.stated_unit(c, quantity)) and found.quantity == quantity]
 
     def choose(self, given: int | str | None, candidates: list[int], what: str, option: str) -> int:
         """The column that the user gave, or else the only candidate."""
@@ -80,84 +128,48 @@ class Table:
             fault = "several columns could be" if candidates else "no column is clearly"
             raise self.error(None, f"{fault} {what}. Set `{option}` to a name, or a number from 1: {listed}.")
         wanted = str(given).strip().casefold()
-        found = [i for i, name in enumerate(self.names) if name.casefold() == wanted]
-        found = found or [i for i, name in enumerate(self.names) if re.split(r"\s*[\[(]", name.casefold())[0] == wanted]
-        if not found and wanted.isdecimal() and 1 <= int(wanted) <= len(self.names):
-            found = [int(wanted) - 1]
+        found = [i for i, name in enumerate(self.names) if name == given]
+        found = found or [i for i, name in enumerate(self.names) if name.casefold() == wanted]
+        found = found or [i for i, name in enumerate(self.names) if short_name(name.casefold()) == wanted]
+        number = wanted.removeprefix("column ")
+        if not found and number.isdecimal() and 1 <= int(number) <= len(self.names):
+            found = [int(number) - 1]
         if not found:
             choices = [name or str(i + 1) for i, name in enumerate(self.names)]
             raise self.error(None, f"`{option}` is '{given}', and there is no such column. {suggest(given, choices)}")
         return self.choose(None, found, what, option)
 
-    def numbers(self, column: int, missing_allowed: bool = False) -> Array:
-        """The column's values. Where allowed, a missing one is NaN."""
-        cells = self.columns[column]
-        if not (pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type)):
-            cells = self._plain_text(column)
-        values = np.array(pc.cast(cells, pa.float64(), safe=False).to_numpy(), float)
-        if (bad := np.isinf(values) if missing_allowed else ~np.isfinite(values)).any():
-            raise self.error(
-                int(bad.argmax()), f"{self.label(column)} has no finite value. Fill it in, or drop the row."
-            )
-        return values
+    def stated_unit(self, column: int, *wanted: str) -> Stated | None:
+        """The unit in the column's header, after its values, in a column of units beside it, or in a legend."""
+        name = self.names[column]
+        if found := header_unit(name, *wanted):
+            return found
+        if any(cell.endswith("%") for cell in self.sample(column)):
+            return read_unit("%")
+        beside = self.named(range(max(column - 1, 0), min(column + 2, len(self.names))), UNIT_COLUMN)
+        texts = [text for other in beside for text in dict.fromkeys(self.sample(other)) if text]
+        texts += [row[0] for row in self.remarks if name and row[0].startswith(f"{name}: ")]
+        return next((found for text in texts if (found := header_unit(text, *wanted)) and found.unit), None)
 
-    def has_percent_signs(self, column: int) -> bool:
-        return any(cell.endswith("%") for cell in self.sample(column))
-
-    def _plain_text(self, column: int) -> Any:
-        """As numbers that pyarrow can cast, with null for those missing."""
-        original = cells = pc.cast(self.columns[column], pa.string())
-        mark = self._decimal_mark(column)
-        if mark == "." and pc.all(pc.match_substring_regex(cells, _PLAIN_NUMBER)).as_py():
-            return cells
-        cells = pc.replace_substring_regex(cells, "^[−–]", "-")
-        cells = pc.replace_substring_regex(cells, r"(\d)['’ \x{a0}\x{202f}](\d{3})", r"\1\2")
-        cells = pc.replace_substring_regex(cells, r"(\d)['’ \x{a0}\x{202f}](\d{3})", r"\1\2")  # matches overlap
-        cells = pc.replace_substring_regex(cells, r"\s?%$", "")
-        grouping = _OTHER_MARK[mark]
-        ungrouped = pc.replace_substring(cells, grouping, "")
-        cells = pc.if_else(pc.match_substring_regex(cells, _grouped(grouping)), ungrouped, cells)
-        stray = pc.match_substring(cells, grouping)
-        cells = pc.replace_substring(cells, mark, ".")
-        cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(_MISSING)), None, cells)
-        bad = pc.or_(stray, pc.invert(pc.match_substring_regex(cells, _PLAIN_NUMBER)))
-        if (row := pc.index(bad, True).as_py()) >= 0:
-            raise self.error(
-                row,
-                f"'{original[row].as_py()[:40]}' in {self.label(column)} is not a number with '{mark}' as its "
-                "decimal mark. Mend the line, or set `decimal`.",
-            )
-        return cells
-
-    def _decimal_mark(self, column: int) -> str:
-        if self.options.decimal:
-            return self.options.decimal
-        # A mark is surely decimal where it cannot be grouping thousands. Other columns may settle it too.
-        others = [cell for other in self.of_kind("number") for cell in self.sample(other)]
-        own = pc.cast(self.columns[column], pa.string())
-        for cells in (own, pa.array(others, pa.string())):
-            for mark in ".,":
-                marked = cells.filter(pc.match_substring(cells, mark))
-                marked = marked.filter(pc.match_substring_regex(marked, r"\d%?$"))
-                if pc.any(pc.invert(pc.match_substring_regex(marked, _grouped(mark)))).as_py():
-                    return mark
-            if not pc.any(pc.match_substring_regex(own, "[.,]")).as_py():
-                return "."
-        for mark in ",.":
-            if pc.any(pc.match_substring_regex(own, rf"\{mark}.*\{mark}")).as_py():
-                return _OTHER_MARK[mark]
-            # Semicolons come from places where a dot groups thousands. Elsewhere a dot is decimal.
-            row = pc.index(pc.match_substring(own, mark), True).as_py()
-            if row >= 0 and (mark == "," or self.separator == ";") and self._could_be_thousands(own, mark):
-                raise self.error(
-                    row,
-                    f"in '{own[row].as_py()}' the '{mark}' could mark decimals or thousands. "
-                    f"Set `decimal` to '{mark}' or '{_OTHER_MARK[mark]}'.",
-                )
-            if row >= 0:
-                return mark
-        return "."
+    def unit(self, column: int, given: str | None, option: str, *wanted: str, default: str = "") -> Stated:
+        """The unit that the user gave, or else the file's. `default` serves only where neither gives any."""
+        found = read_unit(given, *wanted) if given else self.stated_unit(column, *wanted)
+        found = found or (read_unit(default) if default else None)
+        if found and found.quantity in wanted:
+            return found
+        cure = self.unit_cure(option, *wanted)
+        if found is None:
+            raise self.error(None, f"{self.label(column)} has no unit. Set {cure}.")
+        if given:
+            raise self.error(None, f"'{given}' is no unit of {either(wanted)}. Set {cure}.")
+        if found.unit is None:
+            raise self.error(None, f"the unit '{found.text}' of {self.label(column)} is not understood. Set {cure}.")
+        raise self.error(
+            None,
+            f"{self.label(column)} is in {found.text}, which is no unit of {either(wanted)}. Choose another column, "
+            f"or convert this one. If only its header is wrong, set {cure}.",
+        )
 
     @staticmethod
-    def _could_be_thousands(cells: Any, mark: str) -> bool:
-        return not pc.any(pc.match_substring_regex(cells, r"^[-+]?\d{4}")).as_py()
+    def unit_cure(option: str, *quantities: str) -> str:
+        return f"`{option}` to {either(unit for quantity in quantities for unit in _USUAL_UNITS[quantity].split(', '))}"

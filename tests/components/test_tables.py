@@ -135,7 +135,7 @@ def test_a_broken_file_is_refused_with_its_line(content, message):
 @pytest.mark.parametrize(
     ("options", "expected"),
     [
-        ({"interpolation": "hold"}, {"energy_Wh": (1500.5 - 2250.25) / 60}),
+        ({"interpolation": "hold"}, {"energy_Wh": (1500.5 - 2250.25 + 3000) / 60}),
         ({"sign": "charge_positive", "scale": 2}, {"energy_Wh": -2 * ENERGY_WH, "min_W": -6000}),
         ({"peak_W": 30}, {"max_W": 30, "min_W": -22.5025}),
         ({"window_s": [90, 500]}, {"duration_s": 30, "min_W": 374.875, "energy_Wh": (374.875 + 3000) / 240}),

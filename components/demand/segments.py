@@ -1,0 +1,149 @@
+"""From rows of power or energy to straight segments of power: their gaps, and the length of the last row."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...protocols import Array
+from ..tables.clock_changes import usual_step
+from ..tables.table import Table, counted
+from ..tables.timeline import Timeline
+from .file_options import FileProfile
+
+# A minute, an hour, a day and a year.
+_ROUND_LENGTHS_S = (60, 3600, 86_400, 365 * 86_400, 366 * 86_400)
+
+
+class Segments(NamedTuple):
+    times_s: Array  # one more than there are segments
+    start_W: Array
+    end_W: Array
+
+
+def from_powers(table: Table, options: FileProfile, timeline: Timeline, powers_W: Array) -> Segments:
+    times_s = timeline.starts_s
+    powers_W = _fill_missing(table, options, times_s, powers_W)
+    if timeline.ends_s is not None:
+        return _from_intervals(table, options, timeline, powers_W)
+    steps_s, usual_s, even = _spacing(table, timeline)
+    gaps = np.flatnonzero(steps_s > 5 * usual_s) if even else np.empty(0, int)  # a few missing samples do no harm
+    # A run of equal steps is a slower rate of logging, and between two zeros there is nothing to fill.
+    beside = (np.clip(gaps + side, 0, len(steps_s) - 1) for side in (-1, 1))
+    slower = np.any([(other != gaps) & (np.abs(steps_s[other] / steps_s[gaps] - 1) < 0.1) for other in beside], axis=0)
+    gaps = gaps[~slower & ((powers_W[gaps] != 0) | (powers_W[gaps + 1] != 0))]
+    _settle_gaps(table, options, gaps + 1, steps_s[gaps], f" in rows {usual_s:g} s apart")
+
+    held = options.interpolation == "hold"
+    if held or options.repeat:
+        if even and _last_row_lasts(times_s[-1] - times_s[0], usual_s, held):
+            table.notes.append(f"the last row {'holds for' if held else 'leads back to the first in'} {usual_s:g} s")
+            times_s, powers_W = np.append(times_s, times_s[-1] + usual_s), np.append(powers_W, powers_W[0])
+        else:
+            table.notes.append("the last row only marks the end (add a later row if it should last)")
+    start_W, end_W = powers_W[:-1], powers_W[:-1] if held else powers_W[1:]
+    if options.gaps == "zero":
+        start_W, end_W = start_W.copy(), end_W.copy()
+        start_W[gaps] = end_W[gaps] = 0
+    return Segments(times_s, start_W, end_W)
+
+
+def _last_row_lasts(span_s: float, step_s: float, held: bool) -> bool:
+    """Rows from 0:00 to 23:00 are a day, and so are rows from 0:00 to 24:00. The rounder length is the one meant."""
+
+    def roundness(length_s: float) -> int:
+        whole = (each for each in _ROUND_LENGTHS_S if abs(length_s - each * round(length_s / each)) < 0.01 * step_s)
+        return max((each for each in whole if each > 1.01 * step_s), default=0)
+
+    with_it, without_it = roundness(span_s + step_s), roundness(span_s)
+    return with_it > without_it or (held and with_it == without_it)
+
+
+def from_energies(table: Table, options: FileProfile, timeline: Timeline, energies_J: Array) -> Segments:
+    starts_s, ends_s, label = timeline
+    if ends_s is None:
+        lengths_s, usual_s, even = _spacing(table, timeline)
+        if (repeats := lengths_s == 0).any():
+            raise table.error(
+                int(repeats.argmax()) + 1,
+                f"the time in {label} repeats, in {counted(repeats.sum(), 'row')}, and an energy needs an interval. "
+                "Delete the repeats. If the clocks change here, set `timezone` to the place, such as Europe/Vienna.",
+            )
+        if even:
+            lengths_s[lengths_s > 1.5 * usual_s] = usual_s  # the rest of such a step is a gap
+        if options.stamps is None and (uneven := np.abs(lengths_s - usual_s) > 0.01 * usual_s).any():
+            raise table.error(
+                int(uneven.argmax()) + 1,
+                f"the times in {label} are unevenly spaced, so it matters whether a time starts or ends its energy's "
+                "interval. Set `stamps` to start or end.",
+            )
+        if options.stamps == "end":
+            starts_s, ends_s = starts_s - np.insert(lengths_s, 0, lengths_s[0]), starts_s
+        else:
+            ends_s = starts_s + np.append(lengths_s, lengths_s[-1])
+    powers_W = _fill_missing(table, options, starts_s, energies_J / (ends_s - starts_s))
+    return _from_intervals(table, options, Timeline(starts_s, ends_s, label), powers_W)
+
+
+def from_gains(table: Table, options: FileProfile, timeline: Timeline, gains_J: Array) -> Segments:
+    """`gains_J` is what a running total gained up to each row, so a long step between two readings is no gap."""
+    steps_s = _spacing(table, timeline)[0]
+    advances = np.flatnonzero(steps_s > 0)
+    times_s = np.append(timeline.starts_s[advances], timeline.starts_s[-1])
+    powers_W = np.add.reduceat(gains_J[1:], np.append(0, advances[1:])) / np.diff(times_s)
+    powers_W = _fill_missing(table, options, times_s[1:], powers_W, advances + 1, "the total jumps to another level")
+    return Segments(times_s, powers_W, powers_W)
+
+
+def _spacing(table: Table, timeline: Timeline) -> tuple[Array, float, bool]:
+    """The steps, the usual one, and whether nearly all are that long."""
+    if timeline.starts_s[-1] == timeline.starts_s[0]:
+        raise table.error(
+            None, f"a profile needs two times or more, and {timeline.label} has one. For one value, use `kind: constant`."
+        )
+    steps_s = np.diff(timeline.starts_s)
+    usual_s = usual_step(steps_s)
+    return steps_s, usual_s, usual_s > 0 and np.mean(np.abs(steps_s - usual_s) <= 0.01 * usual_s) >= 0.9
+
+
+def _from_intervals(table: Table, options: FileProfile, timeline: Timeline, powers_W: Array) -> Segments:
+    """Each row's power holds over its interval."""
+    starts_s, ends_s, _ = timeline
+    assert ends_s is not None
+    after = np.flatnonzero(starts_s[1:] - ends_s[:-1] > 1e-3 * (ends_s - starts_s)[:-1]) + 1
+    _settle_gaps(table, options, after, starts_s[after] - ends_s[after - 1])
+    kept = options.gaps == "bridge"
+    return Segments(
+        np.append(np.insert(starts_s, after, ends_s[after - 1]), ends_s[-1]),
+        np.insert(powers_W, after, kept * powers_W[after - 1]),
+        np.insert(powers_W, after, kept * powers_W[after]),
+    )
+
+
+def _settle(table: Table, options: FileProfile, row: int, fault: str) -> None:
+    if options.gaps == "refuse":
+        raise table.error(int(row), f"{fault}. Fill that in, or set `gaps` to bridge or zero.")
+    table.notes.append(f"at line {table.lines[row]} {fault}: filled by `gaps: {options.gaps}`")
+
+
+def _settle_gaps(table: Table, options: FileProfile, rows: np.ndarray, lengths_s: Array, among: str = "") -> None:
+    if len(rows):
+        others = f", the first of {len(rows):,} gaps of {lengths_s.sum():g} s in all" * (len(rows) > 1)
+        _settle(table, options, rows[0], f"there is a gap of {lengths_s[0]:g} s{among}{others}")
+
+
+def _fill_missing(
+    table: Table,
+    options: FileProfile,
+    times_s: Array,
+    powers_W: Array,
+    rows: np.ndarray | None = None,
+    fault: str = "the demand is missing",
+) -> Array:
+    missing = np.isnan(powers_W)
+    if missing.any():
+        first, count = int(missing.argmax()), int(missing.sum())
+        share = f"{count:,} of {len(missing):,} values {'is' if count == 1 else 'are'} missing in all"
+        _settle(table, options, first if rows is None else rows[first], f"{fault}, and {share}")
+        bridge = options.gaps == "bridge" and not missing.all()
+        powers_W[missing] = np.interp(times_s[missing], times_s[~missing], powers_W[~missing]) if bridge else 0
+    return powers_W

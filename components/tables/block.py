@@ -1,0 +1,119 @@
+"""Keeps the block of data: no comments, repeated headers, totals or footer. What is left out is counted."""
+
+import re
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from .layout import COMMENT_MARKS, Layout, is_comment
+from .table import Table, counted, pc
+from .values import is_value, kind_of
+
+_TAIL_ROWS = 60
+_TOTALS = re.compile(
+    r"(?i)(?:(?:grand |sub)?totals?|sum|summe|gesamt\w*|mean|average|avg|mittel(?:wert)?|median|min|max|m[ai][nx]imum"
+    r"|std ?(?:dev)?|count)\b:?"
+)
+
+
+def keep_data(table: Table, layout: Layout, surplus: Any = None) -> Table:
+    """`surplus` is whatever stands in each row beyond the last column."""
+    odd = _odd_rows(table, layout, surplus)
+    places = np.flatnonzero(odd).tolist()
+    rows = dict(
+        zip(places, map(list, zip(*(c.filter(odd).to_pylist() for c in table.columns), strict=True)), strict=True)
+    )
+    reasons = {place: reason for place, row in rows.items() if (reason := _reason(table, layout, row))}
+    end = _end_of_table(table, layout, rows, reasons)
+    table.remarks += [row for place, row in rows.items() if place >= end and row[0]]
+    reasons = {place: reason for place, reason in reasons.items() if place < end}
+
+    kept, by_reason = np.arange(len(odd), dtype=np.int32) < end, defaultdict(list)
+    for place, reason in reasons.items():
+        kept[place] = False
+        by_reason[reason].append(place)
+    by_reason["below the data"] = list(range(end, len(odd)))
+    for reason, found in by_reason.items():
+        if found and reason != "empty":
+            start = next(filter(None, rows.get(found[0], ())), "")[:30]
+            table.notes.append(
+                f"left out {counted(len(found), 'line')} {reason}, from line {table.lines[found[0]]} ('{start}')"
+            )
+    if surplus is not None and (too_long := pc.not_equal(surplus, "").to_numpy() & kept).any():
+        raise table.error(
+            int(too_long.argmax()),
+            f"there are more than the {len(table.names)} columns of the other rows. Mend the line.",
+        )
+    if not kept.all():
+        table.keep(kept)
+    return table
+
+
+def _odd_rows(table: Table, layout: Layout, surplus: Any) -> np.ndarray:
+    """The few rows that deserve a closer look, found at little cost in a long file."""
+    key, first = table.columns[layout.filled[0]], table.columns[0]
+    digit, sign = (pc.and_(pc.greater_equal(key, low), pc.less(key, high)) for low, high in ("0:", "+/"))
+    odd = pc.invert(pc.or_(digit, sign))
+    if layout.labelled:
+        odd = pc.or_(odd, pc.match_substring_regex(first, f"^({'|'.join(COMMENT_MARKS)})"))
+    elif layout.filled[0]:
+        odd = pc.or_(odd, pc.not_equal(first, ""))
+    if surplus is not None:
+        odd = pc.or_(odd, pc.not_equal(surplus, ""))
+    odd = np.array(odd.to_numpy())
+    odd[-_TAIL_ROWS:] = True
+    return odd
+
+
+def _reason(table: Table, layout: Layout, row: list[str]) -> str | None:
+    """Why a row is no data, wherever it stands."""
+    start = next(filter(None, row), "")
+    if not start:
+        return "empty"
+    if is_comment(row, layout.labelled):
+        return "of comment"
+    key = row[layout.filled[0]]
+    if layout.labelled and is_value(key):
+        alone = _TOTALS.fullmatch(start) and pc.sum(pc.equal(table.columns[0], start)).as_py() == 1
+        return "of totals" if alone else None
+    if kind_of(start) != "text":
+        return None
+    if any(start == next(filter(None, remark), "") for remark in table.remarks):
+        return "of repeated header"
+    return "of totals" if _TOTALS.match(start) else None
+
+
+def _end_of_table(table: Table, layout: Layout, rows: dict[int, list[str]], reasons: dict[int, str]) -> int:
+    """The place of the first row of the footer, or of another table."""
+    key, end = layout.filled[0], len(table.lines)
+
+    def apart(place: int) -> bool:
+        return place > 0 and (table.lines[place] - table.lines[place - 1] > 1 or reasons.get(place - 1) == "empty")
+
+    def is_data(place: int) -> bool:
+        return place not in rows or (place not in reasons and is_value(rows[place][key]))
+
+    def is_text(place: int) -> bool:
+        return place in rows and place not in reasons and not is_value(rows[place][key])
+
+    for place, row in rows.items():
+        is_header = is_text(place) and sum(map(bool, row)) > 1 and not any(map(is_value, row))
+        follows = any(is_data(later) for later in range(place + 1, min(place + 3, end)))
+        if is_header and follows and (apart(place) or is_text(place - 1)):
+            if table.options.header_line is None and layout.header_row is not None:
+                raise table.error(
+                    place,
+                    f"another table starts here. Set `header_line` to {layout.header_row + 1} or {table.lines[place]}.",
+                )
+            end = place if table.options.header_line else end
+            break
+
+    last = next((place for place in reversed(range(end)) if is_data(place)), -1)
+    for place in range(last + 1, end):
+        # A last row whose first value is missing or mistyped is still data, to be reported.
+        cell = rows[place][key]
+        broken = (kind_of(cell) != "text" or re.match(r"\W?\d", cell)) and sum(map(bool, rows[place])) > 1
+        if place not in reasons and (apart(place) or not broken):
+            return place
+    return end

@@ -1,0 +1,96 @@
+"""Jumps in a calendar that are no jumps in time: summer time, midnight, and the months of a typical year."""
+
+import datetime
+import zoneinfo
+
+import numpy as np
+
+from ...protocols import Array
+from .stamps import DAY_S, EPOCH
+from .table import counted
+
+# One zone for each set of dates on which clocks commonly change.
+_USUAL_ZONES = (
+    "Europe/Berlin",
+    "Europe/London",
+    "Europe/Helsinki",
+    "America/New_York",
+    "Australia/Sydney",
+    "Pacific/Auckland",
+)
+_YEAR_S = 365.25 * DAY_S
+
+
+def usual_step(steps: Array) -> float:
+    """The median, from a spread of the steps where there are very many."""
+    return float(np.median(steps[:: len(steps) // 100_000 | 1])) if len(steps) else 0.0
+
+
+def _zones(timezone: str | None) -> dict[str, zoneinfo.ZoneInfo]:
+    return {name: zoneinfo.ZoneInfo(name) for name in ([timezone] if timezone else _USUAL_ZONES)}
+
+
+def _change_s(zone: zoneinfo.ZoneInfo, before_s: float, after_s: float) -> float:
+    try:
+        before, after = (EPOCH + datetime.timedelta(seconds=seconds) for seconds in (before_s, after_s))
+    except OverflowError:
+        return 0.0
+    return (zone.utcoffset(after.replace(fold=1)) - zone.utcoffset(before)).total_seconds()  # pyright: ignore
+
+
+def undo_clock_changes(local_s: Array, timezone: str | None, lines: np.ndarray, notes: list[str]) -> Array:
+    """Even time from local time. With no zone given, only a jump of an hour on a usual date counts."""
+    steps_s = np.diff(local_s)
+    usual_s = usual_step(steps_s)
+    if timezone:
+        suspects = np.flatnonzero((steps_s > 3600) | (steps_s < 0) | ((steps_s == 0) & (usual_s == 3600)))
+    else:
+        suspects = np.flatnonzero(np.abs(np.abs(steps_s - usual_s) - 3600) < 1e-3)
+    zones, even_s = _zones(timezone), local_s.copy() if len(suspects) else local_s
+    for row in suspects:
+        for name, zone in zones.items():
+            change_s = _change_s(zone, local_s[row] - 1, local_s[row + 1] + 1)
+            # A row inside the skipped or repeated hour looks like a change too, so the jump must agree.
+            if change_s and (steps_s[row] > change_s > 0 or (change_s < 0 and steps_s[row] < usual_s)):
+                even_s[row + 1 :] -= change_s
+                notes.append(
+                    f"the clocks change by {change_s / 3600:+g} h at line {lines[row + 1]}, as in {name} "
+                    "(set `timezone` to UTC if they do not)"
+                )
+                break
+    return even_s
+
+
+def in_skipped_hour(local_s: Array, blank: np.ndarray, timezone: str | None) -> np.ndarray:
+    """The blank rows that some exports write for the hour that the clocks skip."""
+    skipped = np.zeros(len(blank), bool)
+    edges = np.flatnonzero(np.diff(blank, prepend=False, append=False))
+    for first, after in zip(edges[::2], edges[1::2], strict=True):
+        if after < len(blank) and local_s[after] - local_s[first] == 3600:
+            inside = (local_s[first], local_s[after] - 1)  # the two readings of a skipped time differ
+            zones = _zones(timezone).values()
+            skipped[first:after] = any(all(_change_s(zone, at, at) > 0 for at in inside) for zone in zones)
+    return skipped
+
+
+def join_years(seconds: Array, notes: list[str]) -> Array:
+    """A typical year takes each month from another year, and a date with no year starts again in January."""
+    steps_s = np.diff(seconds)
+    usual_s, rows = usual_step(steps_s), np.flatnonzero(np.abs(steps_s) > 360 * DAY_S)
+    jumps_s = steps_s[rows] - usual_s
+    whole_years = (jumps_s % DAY_S == 0) & (np.abs(jumps_s - _YEAR_S * np.rint(jumps_s / _YEAR_S)) < 2 * DAY_S)
+    if not (0 < usual_s <= DAY_S and whole_years.all() and (jumps_s < 0).any()):
+        return seconds
+    notes.append(f"the year jumps in {counted(len(rows), 'place')} and the rows run on, as in a typical year")
+    steps_s[rows] = usual_s
+    return seconds[0] + np.append(0, steps_s.cumsum())
+
+
+def cross_midnight(of_day_s: Array, notes: list[str]) -> Array:
+    """Times of day with no date, which start again at 0:00."""
+    steps_s = np.diff(of_day_s)
+    crosses = (steps_s < 0) & (steps_s + DAY_S <= min(5 * usual_step(steps_s), DAY_S / 4)) & (steps_s >= -DAY_S)
+    if not crosses.any():
+        return of_day_s
+    notes.append(f"the times of day cross midnight {counted(crosses.sum(), 'time')}")
+    return of_day_s + DAY_S * np.append(0, crosses.cumsum())

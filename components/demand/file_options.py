@@ -16,11 +16,12 @@ class FileProfile(TimeOptions):
     column: Column | None = None
     """The column of the demand, by name or by number from 1."""
     unit: str | None = None
-    """The demand's unit: a power such as kW, an energy such as Wh, or a current such as A. It overrides the header's."""
+    """The demand's unit, such as kW, Wh or A. It overrides the header's."""
     voltage_V: Positive | None = None
     """The voltage that turns a current into a power. By default it is the file's column of voltage."""
     running_total: bool | None = None
-    """Whether an energy counts up like a meter's reading, or is that of each row's interval. By default it is detected."""
+    """Whether an energy counts up like a meter's reading, or is that of each row's interval.
+    By default the file's name for it and its values settle that."""
     sign: Sign | None = None
     """Which direction is positive in the file. By default a column of step types or of a cell's voltage settles it,
     and otherwise a discharge is positive."""

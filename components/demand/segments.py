@@ -98,7 +98,7 @@ def _spacing(table: Table, timeline: Timeline) -> tuple[Array, float, bool]:
     """The steps, the usual one, and whether nearly all are that long."""
     if timeline.starts_s[-1] == timeline.starts_s[0]:
         raise table.error(
-            None, f"a profile needs two times or more, and {timeline.label} has one. For one value, use `kind: constant`."
+            None, f"a profile needs two times or more, and {timeline.label} has one. Use `kind: constant`."
         )
     steps_s = np.diff(timeline.starts_s)
     usual_s = usual_step(steps_s)

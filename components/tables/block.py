@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .layout import COMMENT_MARKS, Layout, is_comment
+from .options import TimeOptions
 from .table import Table, counted, pc
 from .values import is_value, kind_of
 
@@ -111,9 +112,11 @@ def _end_of_table(table: Table, layout: Layout, rows: dict[int, list[str]], reas
 
     last = next((place for place in reversed(range(end)) if is_data(place)), -1)
     for place in range(last + 1, end):
-        # A last row whose first value is missing or mistyped is still data, to be reported.
+        # A last row whose first value is missing or mistyped is still data, to be reported. Over time, a lone
+        # value with no time is a total.
         cell = rows[place][key]
-        broken = (kind_of(cell) != "text" or re.match(r"\W?\d", cell)) and sum(map(bool, rows[place])) > 1
+        enough = sum(map(bool, rows[place])) > (bool(cell) or isinstance(table.options, TimeOptions))
+        broken = enough and (kind_of(cell) != "text" or re.match(r"\W?\d", cell))
         if place not in reasons and (apart(place) or not broken):
             return place
     return end

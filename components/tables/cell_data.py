@@ -56,6 +56,8 @@ def _choose(table: Table, given: int | str | None, among: list[int], key: str) -
     by_unit, named = table.measuring(among, quantity) if quantity else [], table.named(among, meaning.names)
     # A lone column will do unless its header says that it is something else.
     rest = [c for c in among if len(among) > 1 or not ((found := header_unit(table.names[c])) and found.unit)]
+    if quantity == "temperature":
+        by_unit = by_unit or table.named(among, _TEMPERATURE.names)
     candidates = exact or [column for column in named if column in by_unit] or named or by_unit or rest
     return table.choose(given, candidates, name, "column")
 
@@ -188,7 +190,7 @@ def _curve(
     if (half_given := np.isnan(soc) != np.isnan(values)).any():
         raise table.error(
             int(half_given.argmax()),
-            f"the SoC or its value is missing, in {half_given.sum():,} of {len(soc):,} rows. Fill them in, or delete them.",
+            f"the SoC or its value is missing, in {half_given.sum():,} of {len(soc):,} rows. Fill them in.",
         )
     rows = np.flatnonzero(~np.isnan(soc))  # a table of several curves may have shorter ones
     if len(rows) < 2:
@@ -217,7 +219,7 @@ def _curve(
     if key.endswith("ocv_V") and values[-1] < values[0]:
         raise table.error(
             None,
-            f"the voltage falls from {values[0]:g} to {values[-1]:g} V as {table.label(soc_at)} rises, but an OCV rises "
-            "with the SoC. If that column is the depth of discharge, add a column of SoC, which is 1 − DoD.",
+            f"the voltage falls from {values[0]:g} to {values[-1]:g} V as {table.label(soc_at)} rises, but an OCV "
+            "rises with the SoC. If that column is the depth of discharge, add a column of SoC, which is 1 − DoD.",
         )
     return soc, values

@@ -41,7 +41,7 @@ def _change_s(zone: zoneinfo.ZoneInfo, before_s: float, after_s: float) -> float
 def undo_clock_changes(local_s: Array, timezone: str | None, lines: np.ndarray, notes: list[str]) -> Array:
     """Even time from local time. With no zone given, only a jump of an hour on a usual date counts."""
     steps_s = np.diff(local_s)
-    usual_s = usual_step(steps_s)
+    usual_s = usual_step(steps_s if len(steps_s) > 9 else np.sort(steps_s[steps_s > 0])[:1])  # the jump sways a few
     if timezone:
         suspects = np.flatnonzero((steps_s > 3600) | (steps_s < 0) | ((steps_s == 0) & (usual_s == 3600)))
     else:

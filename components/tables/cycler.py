@@ -8,7 +8,7 @@ import numpy as np
 from ...protocols import Array
 from .numbers import numbers
 from .options import CyclerFile
-from .signs import directions_by_mode, directions_by_voltage, discharge_positive
+from .signs import directions_by_mode, directions_by_voltage, discharge_positive, hides_both_directions
 from .sources import read_table
 from .table import Table, counted
 from .timeline import read_timeline
@@ -24,7 +24,7 @@ _NAMES = {
     "temperature": (r"temp", r"cell|batt|surf"),
     "charge": (r"capacity|kapazit|^q\b", r""),
 }
-_NOT_THE_CELLS = r"\b(control|set|target|limit|range|max|min|ref|circuit|board|dt|offset)"
+_NOT_THE_CELLS = r"\b(control|set|target|limit|range|max|min|circuit|board|dt|offset)"
 _AIR = r"amb|chamber|env|\b(air|room|oven)"
 _SI = {"current": "A", "voltage": "V"}
 
@@ -76,6 +76,12 @@ def read_cycler_file(options: CyclerFile) -> CyclerTest:
             None,
             f"the voltage does not show which way {table.label(current)} flows. "
             "Set `sign` to discharge_positive or charge_positive.",
+        )
+    if hides_both_directions(signed_A, voltage_V) or hides_both_directions(-signed_A, voltage_V):
+        raise table.error(
+            None,
+            f"{table.label(current)} has no sign, though the voltage shows both charge and discharge. "
+            "Export a signed current, or add a column that says Charge or Discharge.",
         )
     discharged_Ah = _read_charge(table, options, time_s, signed_A, voltage_V)
     if not (options.current_unit or table.stated_unit(current, "current")):
@@ -147,7 +153,7 @@ def _read_charge(table: Table, options: CyclerFile, time_s: Array, current_A: Ar
         for signed_Ah in (steps_Ah, -steps_Ah, np.abs(steps_Ah) * direction):
             off_Ah = np.abs(np.cumsum(np.where(logged, signed_Ah - flows_Ah, 0))).max()
             if off_Ah < least_Ah:
-                best, least_Ah = (label, signed_Ah), off_Ah - 0.005 * throughput_Ah  # a later one must be clearly better
+                best, least_Ah = (label, signed_Ah), off_Ah - 0.005 * throughput_Ah  # the next must beat it clearly
     if best is None:
         if options.charge_column is not None:
             raise table.error(

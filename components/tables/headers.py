@@ -14,7 +14,7 @@ _JOINED_WORDS = re.compile(r"(?<=[a-z]{3})(?=[km](?:Wh?|Ah?|V)$)|(?<=[a-z]{3})(?
 _REMARKS = re.compile(
     r"(?i)(?<![^\W_])(?:"
     r"in|ac|dc|rms|el|e|avg|average|mean|net|total|abs|measured|nominal|rated|actual|raw|initial|(?:dis)?charge"
-    r"|hourly|timestep|utc|gmt|local|time|unix|epoch|posix|elapsed|vs\.? .*|of (?:the )?(?:day|week|month|year)"
+    r"|hourly|timestep|utc|gmt|local|time|unix|epoch|posix|elapsed|vs\.? .*|of[ _](?:the[ _])?(?:day|week|month|year)"
     r"|p\.?u\.?|0 ?(?:-|to|\.\.) ?1(?:00)?"
     r")(?![^\W_])|(?:/|\bper )(?:\d+ ?min|hh|half.hour|interval|cell)\b|(?<=[WVA])(?:ac|dc|e|el|rms)\b"
 )

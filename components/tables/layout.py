@@ -18,7 +18,7 @@ class Layout(NamedTuple):
     names: list[str]  # empty where a column has none
     filled: tuple[int, ...]  # the columns that hold a value in most rows
     labelled: bool  # whether rows start with text, such as a cell's serial number
-    rows: int  # how many of the lines looked at are data
+    rows: list[int]  # those of the lines looked at that are data
     fits: bool  # whether the header names the columns of the data, and no others
     digits: int  # in the values of those rows: how much of the text this layout explains
 
@@ -117,7 +117,7 @@ def find_layout(rows: list[list[str]], header_row: int | None = None) -> Layout 
     fits = all(names[column : column + 1] not in ([], [""]) for column in filled) and _count(names) <= width + 1
     fits = fits and not any(re.search(r"[\t;]|,\S", name) for name in names)
     digits = sum(char.isdigit() for i in data for column in filled for char in rows[i][column])
-    return Layout(first, header, names + [""] * (width - len(names)), filled, labelled, len(data), fits, digits)
+    return Layout(first, header, names + [""] * (width - len(names)), filled, labelled, data, fits, digits)
 
 
 def _count(row: list[str]) -> int:

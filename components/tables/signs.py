@@ -56,6 +56,16 @@ def directions_by_voltage(flow: Array, voltage_V: Array, label: str) -> Directio
     return None
 
 
+def hides_both_directions(current_A: Array, voltage_V: Array) -> bool:
+    """Whether a current that is never negative lifts the voltage in one stretch, and lowers it in another."""
+    if current_A.min() < -0.02 * current_A.max():
+        return False
+    edges = np.flatnonzero(np.diff(current_A > 0.02 * current_A.max(), prepend=False, append=False))
+    first, last = edges[::2], edges[1::2] - 1
+    jumps_V, drifts_V = voltage_V[first] - voltage_V[np.maximum(first - 1, 0)], voltage_V[last] - voltage_V[first]
+    return bool(((jumps_V > 0.005) & (drifts_V > 0.005)).any() and ((jumps_V <= 0) & (drifts_V < -0.005)).any())
+
+
 def discharge_positive(table: Table, values: Array, given: Sign | None, directions: Directions | None) -> Array | None:
     """The values, positive in discharge, with a note of why. None where nothing settles their sign."""
     shown, witness = None, ""

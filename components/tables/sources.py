@@ -71,10 +71,7 @@ def _refuse_past(path: Path, count: int, limit: int, what: str) -> None:
 
 
 def _refuse_other_formats(path: Path, start: bytes) -> None:
-    if encoding := marked_encoding(start):
-        starts = (start, start.decode(encoding, "replace").encode())
-    else:
-        starts = (start,)
+    starts = (start, start.decode(marked_encoding(start) or "utf-8", "replace").encode())
     for pattern, what in _OTHER_FORMATS.items():
         if any(re.match(pattern, each, re.DOTALL) for each in starts):
             raise InputError(f"{path.name} is {what}")
@@ -139,7 +136,7 @@ def _read_workbook(path: Path, options: TableOptions) -> Table:
         raise
     except Exception as error:  # openpyxl lets its XML and zip errors through as they are
         raise InputError(f"{path.name} is not a readable xlsx workbook ({error}). Save it again.") from None
-    _, layout = _find_data(path, options, len(rows), lambda count, header: ("", find_layout(rows[:count], header)))
+    _, layout = _find_data(path, options, len(rows), lambda part, header: ("", find_layout(rows[part], header)))
     first = layout.first_row
     columns = [
         pa.chunked_array([[row[i] if i < len(row) else "" for row in rows[first:]]]) for i in range(len(layout.names))
@@ -171,7 +168,7 @@ def _read_text(path: Path, start: bytes, options: TableOptions, single_column_al
         path,
         options,
         len(text),
-        lambda count, header: find_separator(text[:count].to_pylist(), given, header, single_column_allowed),
+        lambda part, header: find_separator(text[part].to_pylist(), given, header, single_column_allowed),
     )
     first = layout.first_row
     remarks = [row for line in text[:first].to_pylist() if any(row := split_line(line, separator))]
@@ -188,14 +185,20 @@ def _read_text(path: Path, start: bytes, options: TableOptions, single_column_al
 
 
 def _find_data(
-    path: Path, options: TableOptions, lines: int, search: Callable[[int, int | None], tuple[str, Layout | None]]
+    path: Path, options: TableOptions, lines: int, search: Callable[[slice, int | None], tuple[str, Layout | None]]
 ) -> tuple[str, Layout]:
-    """`search` looks at so many lines, given the header's row if the user has set it."""
+    """`search` looks at some of the lines, given the header's row among them if that is known."""
     header = None if options.header_line is None else options.header_line - 1
     separator, layout = "", None
     for count in _SAMPLE_LINES:
-        separator, layout = search(count + (header or 0), header)
-        if lines <= count or (layout and layout.fits and layout.rows > count / 3):
+        separator, layout = search(slice(count + (header or 0)), header)
+        if header is None and layout and layout.labelled and not layout.fits:
+            # Named values with no header are a preamble, however long, if a table with a header follows them.
+            after = layout.rows[-1] + 1
+            below = search(slice(after, count), None)[1]
+            if below and below.fits and below.header_row is not None and len(below.rows) > 1:
+                separator, layout = search(slice(count), after + below.header_row)
+        if lines <= count or (layout and layout.fits and len(layout.rows) > count / 3):
             break
     if layout is None:
         where = (

@@ -17,6 +17,7 @@ DAY_S = 86_400
 EPOCH = datetime.datetime(1970, 1, 1)
 _STAMP = rf"^(?P<day>.*?\d日?)(?:[T,_ ]+{CLOCK}{ZONE})?$"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_FIRST_SUNDAY = 3  # in days from the epoch
 _UNIX_YEARS_S = (0.63e9, 4.1e9)  # 1990 to 2100
 
 
@@ -44,7 +45,7 @@ def plain_seconds(table: Table, column: int, unit: str | None, notes: list[str])
     if not stated and (25_000 < size < 75_000 or 719_000 < size < 767_000) and (odd or table.named([column], r"\bdat")):
         raise table.error(
             0,
-            f"{values[0]:g} in {table.label(column)} could be seconds or a date as a number. Set `time_unit` to s or d.",
+            f"{values[0]:g} in {table.label(column)} could be seconds or a date. Set `time_unit` to s or d.",
         )
     notes.append(f"time in {used.text}" + ("" if stated else ", as a Unix time" if unix else ", since it has no unit"))
     return used.in_si(values - values[0])
@@ -187,7 +188,9 @@ def _add_days(table: Table, field: Field, of_day_s: Array, day_first: bool | Non
                 0, f"in '{days[0]}' of {label} the day or the month could come first. Set `day_first` to true or false."
             )
         notes.append(f"the {'day' if valid[0] else 'month'} comes first, since the rows then run on through midnight")
-    return readings[valid[0]][places] + of_day_s
+    # Where both orders still fit, only a change of the clocks could tell them apart, and that is on a Sunday.
+    order = max(valid, key=lambda order: (readings[order] // DAY_S % 7 == _FIRST_SUNDAY).any())
+    return readings[order][places] + of_day_s
 
 
 def _runs_through_midnight(seconds: Array) -> bool:

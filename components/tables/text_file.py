@@ -1,6 +1,7 @@
 """Splits a text file into columns."""
 
 import codecs
+import itertools
 import re
 from pathlib import Path
 from typing import Any
@@ -56,7 +57,7 @@ def _join_quoted(lines: pa.Array) -> pa.Array:
     if not unbalanced:
         return lines
     text = lines.to_pylist()
-    for first, last in zip(unbalanced, unbalanced[1:], strict=False):
+    for first, last in itertools.pairwise(unbalanced):
         opens = re.search(r'(^|[,;|\t]) *"([^"]|"")*$', text[first])
         if opens and re.match(r'([^"]|"")*" *([,;|\t]|$)', text[last]) and last - first <= _MOST_LINES_IN_A_CELL:
             text[first : last + 1] = [" ".join(text[first : last + 1]), *[""] * (last - first)]

@@ -174,8 +174,9 @@ def _is_vouched_for(table: Table, options: TimeOptions, counter: _Attempt, dates
     if "number" not in counter.source or table.stated_unit(counter.source["number"].column, "time"):
         return True
     for day_first in (False, True):
+        either_order = options.model_copy(update={"day_first": day_first})
         with contextlib.suppress(InputError):
-            if _spans_agree(counter, _attempt(table, options.model_copy(update={"day_first": day_first}), dates, value)):
+            if _spans_agree(counter, _attempt(table, either_order, dates, value)):
                 return True
     return False
 

@@ -115,6 +115,12 @@ def _symbols() -> tuple[dict[str, Unit], dict[str, Unit]]:
     return exact, lower
 
 
+def _symbol(word: str) -> Unit | None:
+    exact, lower = _symbols()
+    surely_milli = word.startswith("m") and not word.islower()  # mWatt
+    return exact.get(word) or (surely_milli and lower.get(f"milli{word[1:].lower()}")) or lower.get(word.lower())
+
+
 _DEGREES = re.compile(r"(?i)(?:deg(?:rees?)?|grad|Â?°|\ufffd+|\bo)[ ._]*(?=(?:[CFK]|celsius|fahrenheit|kelvin)\b)")
 _LOOSE_PREFIX = re.compile(r"(?i)\b([km]|milli|kilo|mega)[ -](?=(?:wh?|ah?|v|ohms?|watts?|amps?)\b)")
 _FACTOR = re.compile(r"[ .·⋅*-]*(°?[^\W\d]+|[%€$£])(?:\^?(-\d|[2-4]))?")
@@ -128,7 +134,6 @@ def parse_unit(text: str) -> Unit | None:
     """
     text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("_", " ").strip()
     text = re.sub(r"°(?=\w{2})", "", _DEGREES.sub("°", _LOOSE_PREFIX.sub(r"\1", text)))
-    exact, lower = _symbols()
     factors: list[tuple[Unit, int]] = []
     for place, part in enumerate(re.split(r"(?i)/| per ", text)):
         part = part.strip(" ()").rstrip(".")
@@ -138,7 +143,7 @@ def parse_unit(text: str) -> Unit | None:
         if not found or "".join(each[0] for each in found) != part:
             return None
         for each in found:
-            if (unit := exact.get(each[1]) or lower.get(each[1].lower())) is None:
+            if (unit := _symbol(each[1])) is None:
                 return None
             factors.append((unit, int(each[2] or 1) * (-1 if place else 1)))
     if len(factors) == 1 and factors[0][1] == 1:

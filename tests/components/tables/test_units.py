@@ -10,7 +10,7 @@ from packloop.components.tables.units import parse_unit
         ("Watt-hr|W.h|Whr|watt hours|V.A.h", "energy", 3600),
         ("mAh|mA.h|mAmp-hr|MAH|milliampere hour", "charge", 3.6),
         ("MW|mw|megawatts|MWh/h", "power", 1e6),
-        ("mW|milliwatt|mJ/s", "power", 1e-3),
+        ("mW|mWatt|milliwatt|mJ/s", "power", 1e-3),
         ("mOhm|mΩ|m\u2126|MOHM|milli ohm|mV/A", "resistance", 1e-3),
         ("MOhm", "resistance", 1e6),
         ("µs|μs|us|microseconds", "time", 1e-6),

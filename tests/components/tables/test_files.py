@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from table_support import read
 
 from packloop import InputError, describe_profile
 from packloop.components.tables import sources
@@ -16,11 +17,6 @@ from support import ROOT, real_file, small
 
 CLEAN = "time_s,power_W\n0,1500.5\n60,-2250.25\n120,3000\n"
 ENERGY_WH = (1500.5 - 2 * 2250.25 + 3000) / 120
-
-
-def read(content, name="load.csv", **options):
-    Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return describe_profile(name, **options)
 
 
 def assert_is_the_clean_reading(found):

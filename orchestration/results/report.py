@@ -30,9 +30,7 @@ def write_report(run: Run | str | os.PathLike[str]) -> Path:
         write_json(run.folder / "summary.json", run.summary)
         write_tables(run.folder, last_row_s(run.summary))
     summary, data = run.summary, Recorded(run)
-    # Deadlines have a table of their own, so the verdict names only those that went badly.
-    found = [each for each in verdict(run) if (each.topic, each.mark) != ("Deadlines", "good")]
-    found += [_worst_cells(data, data.cells)] if data.cells and summary["cells"] > 1 else []
+    found = verdict(run) + ([_worst_cells(data, data.cells)] if data.cells and summary["cells"] > 1 else [])
     before = verdict_table(found) + (f"<pre>{escape(summary['traceback'])}</pre>" if summary["traceback"] else "")
     figures = charts(data)
     before += "" if figures else paragraph("No rows were recorded.")

@@ -50,6 +50,10 @@ def verdict(run: "Run") -> list[Finding]:
         found += [_bus(summary, run.scenario["bus"]["voltage_V"]), _energy(summary), *_cells(summary, names)]
     elif summary["components"]["plant"]["steps"] and run.status != "running":
         found.append(Finding("Measures", "None were taken, so the demand, limits and bands are not judged.", "warning"))
+    if summary["components"]["plant"]["status"].get("trip"):  # the reading that tripped it is in no measure
+        found = [
+            Finding(each.topic, f"(Until the trip) {each.text}") if each.mark == "good" else each for each in found
+        ]
     return found + list(_deadlines(summary))
 
 
@@ -117,7 +121,7 @@ def _demand(run: "Run") -> Finding:
     error_W, demand_W = (summary.get(key) for key in ("tracking_rms_W", "demand_rms_W"))
     if error_W is None or demand_W is None:
         error_W, demand_W = _rms_W(run, "delivered_W"), _rms_W(run)
-    met = "Met throughout" if run.status in ("complete", "stopped") else "Met so far"
+    met = "Met throughout" if run.status in ("complete", "stopped") else "Met while it ran"
     if shortfall:
         when = f"{quantity(shortfall['time_s'], 's', 5)}, when {shortfall_cause(shortfall)}"
         if not _stopped_as_asked(run):
@@ -264,21 +268,14 @@ def _cells(summary: Summary, names: CellNames) -> Iterator[Finding]:
 
 
 def _deadlines(summary: Summary) -> Iterator[Finding]:
-    for name, component in summary["components"].items():
-        if (late := component["lateness"]) and late["deadlines"]:
-            text = (
-                f"{name} missed {late['missed']:,} of {late['deadlines']:,}; late by {1e3 * late['median_s']:.2f} ms "
-                f"(median), {1e3 * late['p99_s']:.2f} ms (99th percentile), {1e3 * late['worst_s']:.2f} ms (worst)."
-            )
-            yield Finding("Deadlines", text, _good_if(late["missed"] < _MOST_MISSED * late["deadlines"]))
-
-
-def findings(summary: Summary, rated_V: float) -> list[Finding]:
-    from pathlib import Path
-    from types import SimpleNamespace
-
-    scenario = {"pack": {}, "plant": {}, "bus": {"voltage_V": rated_V}, "duration_s": math.inf}
-    summary = summary | {"tracking_rms_W": 0.0, "demand_rms_W": 0.0}
-    return verdict(
-        SimpleNamespace(folder=Path("/nowhere"), summary=summary, status=summary["status"], scenario=scenario)
-    )  # pyright: ignore
+    """A row for each component that fell behind, or one for all where none did."""
+    timed = {name: late for name, part in summary["components"].items() if (late := part["lateness"])}
+    behind = {name: late for name, late in timed.items() if late["missed"] >= max(_MOST_MISSED * late["deadlines"], 1)}
+    for name, late in behind.items():
+        median, p99, worst = (quantity(late[key], "s", 3) for key in ("median_s", "p99_s", "worst_s"))
+        lateness = f"late by {median} (median), {p99} (99th percentile) and {worst} (worst)"
+        yield Finding("Deadlines", f"{name} missed {late['missed']:,} of {late['deadlines']:,}: {lateness}.", "bad")
+    if timed and not behind:
+        missed, total = (sum(late[key] for late in timed.values()) for key in ("missed", "deadlines"))
+        worst = quantity(max(late["worst_s"] for late in timed.values()), "s", 3)
+        yield Finding("Deadlines", f"{missed:,} of {total:,} were missed, and no step was over {worst} late.", "good")

@@ -159,3 +159,25 @@ def test_a_trip_is_reported_once(capsys):
     printed = capsys.readouterr()
     assert cause not in printed.out and printed.err == f"packloop: the rig TRIPPED: {cause}\n"
     assert str(said(run)).count(cause) == 1 and {"Outcome", "Rig"} <= crosses(run)
+    assert said(run)["Limits"][0] == "fact" and said(run)["Limits"][1].startswith("(Until the trip) None broken")
+
+
+def test_a_component_that_fell_behind_is_named():
+    run, late = fused(EQUAL), {"deadlines": 1000, "missed": 2, "median_s": 2e-4, "p99_s": 0.004, "worst_s": 0.03}
+    for part in run.summary["components"].values():
+        part["lateness"] = late
+    assert said(run)["Deadlines"] == ("good", "10 of 5,000 were missed, and no step was over 30 ms late.")
+    run.summary["components"]["planner"]["lateness"] = late | {"missed": 10}
+    assert said(run)["Deadlines"][0] == "bad" and said(run)["Deadlines"][1].startswith("planner missed 10 of 1,000")
+
+
+def test_a_stored_run_with_no_measures_says_that_it_is_not_judged():
+    run = fused(EQUAL)
+    del run.summary["extremes"]
+    assert {topic: mark for topic, _, mark in verdict(run)} == {"Outcome": "good", "Measures": "warning"}
+
+
+def test_an_event_after_the_end_is_a_warning():
+    run = fused({"plant.events": [{"time_s": 99, "cell": 1, "kind": "bypass"}]} | EQUAL, report=True)
+    mark, text = said(run)["Warning"]
+    assert mark == "warning" and "99 s" in text and '<tr class="warning">' in (run.folder / "report.html").read_text()

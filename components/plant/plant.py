@@ -189,12 +189,8 @@ class Plant(Component):
         before, condition = self._true, self._condition
         flow = self.cells.step(current_A, step_s, time_ns / NS_PER_S)
         if self._by_means:
-            delivered_W, loss_W, voltage_V, power_W = (
-                flow.mean_delivered_W,
-                flow.mean_loss_W,
-                flow.mean_voltage_V,
-                flow.mean_power_W,
-            )
+            delivered_W, loss_W = flow.mean_delivered_W, flow.mean_loss_W
+            voltage_V, power_W = flow.mean_voltage_V, flow.mean_power_W
         else:
             delivered_W, loss_W, voltage_V, power_W = flow.delivered_W, flow.loss_W, flow.voltage_V, flow.power_W
         more_W = self._conversion_loss_W(voltage_V, current_A) if self._conversion_loss_W else 0.0

@@ -39,6 +39,10 @@ def filled(settings: ScenarioSettings) -> ScenarioSettings:
     # Nothing is gained by stepping more often than the plant. A planner that would do so has no delay to speak of.
     planner = _with_period(settings.planner, max(settings.planner.period_s, plant.period_s))
     plan_delay_s = 0.0 if planner.period_s > settings.planner.period_s else planner.period_s
+    planner = _with_defaults(planner.filled(module, pack.series * pack.parallel), delay_s=plan_delay_s)
+    if settled and "period_s" not in settings.controller.model_fields_set and _plans_arrive_on_time(settings, planner):
+        # All that it does is to pass each plan on.
+        controller = controller.model_copy(update={"period_s": max(planner.period_s, plant.period_s)})
     record = _with_period(settings.record, max(settings.record.period_s, plant.period_s))
     rows_apart = math.ceil(pack.cells * settings.duration_s / record.period_s / CELL_ROWS_BY_DEFAULT)
     added = settings.components | _listener(settings, plant.period_s)
@@ -49,7 +53,7 @@ def filled(settings: ScenarioSettings) -> ScenarioSettings:
         "plant": _with_defaults(plant, delay_s=0.0 if plant.rig else plant.period_s),
         "controller": _with_defaults(controller, delay_s=0.0 if settled else controller.period_s),
         "demand": _with_defaults(_demand(settings, plant.period_s), delay_s=0.0),
-        "planner": _with_defaults(planner.filled(module, pack.series * pack.parallel), delay_s=plan_delay_s),
+        "planner": planner,
         "record": _with_defaults(record, delay_s=0.0, cells_period_s=min(rows_apart * record.period_s, 3e9)),
         "components": {name: _with_defaults(section, delay_s=0.0) for name, section in added.items()},
     }
@@ -70,6 +74,12 @@ def _steps_as(section: Slot, key: str, built_in: type[Component]) -> bool:
         return not section.is_own
     with keyed(f"{key}.class"):
         return load_class(section.class_name, Component).step is built_in.step
+
+
+def _plans_arrive_on_time(settings: ScenarioSettings, planner: Any) -> bool:
+    """Whether each plan reaches the controller just at one of the planner's own steps."""
+    undisturbed = settings.mode == "lockstep" and not settings.controller.inputs and not settings.controller.delay_s
+    return undisturbed and planner.delay_s in (0.0, planner.period_s)
 
 
 def _demand(settings: ScenarioSettings, plant_s: float) -> Any:

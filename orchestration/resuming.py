@@ -28,7 +28,7 @@ _FREE_KEYS = (
     *("duration_s", "placement", "transport", "freeze_timeout_s", "checkpoint_period_s"),
     *("planner.threads", "planner.ray"),
 )
-_SAME_BITS = ("local", "ray")  # of the planner's back ends
+_SAME_BITS = ("local", "processes", "ray")  # of the planner's back ends
 
 
 def resume(
@@ -110,7 +110,7 @@ def _check_changes(before: Scenario, scenario: Scenario, simulated_s: float) -> 
         if not same_bits and not f"{key}.".startswith(tuple(f"{free}." for free in _FREE_KEYS)):
             raise InputError(
                 f"it was {then!r}, and {now!r} would give another run. Start a new one. A resume may change only "
-                f"{', '.join(_FREE_KEYS)}, and planner.backend between local and ray.",
+                f"{', '.join(_FREE_KEYS)}, and planner.backend among {', '.join(_SAME_BITS)}.",
                 key,
             )
     if scenario.settings.duration_s < simulated_s:

@@ -144,12 +144,6 @@ class HostilePlanner(Component):
         return {"plan": Plan(shares, shares, theta=np.array([np.nan]))}
 
 
-class PeekingPlanner(Planner):
-    def status(self):
-        """√loss at each step of the last rollout."""
-        return {"root_loss": self._solver._rollouts.rows(np.eye(3)[2:])[0, ::7]}
-
-
 class NanForecaster(Demand):
     def step(self, time_ns, inputs):
         outputs = super().step(time_ns, inputs)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import reprlib
 import sys
 from collections.abc import Iterator
@@ -17,16 +18,24 @@ _ABSENT = "(absent)"
 _SHOWN = 8
 
 
-def code_behind(scenario: Scenario) -> list[Path]:
-    """The user's Python files that the scenario runs without naming them: imported neighbours, and modules."""
+def named_files(scenario: Scenario) -> list[Path]:
     named: list[Path] = []
     scenario.as_document(lambda path: named.append(path) or "")
-    modules = {part.kind.__module__ for part in scenario.parts.values() if part.kind and part.slot.class_name}
-    own = [sys.modules.get(name) for name in modules if name.partition(".")[0] not in ("__main__", "packloop")]
-    files = {Path(file).resolve() for module in own if (file := getattr(module, "__file__", None))}
-    files |= {path for path in named if path.suffix == ".py"}
-    files |= {found for path in files if path.is_file() for found in neighbour_files(path)}
-    return sorted(path for path in files - set(named) if path.is_file())
+    return named
+
+
+def named_classes(scenario: Scenario) -> list[tuple[str, str]]:
+    """The module and the name of each class that is given as `module:Class`: a component, a policy or a law."""
+    return re.findall(r'"([\w.]+):(\w+)"', json.dumps(scenario.as_document(), ensure_ascii=False))
+
+
+def code_behind(scenario: Scenario) -> list[Path]:
+    """The user's Python files that the scenario runs without naming them: modules, and imported neighbours."""
+    named = set(named_files(scenario))
+    modules = {module for module, _ in named_classes(scenario) if module.split(".")[0] not in ("__main__", "packloop")}
+    files = {Path(file).resolve() for name in modules if (file := getattr(sys.modules.get(name), "__file__", None))}
+    files = {path for path in files | named if path.suffix == ".py" and path.is_file()}
+    return sorted(files.union(*map(neighbour_files, files)) - named)
 
 
 def write_origin(folder: Path, scenario: Scenario, identity: str = "") -> str:

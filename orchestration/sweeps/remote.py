@@ -54,3 +54,6 @@ class SweepWorker:
             self._mirror = Mirror(self._out, earlier)
             self._attempt = Attempt(self._children, document, self._base, self._out)
         return pack_plain([self._attempt.outcome(1.0), self._mirror.changes()])
+
+    def close(self) -> None:
+        self._children.close()

@@ -6,7 +6,6 @@ import itertools
 import json
 import math
 import os
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from ...protocols import InputError
 from ...protocols.hosting.cores import usable_cores
 from ...protocols.hosting.platforms import FileInUse
-from ..checkpoints.origin import code_behind
+from ..checkpoints.origin import code_behind, named_classes, named_files
 from ..results.folder import safe_name
 from ..results.measures import MEASURES, measure_rows, measures_of
 from ..results.run import Run
@@ -23,7 +22,7 @@ from ..results.sweep_folder import is_sweep, read_stored, write_sweep
 from ..runner import log_warning
 from ..scenario.scenario import Scenario, ScenarioSource, file_digest, load_scenario, plain
 from ..scenario.warnings import warnings_of
-from .executors import run_locally, run_on_ray
+from .executors import WORKER_TIMEOUT_S, run_locally, run_on_ray
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,11 +67,13 @@ def sweep(
     jobs: int | None = None,
     ray: str | None = None,
     on_progress: Callable[[int, int], None] = lambda done, total: None,
+    ray_timeout_s: float = WORKER_TIMEOUT_S,
 ) -> Sweep:
     """Run every combination of the values in `vary`, on `seeds` seeds counted from the scenario's.
 
     The same call resumes the sweep, and its runs that were under way go on from their checkpoints. `ray`
-    is a cluster's address, or `local` for a private Ray.
+    is a cluster's address, or `local` for a private Ray. If the cluster gives no worker for `ray_timeout_s`, the
+    runs are done here. Returns the folder and a row for each run.
     """
     base = load_scenario(scenario, {**(overrides or {}), "placement": "fused"})
     grid = {key: plain(list(values)) for key, values in (vary or {}).items()}
@@ -104,7 +105,7 @@ def sweep(
         on_progress(len(ended), len(rows))
 
     save()
-    runs = run_on_ray(todo, jobs, ray) if ray and todo else run_locally(todo, jobs or usable_cores())
+    runs = run_on_ray(todo, jobs, ray, ray_timeout_s) if ray and todo else run_locally(todo, jobs or usable_cores())
     with contextlib.closing(runs):
         for path, fault in runs:
             summary = {"status": "failed", "reason": fault} if fault else Run(path).summary
@@ -145,12 +146,11 @@ def _finished(folder: Path, identity: str, rows: dict[str, dict], tasks: dict[st
 def _is_run_of(folder: Path, task: Scenario) -> bool:
     """A packloop with more keys gives the same scenario another fingerprint, so this looks at the run's own copy."""
     try:
-        stored, files = load_scenario(folder / "scenario.yaml"), []
+        stored = load_scenario(folder / "scenario.yaml")
     except InputError:
         return False
-    stored.as_document(lambda path: files.append(path) or "")
     # A file outside the folder may have changed since.
-    copied = not code_behind(stored) and all(path.is_relative_to(folder.resolve()) for path in files)
+    copied = not code_behind(stored) and all(path.is_relative_to(folder.resolve()) for path in named_files(stored))
     return copied and stored.fingerprint() == task.fingerprint()
 
 
@@ -159,10 +159,10 @@ def _fingerprint(scenario: Scenario) -> str:
 
 
 def _refuse_script_classes(scenario: Scenario) -> None:
-    if found := re.search(r'"__main__:(\w+)"', json.dumps(scenario.as_document(), ensure_ascii=False)):
+    for name in (name for module, name in named_classes(scenario) if module == "__main__"):
         raise InputError(
-            f"a sweep's runs are processes of their own, which cannot import {found[1]} from a script or a notebook. "
-            f"Move it to a file, and name it as file.py:{found[1]}."
+            f"a sweep's runs are processes of their own, which cannot import {name} from a script or a notebook. "
+            f"Move it to a file, and name it as file.py:{name}."
         )
 
 
@@ -186,7 +186,7 @@ def _lay_out(base: Scenario, grid: dict[str, list[Any]], seeds: int) -> tuple[di
         }
         try:
             task = load_scenario(base, changes | {"seed": seed, "placement": "fused"})
-            if task.settings.planner.backend == "ray":  # the same bits, and the runs are what is spread
+            if task.settings.planner.backend in ("ray", "processes"):  # the same bits, and the runs are what is spread
                 task = load_scenario(task, {"planner.backend": "local"})
             # Named by content, so that a run is redone when a file that it reads has changed.
             name = f"run-{_digest([variant, _fingerprint(task)])[:10]}"

@@ -7,9 +7,6 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import msgpack
-
-from ...protocols.encoding import pack_plain
 from ...protocols.errors import InputError
 from ...protocols.hosting.children import Children, describe_exit, python_module
 from ...protocols.hosting.neighbours import own_search_path
@@ -33,28 +30,6 @@ class Attempt:
         self._children.end(self._process)
         last_words = self._job.with_suffix(".log").read_text(errors="replace").strip().splitlines()[-1:]
         return ": ".join([describe_exit(code), *last_words]) if code else ""
-
-
-class SweepWorker:
-    """On a Ray node, which need share no files with the launcher. No call takes long, so each can have a deadline."""
-
-    def __init__(self) -> None:
-        self._children = Children()
-        self._base, self._out = self._children.scratch / "files", self._children.scratch / "run"
-
-    def call(self, request: bytes) -> bytes:
-        if request:
-            document, files = msgpack.unpackb(request)
-            for folder in (self._base, self._out):
-                shutil.rmtree(folder, ignore_errors=True)
-            for name, data in files.items():
-                (self._base / name).parent.mkdir(parents=True, exist_ok=True)
-                (self._base / name).write_bytes(data)
-            self._attempt = Attempt(self._children, document, self._base, self._out)
-        if (fault := self._attempt.outcome(1.0)) is None:
-            return b""
-        found = [path for path in self._out.rglob("*") if path.is_file()]
-        return pack_plain([fault, {path.relative_to(self._out).as_posix(): path.read_bytes() for path in found}])
 
 
 def _work(document: dict[str, Any], base: Path, folder: Path) -> None:

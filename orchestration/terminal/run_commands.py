@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
 
@@ -66,6 +66,10 @@ def sweep(
     out: Out = None,
     jobs: Annotated[int | None, Option(help="Runs at a time. By default one a core.")] = None,
     ray: Annotated[str | None, Option(metavar="ADDRESS", help="A Ray cluster, or 'local' for a private one.")] = None,
+    ray_timeout: Annotated[
+        float,
+        Option(metavar="SECONDS", min=0, help="With no Ray worker for this long, the runs are done here."),
+    ] = 900.0,
     quiet: Quiet = False,
 ) -> None:
     """Run a grid of variants and seeds. The same command resumes it."""
@@ -87,9 +91,8 @@ def sweep(
             if not (quiet or errors.is_terminal):
                 say(f"{done} of {total} runs done", stderr=True)
 
-        result = run_sweep(
-            scenario, grid, seeds, overrides=overrides(changes), out=out, jobs=jobs, ray=ray, on_progress=on_progress
-        )
+        where: dict[str, Any] = {"out": out, "jobs": jobs, "ray": ray, "ray_timeout_s": ray_timeout}
+        result = run_sweep(scenario, grid, seeds, overrides=overrides(changes), on_progress=on_progress, **where)
     failed = [row for row in result.rows if row["status"] == "failed"]
     if not quiet:
         show(*means_table(result.rows))

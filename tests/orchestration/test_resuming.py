@@ -142,6 +142,8 @@ def test_a_run_that_is_extended_again_and_again_equals_a_long_one(changes):
 
 SITE = {
     "plant": {"period_s": 60, "estimator": "ekf", "sensor_noise": {"voltage_std_V": 0.002}},
+    "plant.thermal": {"air": {"daily_amplitude_K": 5}, "coolant": {"resistance_K_per_W": 20, "flow_W_per_K": 1}},
+    "limits.schedule": [{"hours": [9, 17.3], "soc": [0.2, 0.7]}],
     "demand": {
         "profile": {"kind": "daily", "hours": [0, 3, 9, 17], "powers_W": [2, 14, 1, 20], "random_factor": [0.8, 1.2]},
         "site": {"discharge_above_W": 8, "charge_below_W": 6},
@@ -158,7 +160,8 @@ def test_so_does_one_of_ageing_cells_at_a_site_with_long_steps(law):
     changes = SITE | {"plant.ageing": law}
     run = fused(changes | {"duration_s": 1000})
     for duration_s in (12_345, 40_000, 86_400, 100_001, 200_000):
-        run = packloop.resume(run, {"duration_s": duration_s}, report=False)
+        placement = "processes" if (duration_s, law) == (86_400, "naumann-lfp") else "fused"
+        run = packloop.resume(run, {"duration_s": duration_s, "placement": placement}, report=False)
     assert_same_run(run, fused(changes | {"duration_s": 200_000}))
     assert run.cells.soh.iloc[-1] < 1 and run.summary["shortfall"]
 

@@ -7,7 +7,6 @@ import operator
 import reprlib
 import typing
 from collections.abc import Callable
-from operator import call
 from typing import Any, TypeAlias
 
 import msgpack
@@ -94,6 +93,15 @@ def _oversized(frame: bytes) -> str:
     return f"the message is oversized: {len(frame):,} bytes, and the limit is {MAX_MESSAGE_BYTES:,}"
 
 
+def _reader(fields: dict[str, type], converters: dict[type, Callable[[Any], Any]]) -> Callable[[Any], tuple]:
+    """A function that returns a message's values, each converted as its type says.
+
+    It is written out from the fields' names, as a dataclass's own methods are, since a loop takes twice as long.
+    """
+    values = "".join(f"to_{wire_type.__name__}(message.{name}), " for name, wire_type in fields.items())
+    return eval(f"lambda message: ({values})", {f"to_{kind.__name__}": each for kind, each in converters.items()})
+
+
 class Codec:
     """Encodes one message type as `[protocol, stamp_ns, type name, {field: value}]`. One thread only."""
 
@@ -101,10 +109,8 @@ class Codec:
         self._kind = kind
         self._name = kind.__name__
         self._fields = fields = wire_fields(kind)
-        self._to_wire = [_TO_WIRE[wire_type] for wire_type in fields.values()]
-        self._to_snapshot = [_frozen if each is _array_bytes else each for each in self._to_wire]
-        # attrgetter gives a tuple only for two names or more. What is past the converters is not read.
-        self._values = operator.attrgetter(*fields, *["__class__"] * (2 - len(fields)))
+        self._wire_values = _reader(fields, _TO_WIRE)
+        self._frozen_values = _reader(fields, _TO_WIRE | {bytes: _frozen})
         self._positional = kind if inspect.getfullargspec(kind.__init__).args[1:] == list(fields) else None
         self._pack = msgpack.Packer().pack
 
@@ -112,7 +118,7 @@ class Codec:
         if type(message) is not self._kind:
             self._check_name(message)
         try:
-            body = dict(zip(self._fields, map(call, self._to_wire, self._values(message)), strict=False))
+            body = dict(zip(self._fields, self._wire_values(message), strict=True))
             frame = self._pack((PROTOCOL, stamp_ns, self._name, body))
         except _UNFIT as error:
             raise self._blame(message, error) from None
@@ -125,7 +131,7 @@ class Codec:
         if type(message) is not self._kind:
             self._check_name(message)
         try:
-            return stamp_ns, self._kind, tuple(map(call, self._to_snapshot, self._values(message)))
+            return stamp_ns, self._kind, self._frozen_values(message)
         except _UNFIT as error:
             raise self._blame(message, error) from None
 

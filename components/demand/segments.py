@@ -62,6 +62,10 @@ def from_energies(table: Table, options: FileProfile, timeline: Timeline, energi
     starts_s, ends_s, label = timeline
     if ends_s is None:
         lengths_s, usual_s, even = _spacing(table, timeline)
+        twice = np.append(False, (lengths_s == 0) & (np.diff(energies_J) == 0))
+        if twice.any() and usual_s not in (0, 3600):  # an hourly row also repeats when the clocks go back
+            table.leave_out(twice, "with the time and the value of the row before")
+            return from_energies(table, options, Timeline(starts_s[~twice], None, label), energies_J[~twice])
         if (repeats := lengths_s == 0).any():
             raise table.error(
                 int(repeats.argmax()) + 1,

@@ -110,12 +110,13 @@ def _end_of_table(table: Table, layout: Layout, rows: dict[int, list[str]], reas
             end = place if table.options.header_line else end
             break
 
+    over_time = isinstance(table.options, TimeOptions)
     last = next((place for place in reversed(range(end)) if is_data(place)), -1)
     for place in range(last + 1, end):
         # A last row whose first value is missing or mistyped is still data, to be reported. Over time, a lone
         # value with no time is a total.
         cell = rows[place][key]
-        enough = sum(map(bool, rows[place])) > (bool(cell) or isinstance(table.options, TimeOptions))
+        enough = sum(any(map(str.isalnum, each)) for each in rows[place]) > (kind_of(cell) == "text" or over_time)
         broken = enough and (kind_of(cell) != "text" or re.match(r"\W?\d", cell))
         if place not in reasons and (apart(place) or not broken):
             return place

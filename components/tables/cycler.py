@@ -19,7 +19,7 @@ _NAMES = {
     "current": (r"current|strom|^(i|im|amps?)$", r"measured|^(current|i|im)\b"),
     "voltage": (
         r"volt|spannung|potential|^(u|v|vf|ecell|ewe)$",
-        r"measured|terminal|^(voltage|volts|potential|u|vf|ecell)\b",
+        r"measured|terminal|^(voltage|volts|potential|u|vf|ecell|ewe)\b",
     ),
     "temperature": (r"temp", r"cell|batt|surf"),
     "charge": (r"capacity|kapazit|^q\b", r""),
@@ -77,11 +77,12 @@ def read_cycler_file(options: CyclerFile) -> CyclerTest:
             f"the voltage does not show which way {table.label(current)} flows. "
             "Set `sign` to discharge_positive or charge_positive.",
         )
-    if hides_both_directions(signed_A, voltage_V) or hides_both_directions(-signed_A, voltage_V):
+    if options.sign is None and any(hides_both_directions(way * signed_A, voltage_V) for way in (1, -1)):
         raise table.error(
             None,
             f"{table.label(current)} has no sign, though the voltage shows both charge and discharge. "
-            "Export a signed current, or add a column that says Charge or Discharge.",
+            "Export a signed current, or add a column that says Charge or Discharge. If it does flow one way only, "
+            "set `sign` to discharge_positive or charge_positive.",
         )
     discharged_Ah = _read_charge(table, options, time_s, signed_A, voltage_V)
     if not (options.current_unit or table.stated_unit(current, "current")):

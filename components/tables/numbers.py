@@ -9,7 +9,8 @@ import pyarrow as pa
 
 from ...protocols import Array
 from .table import Table, pc
-from .values import MISSING
+from .units import parse_unit
+from .values import MISSING, UNIT_AFTER
 
 _PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _OTHER_MARK = {".": ",", ",": "."}
@@ -21,10 +22,12 @@ def _grouped(mark: str) -> str:
 
 def numbers(table: Table, column: int, missing_allowed: bool = False) -> Array:
     """The column's values. Where allowed, a missing one is NaN."""
-    cells = table.columns[column]
+    cells, factors = table.columns[column], None
     if not (pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type)):
-        cells = _from_text(table, column)
+        cells, factors = _without_units(table, column)
+        cells = _from_text(table, column, cells)
     values = np.require(pc.cast(cells, pa.float64(), safe=False).to_numpy(), float, "W")
+    values = values if factors is None else values * factors
     if (bad := np.isinf(values) if missing_allowed else ~np.isfinite(values)).any():
         raise table.error(
             int(bad.argmax()),
@@ -34,16 +37,29 @@ def numbers(table: Table, column: int, missing_allowed: bool = False) -> Array:
     return values
 
 
-def _from_text(table: Table, column: int) -> Any:
-    original = cells = pc.cast(table.columns[column], pa.string())
-    mark = table.options.decimal or _decimal_mark(table, column)
+def _without_units(table: Table, column: int) -> tuple[Any, Array | None]:
+    """The cells without a unit after them, and the factors that bring them to the first such unit."""
+    cells = pc.cast(table.columns[column], pa.string())
+    if not (first := parse_unit(table.unit_after_values(column))):
+        return cells, None
+    texts = pc.fill_null(pc.struct_field(pc.extract_regex(cells, UNIT_AFTER), "unit"), "")
+    factors = np.ones(len(cells))
+    for text in filter(None, pc.unique(texts).to_pylist()[:20]):
+        unit, rows = parse_unit(text), pc.equal(texts, text)
+        if unit and (unit.dimension, unit.offset) == (first.dimension, first.offset):  # others stay, to be refused
+            cells = pc.if_else(rows, pc.utf8_slice_codeunits(cells, 0, -len(text)), cells)
+            factors[rows.to_numpy()] = unit.factor / first.factor
+    return cells, factors
+
+
+def _from_text(table: Table, column: int, original: Any) -> Any:
+    cells, mark = original, table.options.decimal or _decimal_mark(table, column, original)
     if mark == ".":
         with contextlib.suppress(pa.ArrowInvalid):
             return pc.cast(cells, pa.float64())
     cells = pc.replace_substring_regex(cells, "^[−–]", "-")
     cells = pc.replace_substring_regex(cells, r"(\d)['’ \x{a0}\x{202f}](\d{3})", r"\1\2")
     cells = pc.replace_substring_regex(cells, r"(\d)['’ \x{a0}\x{202f}](\d{3})", r"\1\2")  # matches overlap
-    cells = pc.replace_substring_regex(cells, r"\s?%$", "")
     grouping = _OTHER_MARK[mark]
     ungrouped = pc.replace_substring(cells, grouping, "")
     cells = pc.if_else(pc.match_substring_regex(cells, _grouped(grouping)), ungrouped, cells)
@@ -70,9 +86,8 @@ def _sure_mark(cells: Any, marks: str = ".,") -> str | None:
     return None
 
 
-def _decimal_mark(table: Table, column: int) -> str:
-    own = pc.cast(table.columns[column], pa.string())
-    if _sure_mark(pa.array(table.sample(column), pa.string()), "."):  # which saves a pass over a long file
+def _decimal_mark(table: Table, column: int, own: Any) -> str:
+    if _sure_mark(own[:1000], "."):  # which saves a pass over a long file
         return "."
     present = [mark for mark in ",." if pc.any(pc.match_substring(own, mark)).as_py()]
     if not present:

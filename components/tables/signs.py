@@ -13,6 +13,7 @@ from .table import Table, pc
 
 _DISCHARGE = re.compile(r"dischar|\bd ?(ch|chg|chrg)\b|\bdis(ch|chg)?\b|\bentlad")
 _CHARGE = re.compile(r"\b(cc|cv|cccv|cp)?(charge|cha|chg|chrg|laden)\b")
+_MODE_COLUMN = r"mode|stat|step|type|command|action|operation|direction|phase|schritt|zustand|^(md)?$"
 _CLEAR_SHARE = 0.8
 
 
@@ -23,7 +24,7 @@ class Directions(NamedTuple):
 
 def directions_by_mode(table: Table) -> Directions | None:
     """From a column of step types, such as CC_DChg and Rest, or Maccor's C, D and R."""
-    for column in table.of_kind("text"):
+    for column in table.named(table.of_kind("text"), _MODE_COLUMN):
         cells = pc.fill_null(pc.cast(table.columns[column], pa.string()), "")
         if len(set(table.sample(column))) > 20 or len(distinct := pc.unique(cells)) > 50:
             continue
@@ -63,7 +64,10 @@ def hides_both_directions(current_A: Array, voltage_V: Array) -> bool:
     edges = np.flatnonzero(np.diff(current_A > 0.02 * current_A.max(), prepend=False, append=False))
     first, last = edges[::2], edges[1::2] - 1
     jumps_V, drifts_V = voltage_V[first] - voltage_V[np.maximum(first - 1, 0)], voltage_V[last] - voltage_V[first]
-    return bool(((jumps_V > 0.005) & (drifts_V > 0.005)).any() and ((jumps_V <= 0) & (drifts_V < -0.005)).any())
+    lifts, lowers = (jumps_V > 0.005) & (drifts_V > 0.005), (jumps_V <= 0) & (drifts_V < -0.005)
+    # By size, since a small current that starts while the cell recovers from a large one also seems to lift it.
+    sizes = np.add.reduceat(current_A, first) if len(first) else np.empty(0)
+    return bool(min(sizes[lifts].sum(), sizes[lowers].sum()) > 0.05 * sizes.sum())
 
 
 def discharge_positive(table: Table, values: Array, given: Sign | None, directions: Directions | None) -> Array | None:

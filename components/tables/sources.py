@@ -19,7 +19,7 @@ from .layout import Layout, find_layout, find_separator, split_line
 from .matlab import matlab_tables
 from .options import TableOptions, TimeOptions
 from .series import keep_series
-from .table import Table, counted, pc
+from .table import Table, pc
 from .text_file import find_encoding, read_lines, split_columns
 from .values import is_value
 
@@ -189,7 +189,7 @@ def _find_data(
 ) -> tuple[str, Layout]:
     """`search` looks at some of the lines, given the header's row among them if that is known."""
     header = None if options.header_line is None else options.header_line - 1
-    separator, layout = "", None
+    separator, layout, count = "", None, 0
     for count in _SAMPLE_LINES:
         separator, layout = search(slice(count + (header or 0)), header)
         if header is None and layout and layout.labelled and not layout.fits:
@@ -201,12 +201,8 @@ def _find_data(
         if lines <= count or (layout and layout.fits and len(layout.rows) > count / 3):
             break
     if layout is None:
-        where = (
-            f"in its first {counted(min(lines, _SAMPLE_LINES[-1]), 'line')}"
-            if header is None
-            else "under `header_line`"
-        )
-        raise InputError(f"{path.name} has no row of numbers {where}. Check that it is a table.")
+        where = " under `header_line`" if header is not None else f" in its first {count:,} lines" * (lines > count)
+        raise InputError(f"{path.name} has no row of numbers{where}. Check that it is a table.")
     _refuse_past(path, len(layout.names), MAX_COLUMNS, "columns")
     return separator, layout
 

@@ -16,7 +16,7 @@ from ...protocols import InputError
 from ...protocols.errors import suggest
 from .headers import Stated, header_unit, read_unit, short_name, words
 from .options import TableOptions
-from .values import kind_of
+from .values import kind_of, unit_after
 
 pc: Any = pyarrow.compute  # its functions are made at import, where no type checker sees them
 
@@ -124,7 +124,9 @@ class Table:
         if given is None:
             if len(candidates) == 1:
                 return candidates[0]
-            listed = ", ".join(self.label(column) for column in candidates or range(len(self.names)))
+            listed = ", ".join(self.label(column) for column in candidates or self.of_kind("number"))
+            if not listed:
+                raise self.error(None, f"no column holds numbers, so none can be {what}. Check that the file is whole.")
             fault = "several columns could be" if candidates else "no column is clearly"
             raise self.error(None, f"{fault} {what}. Set `{option}` to a name, or a number from 1: {listed}.")
         wanted = str(given).strip().casefold()
@@ -139,13 +141,17 @@ class Table:
             raise self.error(None, f"`{option}` is '{given}', and there is no such column. {suggest(given, choices)}")
         return self.choose(None, found, what, option)
 
+    def unit_after_values(self, column: int) -> str:
+        """The first unit that follows a value, as in `1.5 kW`. The column's numbers are given in that."""
+        return next(filter(None, (unit_after(cell) for cell in self.sample(column) if not cell[-1:].isdigit())), "")
+
     def stated_unit(self, column: int, *wanted: str) -> Stated | None:
-        """The unit in the column's header, after its values, in a column of units beside it, or in a legend."""
+        """The unit after the column's values, in its header, in a column of units beside it, or in a legend."""
         name = self.names[column]
+        if after := self.unit_after_values(column):
+            return read_unit(after, *wanted)
         if found := header_unit(name, *wanted):
             return found
-        if any(cell.endswith("%") for cell in self.sample(column)):
-            return read_unit("%")
         beside = self.named(range(max(column - 1, 0), min(column + 2, len(self.names))), UNIT_COLUMN)
         texts = [text for other in beside for text in dict.fromkeys(self.sample(other)) if text]
         texts += [row[0] for row in self.remarks if name and row[0].startswith(f"{name}: ")]
@@ -153,6 +159,7 @@ class Table:
 
     def unit(self, column: int, given: str | None, option: str, *wanted: str, default: str = "") -> Stated:
         """The unit that the user gave, or else the file's. `default` serves only where neither gives any."""
+        given = None if self.unit_after_values(column) else given
         found = read_unit(given, *wanted) if given else self.stated_unit(column, *wanted)
         found = found or (read_unit(default) if default else None)
         if found and found.quantity in wanted:

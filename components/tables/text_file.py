@@ -46,6 +46,8 @@ def read_lines(path: Path, encoding: str) -> pa.ChunkedArray:
                 if line.count('"') % 2:
                     break
             block = block.removesuffix("\n").replace("\ufeff", "")
+            if '="' in block:  # which keeps a spreadsheet from taking a clock for a date
+                block = re.sub(r'(?m)(^|[,;\t])="', r'\1"', block)
             lines = pc.split_pattern(pa.array([block]), "\n").flatten()
             blocks.append(_join_quoted(lines) if '"' in block else lines)
     return pa.chunked_array(blocks, pa.string())

@@ -49,10 +49,10 @@ def columns_of(source: Source) -> list[int]:
 def timelike(table: Table) -> list[int]:
     """The columns of numbers whose name or unit says that they are a time, or a part of a date."""
     numeric = table.of_kind("number")
-    free = [c for c in numeric if not (found := header_unit(table.names[c])) or not found.unit or len(found.text) == 1]
-    free = [c for c in free if not re.search(r"[\[(/][WAVK]\b", table.names[c])]
-    found = {*table.named(free, TIME_WORDS), *table.named(numeric, "|".join(_PARTS.values()))}
-    found |= {c for c in numeric if (stated := header_unit(table.names[c])) and stated.quantity == "time"}
+    units = {column: stated for column in numeric if (stated := table.stated_unit(column)) and stated.unit}
+    found = {column for column in table.named(numeric, TIME_WORDS) if column not in units or units[column].text == "m"}
+    found |= {column for column, stated in units.items() if stated.quantity == "time"}
+    found |= set(table.named(numeric, "|".join(_PARTS.values())))
     return sorted(found or (numeric[:1] if len(numeric) > 1 and not any(table.names) else ()))
 
 

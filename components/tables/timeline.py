@@ -212,7 +212,11 @@ def _sort(table: Table, attempt: _Attempt, label: str) -> np.ndarray:
     row = int((np.diff(attempt.seconds) < 0).argmax()) + 1
     back_s = attempt.seconds[row - 1] - attempt.seconds[row]
     cure = "Mend the line, or sort the rows. If a second test starts here, give it a file of its own."
-    if "date" in attempt.source and back_s <= 3600:
+    if not is_calendar(attempt.source) and attempt.falls > 1:
+        cure = (
+            "If it starts again each day or step and the rows are evenly spaced, set `period_s`. Otherwise sort them."
+        )
+    elif "date" in attempt.source and back_s <= 3600:
         cure = "If the clocks change here, set `timezone` to the place, such as Europe/Vienna. Otherwise sort the rows."
     raise table.error(row, f"the time runs backwards in {label}, by {back_s:g} s. {cure}")
 

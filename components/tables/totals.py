@@ -7,6 +7,7 @@ from .table import Table
 
 _SURELY_TOTAL = r"\b(cumul|kumul|accu|running|lifetime|z(ä|ae)hlerstand)"
 _MAYBE_TOTAL = r"\b(reading|total|meter|counter|register|index|stand)"
+_MAYBE_INTERVAL = r"\b(interval|delta|usage|use\b|consum|verbrauch)"
 # So many rises in a row do not come by chance. Between the two, the user is asked.
 _SURE_RISES, _DOUBTFUL_RISES = 30, 6
 
@@ -28,9 +29,13 @@ def is_running_total(table: Table, column: int, values: Array, flows: Array | No
     towers = np.median(np.abs(values)) > 1000 * np.median(np.abs(steps[steps != 0]))
     named, run = bool(table.named([column], _MAYBE_TOTAL)), rises / (resets.sum() + 1)
     if dips <= 0.01 * rises:
-        if run >= _SURE_RISES or (towers and run >= 3) or (named and run >= (_DOUBTFUL_RISES if resets.any() else 2)):
+        # A name can make a total of fewer rises, or ask for five times as many.
+        needed = 5 if not named and table.named([column], _MAYBE_INTERVAL) else 1
+        if run >= needed * _SURE_RISES or (towers and run >= 3):
             return True
-        if run < _DOUBTFUL_RISES and not towers:
+        if named and run >= (_DOUBTFUL_RISES if resets.any() else 2):
+            return True
+        if run < needed * _DOUBTFUL_RISES and not towers:
             return False
     elif not (towers and named):
         return False

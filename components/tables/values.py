@@ -3,12 +3,14 @@
 import functools
 import re
 
+from .units import parse_unit
+
 MISSING = ("", "nan", "na", "n/a", "#n/a", "n/e", "null", "none", "-", "--", "---", "?", "unavailable", "unknown")
 
 _SPACES = "'’ \u00a0\u202f"
 _NUMBER = (
     rf"[-+−–]?\s?(?:\d+(?:[.,]\d*)?|[.,]\d+|\d{{1,3}}(?:[.,{_SPACES}]\d{{2,3}})*[.,{_SPACES}]\d{{3}}(?:[.,]\d*)?)"
-    r"(?:[eE][-+]?\d+)?\s?%?"
+    r"(?:[eE][-+]?\d+)?"
 )
 CLOCK = (
     r"(?P<h>\d+):(?P<m>\d\d)(?::(?P<s>\d\d))?(?:[.,:](?P<fraction>\d+))?"
@@ -23,6 +25,7 @@ _DAY = (
     r"|[A-Za-z]{3,9}\.? \d{1,2},? \d{4})"
 )
 COMPACT_STAMP = r"(\d{4})(\d\d)(\d\d)[T:_ ]?(\d\d):?(\d\d):?(\d\d)?"
+UNIT_AFTER = "[0-9](?P<unit>%|[ \u00a0\u202f][^0-9]+)$"
 INTERVAL_MARK = r"\s+(?:-|–|to|bis)\s+"
 
 _KINDS = {
@@ -50,7 +53,14 @@ def _kind_of_form(form: str) -> str:
     halves = re.split(rf"{INTERVAL_MARK}|(?<=^9:99)-(?=9+:99$)|(?<=^99:99)-(?=9+:99$)", form)
     if len(halves) == 2 and all(_kind_of_form(half) in ("date", "clock") for half in halves):
         return "interval"
-    return next((kind for kind, pattern in _KINDS.items() if pattern.fullmatch(form)), "text")
+    plain = form.removesuffix(unit_after(form)).rstrip()
+    return next((kind for kind, pattern in _KINDS.items() if pattern.fullmatch(plain)), "text")
+
+
+def unit_after(cell: str) -> str:
+    """The unit in a cell such as `1.5 kW` or `70%`, or else nothing."""
+    found = re.search(UNIT_AFTER, cell)
+    return found["unit"].strip() if found and parse_unit(found["unit"]) else ""
 
 
 VALUE_KINDS = ("number", "date", "clock", "interval")

@@ -178,6 +178,8 @@ def test_a_current_that_has_lost_its_sign_is_refused():
     [
         ("panasonic/fit/C20_OCV_Test_C20_25dC.mat", 0.145, 2.995),
         ("panasonic/fit/10degC_5Pulse_HPPC_Pan18650PF.mat", 17.4, 2.622),  # more than half of it in gaps
+        ("panasonic/fit/0degC_Cycle_1_Pan18650PF.mat", 12.56, 2.61),  # it only discharges
+        ("panasonic/test/0degC_US06_Pan18650PF.mat", 13.44, 2.32),
         ("leaf/cell-discharge-bitrode-2c.csv", 61.2, 30),
     ],
 )

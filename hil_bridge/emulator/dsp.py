@@ -1,7 +1,5 @@
 """The emulated DSP: the rules of `dsp/packloop_link.c`, and its two wire formats."""
 
-import contextlib
-
 import numpy as np
 
 from ..drivers import can_frames, frames
@@ -12,25 +10,29 @@ class DspState:
     def __init__(self, cells: int, timeout_s: float, sequences: int) -> None:
         self._timeout_s, self._sequences = timeout_s, sequences
         self.counts = np.zeros(cells, int)
-        self.enabled, self._locked = False, True
-        self.status = self.sequence = 0
+        self.reset()
+
+    def reset(self) -> None:
+        self._disable(locked=True)
+        self.status = self.sequence = self._fault = 0
         self._commanded_at_s = 0.0
 
     def tick(self, now_s: float, fault: bool) -> None:
-        self.status = self.status & TIMED_OUT | FAULT * fault
+        self._fault = FAULT * fault
+        self.status |= self._fault
         if self.enabled and now_s - self._commanded_at_s > self._timeout_s:
             self.status |= TIMED_OUT
         if self.status:
             self._disable(locked=True)
 
     def apply(self, command: Frame, now_s: float) -> None:
-        self.tick(now_s, bool(self.status & FAULT))
+        self.tick(now_s, bool(self._fault))
         if not command.flags & ENABLED:
-            self.status &= FAULT
+            self.status = self._fault
             self._disable(locked=bool(self.status))
         elif not 0 < (command.sequence - self.sequence) % self._sequences < self._sequences // 2:
             return
-        elif not self._locked:
+        elif not self.locked:
             self.counts, self.enabled, self._commanded_at_s = command.counts.astype(int), True, now_s
         self.sequence = command.sequence
 
@@ -38,7 +40,7 @@ class DspState:
         return Frame(REPORT | self.status | ENABLED * self.enabled, self.sequence, measured)
 
     def _disable(self, locked: bool) -> None:
-        self.counts, self.enabled, self._locked = np.zeros_like(self.counts), False, locked
+        self.counts, self.enabled, self.locked = np.zeros_like(self.counts), False, locked
 
 
 class SerialWire:
@@ -54,25 +56,35 @@ class SerialWire:
         return frames.encode(report)
 
 
+def read_slcan(line: bytes) -> tuple[int, bytes] | None:
+    """The identifier and the data of a standard frame, if the line is one."""
+    try:
+        return (int(line[1:4], 16), bytes.fromhex(line[5:].decode())) if line.startswith(b"t") else None
+    except ValueError:
+        return None
+
+
+def write_slcan(frame_id: int, data: bytes) -> bytes:
+    return f"t{frame_id:03X}{len(data)}{data.hex().upper()}\r".encode()
+
+
 class SlcanWire:
-    """A CAN adapter on a serial line, with the DSP behind it."""
+    """A CAN adapter on a serial line, with the DSP behind it. It passes frames only while its channel is open."""
 
     SEQUENCES = can_frames.SEQUENCES
 
     def __init__(self, cells: int) -> None:
         self._down, self._up = (can_frames.CanCodec("References", cells), can_frames.CanCodec("Currents", cells))
-        self._partial = b""
+        self._partial, self._open = b"", False
 
     def commands(self, data: bytes) -> list[Frame]:
         *lines, self._partial = (self._partial[-64:] + data).split(b"\r")
         found = []
         for line in lines:
-            with contextlib.suppress(ValueError):
-                if line.startswith(b"t") and (
-                    frame := self._down.gather(int(line[1:4], 16), bytes.fromhex(line[5:].decode()))
-                ):
-                    found.append(frame)
+            self._open = {b"O": True, b"C": False}.get(line, self._open)
+            if self._open and (packet := read_slcan(line)) and (frame := self._down.gather(*packet)):
+                found.append(frame)
         return found
 
     def encode(self, report: Frame) -> bytes:
-        return "".join(f"t{frame_id:03X}8{data.hex().upper()}\r" for frame_id, data in self._up.encode(report)).encode()
+        return b"".join(write_slcan(*packet) for packet in self._up.encode(report))

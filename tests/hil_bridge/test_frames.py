@@ -1,4 +1,5 @@
 import ctypes
+import functools
 import re
 import subprocess
 
@@ -8,13 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from packloop.hil_bridge.drivers.can_frames import CanCodec, crc8
-from packloop.hil_bridge.drivers.frames import ENABLED, TIMED_OUT, Frame, FrameReader, encode
+from packloop.hil_bridge.drivers.frames import ENABLED, FAULT, TIMED_OUT, Frame, FrameReader, encode
 from packloop.hil_bridge.emulator.dsp import DspState, SerialWire
-from support import ROOT, tool
+from support import ROOT, fewer, tool
 
 SOURCE = ROOT / "hil_bridge/dsp/packloop_link.c"
-HARNESS = f"""#define PL_CELLS 4
-#include "{SOURCE}"
+HARNESS = f"""#include "{SOURCE}"
 int size(void) {{ return (int)sizeof(pl_link); }}
 """
 counts = st.lists(st.integers(-32768, 32767) | st.just(0x5AA5), min_size=4, max_size=4).map(np.array)
@@ -69,9 +69,18 @@ def test_stray_can_frames_never_make_a_set(packets):
 
 
 @pytest.fixture(scope="module")
-def library(tmp_path_factory):
-    path = tmp_path_factory.mktemp("dsp") / "link.so"
+def compiled(tmp_path_factory):
+    return functools.cache(lambda cells: compile_for(cells, tmp_path_factory.mktemp("dsp") / "link.so"))
+
+
+@pytest.fixture(scope="module")
+def library(compiled):
+    return compiled(4)
+
+
+def compile_for(cells, path):
     strict = [
+        f"-DPL_CELLS={cells}",
         "-std=c99",
         "-pedantic",
         "-Wall",
@@ -101,9 +110,18 @@ class CDsp:
                 answers += bytes(list(reply))
         return answers
 
-    def tick(self, now_ms, fault=False):
+    def feed_can(self, frame_id, data, now_ms, cells):
+        octets, reply = (ctypes.c_uint16 * 8)(*(octet | 0xC300 for octet in data)), (ctypes.c_uint16 * 8)()
+        if not self.c.pl_can_receive(self.link, frame_id, octets, len(data), ctypes.c_uint32(now_ms)) & 0xFFFF:
+            return []
+        return [
+            (self.c.pl_can_report(self.link, self.link, group, reply) & 0xFFFF, bytes(list(reply)))
+            for group in range(-(-cells // 3))
+        ]
+
+    def tick(self, now_ms, fault=False, cells=4):
         self.c.pl_tick(self.link, ctypes.c_uint32(now_ms), int(fault))
-        return list(self.link[:4])
+        return list(self.link[:cells])
 
 
 def test_the_c_file_uses_no_type_whose_size_differs_on_the_dsp():
@@ -146,3 +164,51 @@ def test_the_c_side_answers_as_the_python_side_does(library, events):
             model.apply(each, now_ms)
             expected += wire.encode(model.report(model.counts))
         assert dsp.feed(data, now_ms) == expected
+
+
+def test_the_c_side_names_a_brief_fault_until_it_is_disabled(library):
+    dsp = CDsp(library)
+    dsp.feed(command(0, 1) + command(ENABLED, 2), 0)
+    dsp.tick(1, fault=True), dsp.tick(2)
+    during, after = FrameReader(4).feed(dsp.feed(command(ENABLED, 3) + command(0, 4), 10))
+    assert during.flags & (FAULT | ENABLED) == FAULT and not after.flags & FAULT
+
+
+def test_the_can_frame_is_the_released_one():
+    ((frame_id, data),) = CanCodec("References", 2).encode(Frame(ENABLED, 5, np.array([1000, -2])))
+    body = bytes.fromhex("e803 feff 0000 25")
+    assert (frame_id, data) == (0x100, body + bytes([crc8(b"\x00\x01" + body)]))
+
+
+@pytest.mark.parametrize("cells", [1, 20, 48])
+@fewer(40)
+@given(st.integers(0, 2**32))
+def test_the_c_side_answers_on_can_as_the_python_codec_does(compiled, cells, seed):
+    dsp, model, random = CDsp(compiled(cells)), DspState(cells, 500, 32), np.random.default_rng(seed)
+    (bridge, down), up = (CanCodec("References", cells) for _ in range(2)), CanCodec("Currents", cells)
+    now_ms = sequence = 0
+    for _ in range(12):
+        now_ms += int(random.choice([10, 10, 10, 499, 600]))
+        sequence += int(random.choice([1, 1, 1, 0, -1, 15, 16]))
+        model.tick(now_ms, fault := random.random() < 0.05)
+        assert dsp.tick(now_ms, fault, cells) == model.counts.tolist()
+        packets = bridge.encode(Frame(int(random.random() < 0.7), sequence, random.integers(-32768, 32768, cells)))
+        frame_id, data = packets[at := random.integers(len(packets))]
+        flipped = (int.from_bytes(data) ^ 1 << int(random.integers(64))).to_bytes(8)
+        mishaps = [
+            [],
+            [(frame_id, flipped)],
+            [(frame_id, data[:5])],
+            [(frame_id, data)] * 2,
+            [(0xFF, data), packets[at]],
+        ]
+        if random.random() < 0.3:
+            packets[at : at + 1] = mishaps[random.integers(len(mishaps))]
+        for packet in packets:
+            if whole := down.gather(*packet):
+                model.apply(whole, now_ms)
+            assert dsp.feed_can(*packet, now_ms, cells) == (up.encode(model.report(model.counts)) if whole else [])
+
+
+def test_the_c_file_compiles_for_more_cells_than_can_carries(compiled):
+    assert hasattr(compiled(255), "pl_receive") and not hasattr(compiled(255), "pl_can_receive")

@@ -1,19 +1,21 @@
 """The bridge: the plant's ports, with a rig behind them. Every failure ends with zero references."""
 
+import math
 from typing import Any, NoReturn
 
 import numpy as np
 
 from ..components.battery.bus import describe_shortfall
+from ..components.battery.meter import Meter
 from ..components.plant import Plant
-from ..protocols import Array, Command, Component, Context, InputError, Inputs, Measurement, Outputs, Telemetry
+from ..protocols import Array, Command, Component, Context, InputError, Inputs, Load, Measurement, Outputs, Telemetry
 from ..protocols.clock import NS_PER_S
 from ..protocols.errors import ComponentError, keyed
+from .checks import check_rig, rig_warnings
 from .devices import Devices
-from .drivers.choice import check_rig
-from .estimator import FLAT_V, next_soc, ocv_slope, soc_at_rest
 from .inspection import inspect
-from .safety import Watchdog, allowed_currents_A
+from .pc import Pc
+from .safety import Watchdog, allowed_currents_A, by_cell, command_faults
 from .settings import BridgeSettings
 
 _PATIENCE = 0.5  # of a period: a reading that takes longer serves the next step
@@ -24,35 +26,33 @@ class Bridge(Component):
     inputs = Plant.inputs
     outputs = Plant.outputs
 
-    def __init__(self, settings: BridgeSettings, context: Context) -> None:
-        from ..components.battery.meter import Meter  # here, so that checking a scenario does not load the compiler
+    def __init__(self, settings: BridgeSettings, context: Context, pc: Pc | None = None) -> None:
+        # Imported here so that checking a scenario does not load the compiler.
+        from .cross_checks import PowerCheck, ResponseCheck, brief_resistance_ohm
+        from .feeder import Feeder
 
         super().__init__(settings, context)
         assert settings.rig is not None
-        self._rig, pack = settings.rig, context.pack
-        self._meter = Meter(context)
-        self._watchdog = Watchdog(pack.cells, context.limits, context.bus, self._rig.trip, context.period_s)
-        self._state = "disarmed"
+        self._rig = rig = settings.rig
+        self.meter = Meter(context, ends_at_shortfall=settings.on_shortfall == "stop")
+        self._state, self._clipped, self._unsafe = "disarmed", False, None
         self._trip: dict[str, Any] | None = None
-        self._devices = Devices(self._rig, pack.cells)
+        self._time_s: float | None = None
+        self._in_service = np.ones(context.pack.cells)
+        self._devices = Devices(rig, context.pack.cells, pc or Pc())
         try:
-            inspection = inspect(self._devices, self._rig, context)
+            inspection = inspect(self._devices, rig, context)
             if inspection.faults:
                 raise ComponentError(f"the rig is not armed, as its check failed: {'; '.join(inspection.faults[:5])}")
+            self._feeder = Feeder(settings, context, inspection)
+            self._estimator = self._feeder.estimator
+            resistance_ohm = brief_resistance_ohm(context, self._estimator.soc, inspection.rest.temperature_K)
         except BaseException:
             self._devices.close()
             raise
-        self._seen, self._current_A = inspection.rest, np.zeros(pack.cells)
-        self._soc = pack.initial_soc
-        if self._rig.initial_soc == "rest_voltage":
-            self._soc = soc_at_rest(pack, inspection.rest.voltage_V)
-            if ocv_slope(pack, self._soc).min() < FLAT_V / 2:
-                context.log.warning("the OCV curve is flat here, so the SoC is uncertain: see plant.rig.initial_soc")
-        self._in_service = np.ones(pack.cells)
-        self._time_s: float | None = None
-        self._fresh_at_s: dict[str, float] = {}
-        self._clipped = False
-        if self._rig.emulated:
+        self._watchdog = Watchdog(self._devices, rig, context, inspection.rest)
+        self._response, self._power = ResponseCheck(rig, context, resistance_ohm), PowerCheck(rig, context)
+        if rig.emulated:
             context.log.warning("the rig is emulated: no hardware is driven")
 
     @classmethod
@@ -62,109 +62,134 @@ class Bridge(Component):
             raise InputError("a rig runs by the wall clock. Set mode to realtime.", "rig")
         if settings.events:
             raise InputError("a rig cannot be given these. To rehearse faults, use rig.emulator.faults.", "events")
+        for key in ("converter", "ageing"):
+            if getattr(settings, key) != getattr(Plant.Settings(), key):
+                raise InputError("this is for the simulated plant, and a rig has its own. Remove it.", key)
         Plant.check(settings, context)  # the emulator takes its true pack from the same keys
         with keyed("rig"):
             check_rig(settings.rig, context)
+
+    @classmethod
+    def warnings(cls, settings: BridgeSettings, context: Context) -> list[str]:
+        assert settings.rig is not None
+        return [*Plant.warnings(settings, context), *rig_warnings(settings.rig, context)]
 
     def first_outputs(self) -> Outputs:
         return {"measurement": self._measurement()}
 
     def step(self, time_ns: int, inputs: Inputs) -> Outputs:
-        time_s, command = time_ns / NS_PER_S, inputs["command"]
+        time_s, command, load, watchdog = time_ns / NS_PER_S, inputs["command"], inputs["load"], self._watchdog
         step_s, self._time_s = 0.0 if self._time_s is None else time_s - self._time_s, time_s
         if self._trip:
             self._trip_on([])
-        if causes := self._watchdog.check_command(command.current_A, inputs.age_s["command"]):
+        causes = command_faults(command.current_A, inputs.age_s["command"], len(self._in_service), self._rig.trip)
+        if causes := causes + ["the demand is NaN or infinite"] * (not math.isfinite(load.power_W)):
             self._trip_on(causes)
-        references_A = self._references_A(command)
-        sensors, converters = self._devices.exchange(references_A, _PATIENCE * self.context.period_s)
-        references_A = np.zeros(len(self._soc)) if references_A is None else references_A
+        sent_A = self._references_A(time_s, command)
+        readings = self._devices.exchange(sent_A, _PATIENCE * self.context.period_s, load.power_W)
+        references_A = np.zeros(len(self._in_service)) if sent_A is None else sent_A
+        if causes := watchdog.check(time_s, readings, references_A):
+            self._trip_on(causes)
 
-        causes = self._driver_faults(time_s, sensors=sensors, converters=converters)
-        causes += self._watchdog.check_sensors(time_s, sensors) if sensors else []
-        causes += self._watchdog.check_converters(time_s, converters, references_A) if converters else []
-        if causes:
-            self._trip_on(causes)
-        self._seen, self._current_A = (sensors or self._seen, converters.current_A if converters else self._current_A)
-        self._soc = next_soc(self.context.pack, self._soc, self._current_A, self._seen.voltage_V, step_s)
-        telemetry = self._account(time_ns, step_s, inputs["load"].power_W, command, references_A)
-        return {"measurement": self._measurement(), "telemetry": telemetry}
+        self._feeder.step(step_s, references_A, watchdog.current_A, watchdog.seen, bool(readings.sensors))
+        now = self._telemetry(time_ns, load, command, references_A)
+        if sent_A is not None:
+            causes = by_cell(self._response.check(time_s, readings, watchdog.current_A))
+            causes += self._power.check(step_s, now.demand_W - now.unmet_W, now.delivered_W, now.bus_V, readings.load_W)
+            if causes:
+                self._trip_on(causes)
+        if shortfall := self.meter.add(time_s, step_s, now, command.limited_by):
+            self.context.log.warning(reason := describe_shortfall(shortfall))
+            if self.settings.on_shortfall == "stop":
+                self.stop_reason = reason
+                self._make_safe()
+        return {"measurement": self._measurement(), "telemetry": now}
 
     def status(self) -> dict[str, Any]:
-        return self._meter.status() | {"rig": self._state, "emulated": self._rig.emulated, "trip": self._trip}
+        return self.meter.status() | {"rig": self._state, "emulated": self._rig.emulated, "trip": self._trip}
+
+    def save_state(self) -> dict[str, Any]:
+        raise NotImplementedError("real cells cannot be put back to an earlier state, so a rig is never resumed")
 
     def close(self) -> None:
-        self._devices.close()
-        if not self._trip:
-            self._state = "disarmed"
+        try:
+            failure = self._make_safe()
+        finally:
+            self._devices.close()
+        if failure and not self._trip:
+            raise ComponentError(failure)
+        self._state = "tripped" if self._trip else "disarmed"
 
-    def _references_A(self, command: Command) -> Array | None:
+    def _references_A(self, time_s: float, command: Command) -> Array | None:
         """None keeps the converters disabled."""
         if not self.context.armed or command.starting or self.stop_reason:
             return None
         if self._state != "armed":
             self._state = "armed"
             self.context.log.warning("the rig is armed")
-        allowed_A = allowed_currents_A(command.current_A, self._seen, self._soc, self.context.limits)
+        state = self._watchdog.seen, self._estimator.soc, self.context.limits
+        allowed_A = allowed_currents_A(command.current_A, *state)
         if not self._clipped and (cut := np.flatnonzero(allowed_A != command.current_A)).size:
             self._clipped = True
             self.context.log.warning(
                 "the bridge holds cell %d back from the %.3g A asked", cut[0], command.current_A[cut[0]]
             )
-        return allowed_A
+        return allowed_currents_A(allowed_A + self._response.probe_A(time_s), *state)
 
-    def _driver_faults(self, time_s: float, **readings: Any) -> list[str]:
-        causes, stale_s = [], self._rig.trip.stale_data_s
-        for device in (self._devices.sensors, self._devices.converters):
-            if readings[device.name] or device.name not in self._fresh_at_s:
-                self._fresh_at_s[device.name] = time_s
-            if device.error:
-                causes.append(f"the driver of the {device.name} failed: {device.error}")
-                self.context.log.info("%s", device.traceback or device.error)
-            elif (age_s := time_s - self._fresh_at_s[device.name]) > stale_s:
-                hung = ", as a call to their driver hangs" if device.busy_s > stale_s / 2 else ""
-                causes.append(f"stale data: nothing new from the {device.name} for {age_s:.3g} s{hung}")
-        return causes
+    def _make_safe(self) -> str:
+        """Returns what may still be powered, which is also logged, once."""
+        shutdown = self._devices.make_safe()
+        if shutdown is not self._unsafe:
+            self._unsafe = shutdown
+            for text in filter(None, shutdown):
+                self.context.log.error("%s", text)
+        return shutdown.failure
 
     def _trip_on(self, causes: list[str]) -> NoReturn:
         """Zero first, then the record. The first cause latches: nothing arms this bridge again."""
-        self._devices.make_safe()
+        failure = self._make_safe()
         if self._trip is None:
-            self._state, self._trip = "tripped", {"time_s": self._time_s, "cause": "; ".join(causes[:3])}
-            self.context.log.error("the rig tripped: %s", self._trip["cause"])
+            cause = ". ".join(filter(None, ("; ".join(causes[:3]), failure)))
+            self._state, self._trip = "tripped", {"time_s": self._time_s, "cause": cause}
+            self.context.log.error("the rig tripped: %s", cause)
         raise ComponentError(f"the rig tripped at {self._trip['time_s']:g} s: {self._trip['cause']}")
 
     def _measurement(self) -> Measurement:
-        seen = self._seen
-        return Measurement(self._soc, seen.temperature_K, self._current_A, seen.voltage_V, self._in_service, seen.bus_V)
+        seen, estimator = self._watchdog.seen, self._estimator
+        return Measurement(
+            estimator.soc,
+            seen.temperature_K,
+            self._watchdog.current_A,
+            seen.voltage_V,
+            self._in_service,
+            seen.bus_V,
+            estimator.capacity_Ah,
+            estimator.resistance_ohm,
+        )
 
-    def _account(
-        self, time_ns: int, step_s: float, demand_W: float, command: Command, references_A: Array
-    ) -> Telemetry:
-        pack, seen, current_A = self.context.pack, self._seen, self._current_A
-        ocv_V = pack.ocv_V(self._soc)
+    def _telemetry(self, time_ns: int, load: Load, command: Command, references_A: Array) -> Telemetry:
+        pack, seen, current_A = self.context.pack, self._watchdog.seen, self._watchdog.current_A
+        ocv_V, demand_W = pack.ocv_V(self._estimator.soc), load.power_W
         delivered_W = float((seen.voltage_V - pack.converter_resistance_ohm * current_A) @ current_A)
-        # We cannot shed a real load, only say by how much the cells fall short of it.
+        # We do not shed a real load, only say by how much the cells fall short of it.
         missing_W = demand_W - delivered_W
         unmet_W = missing_W if command.shortfall_W * demand_W > 0 and missing_W * demand_W > 0 else 0.0
-        now = Telemetry(
+        if load.optional_charge and demand_W < 0:
+            demand_W, unmet_W = demand_W - unmet_W, 0.0
+        return Telemetry(
             demand_W,
             delivered_W,
             float(ocv_V @ current_A) - delivered_W,
             unmet_W,
             seen.bus_V,
-            *self._meter.bus_range_V(time_ns, seen.bus_V),
-            self._soc,
+            *self.meter.bus_range_V(time_ns, seen.bus_V),
+            self._estimator.soc,
             seen.temperature_K,
             current_A,
             seen.voltage_V,
             ocv_V * current_A,
             ocv_V * references_A,
             self._in_service,
+            soc_std=self._estimator.soc_std,
+            site_W=load.site_W,
         )
-        if shortfall := self._meter.add(time_ns / NS_PER_S, step_s, now, command.limited_by):
-            self.context.log.warning(reason := describe_shortfall(shortfall))
-            if self.settings.on_shortfall == "stop":
-                self.stop_reason = reason
-                self._devices.make_safe()
-        return now

@@ -1,6 +1,5 @@
 """The check of every channel at rest, which must pass before the bridge arms."""
 
-import time
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from .safety import bus_faults, current_faults, temperature_faults, voltage_faul
 from .settings import DaqSettings, RigSettings
 
 _READINGS = 12
-_SPACING_S = 0.02
+_SPACING_S = 0.025  # so that the readings meet mains hum at several phases, and their mean cancels it
 _ODD_ONE_OUT_K = 8.0  # cells at rest share their temperature
 
 
@@ -34,17 +33,25 @@ class ChannelCheck(NamedTuple):
 class Inspection(NamedTuple):
     channels: list[ChannelCheck]
     rest: SensorReading
+    idle_A: Array  # what the current sensors read with no current
 
     @property
     def faults(self) -> list[str]:
         return [f"{check.label} ({check.channel}): {check.fault}" for check in self.channels if check.fault]
 
 
+def channel_name(rig: RigSettings, quantity: str, cell: int) -> str:
+    if quantity == "current":
+        return "converters"
+    wires = rig.sensors.wires() if isinstance(rig.sensors, DaqSettings) else []
+    return next((wire.channel for wire in wires if (wire.quantity, wire.cell) == (quantity, cell)), "sensors")
+
+
 def _gather(devices: Devices, timeout_s: float) -> tuple[Array, Array]:
     """Rows of sensor values and of currents, with the converters disabled throughout."""
-    sensed, currents, deadline_s = [], [], time.monotonic() + timeout_s
+    sensed, currents, deadline_s = [], [], devices.pc.now_s() + timeout_s
     while min(len(sensed), len(currents)) < _READINGS:
-        sensors, converters = devices.exchange(None, _SPACING_S)
+        sensors, converters, _ = devices.exchange(None, _SPACING_S)
         if sensors:
             sensed.append([*sensors.voltage_V, *sensors.temperature_K, sensors.bus_V])
         if converters:
@@ -54,12 +61,12 @@ def _gather(devices: Devices, timeout_s: float) -> tuple[Array, Array]:
         for device, rows in ((devices.sensors, sensed), (devices.converters, currents)):
             if device.error:
                 raise ComponentError(f"the {device.name} failed: {device.traceback or device.error}")
-            if time.monotonic() > deadline_s and len(rows) < _READINGS:
+            if devices.pc.now_s() > deadline_s and len(rows) < _READINGS:
                 raise ComponentError(
                     f"the {device.name} gave {len(rows)} readings in {timeout_s:g} s. Check the power and the cable, "
                     "and that the device has the same rate and number of cells"
                 )
-        time.sleep(_SPACING_S)
+        devices.pc.sleep(_SPACING_S)
     return np.array(sensed, float), np.array(currents)
 
 
@@ -75,7 +82,7 @@ def inspect(devices: Devices, rig: RigSettings, context: Context) -> Inspection:
     means = {quantity: values.mean(axis=0) for quantity, values in samples.items()}
     faults = {
         "voltage": voltage_faults(means["voltage"], limits, trip),
-        "temperature": temperature_faults(means["temperature"], limits, trip),
+        "temperature": temperature_faults(means["temperature"], limits, trip.temperature_margin_K),
         "bus": dict(
             enumerate(
                 f"{fault}. Precharge it, and check its gain" for fault in bus_faults(means["bus"][0], context.bus, trip)
@@ -92,15 +99,14 @@ def inspect(devices: Devices, rig: RigSettings, context: Context) -> Inspection:
             cell, "it is far from the other cells. Check the thermocouple's type and offset"
         )
 
-    wired = (
-        {(w.quantity, w.cell): w.channel for w in rig.sensors.wires()} if isinstance(rig.sensors, DaqSettings) else {}
-    )
     channels = []
     for quantity, unit in (("voltage", "V"), ("temperature", "K"), ("current", "A"), ("bus", "V")):
         for cell, values in enumerate(samples[quantity].T):
             stuck = trip.stuck_s and quantity != "current" and (values == values[0]).all()
             fault = faults[quantity].get(cell) or ("it is stuck: every reading is the same" if stuck else "")
-            channel = wired.get((quantity, cell), "converters" if quantity == "current" else "sensors")
+            channel = channel_name(rig, quantity, cell)
             place = (None, "voltage") if quantity == "bus" else (cell, quantity)
             channels.append(ChannelCheck(*place, channel, float(values.mean()), float(values.std()), unit, fault))
-    return Inspection(channels, SensorReading(means["voltage"], means["temperature"], float(means["bus"][0])))
+    return Inspection(
+        channels, SensorReading(means["voltage"], means["temperature"], float(means["bus"][0])), means["current"]
+    )

@@ -8,8 +8,10 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from ..components.plant import PlantSettings
 from ..protocols import InputError, Settings
 from ..protocols.hosting.loading import ClassName
-from ..protocols.settings import Delay, Kelvin, NonNegative, Ordered, Positive, by_kind
+from ..protocols.settings import Kelvin, NonNegative, Ordered, Positive, by_kind
+from .emulator.settings import EmulatorSettings
 
+Terminals = Literal["rse", "nrse", "differential"]
 _CHANNELS = re.compile(r"([\w-]+)/ai(\d{1,3})(?::(\d{1,3}))?")
 
 
@@ -28,6 +30,7 @@ class Wire(NamedTuple):
     cell: int
     gain: float
     offset: float
+    terminals: str
 
     @property
     def channel(self) -> str:
@@ -40,7 +43,7 @@ class Channels(Settings):
     gain: float = 1.0
     """The value is gain × reading + offset."""
     offset: float = 0.0
-    """In V or K."""
+    """The offset in that formula, in V or K."""
 
     @model_validator(mode="after")
     def _check_gain(self) -> Self:
@@ -62,7 +65,7 @@ ChannelEntry = Annotated[Channels, BeforeValidator(lambda v: {"channel": v} if i
 class DaqSettings(Settings):
     kind: Literal["nidaqmx"] = "nidaqmx"
     grpc: str | None = None
-    """HOST:PORT of NI's gRPC device server. By default the driver on this machine."""
+    """HOST:PORT of NI's gRPC device server, such as localhost:31763. By default the driver on this machine is used."""
     cell_voltages: list[ChannelEntry]
     """The inputs of the cells' voltages, in the cells' order."""
     thermocouples: list[ChannelEntry]
@@ -70,23 +73,55 @@ class DaqSettings(Settings):
     bus_voltage: ChannelEntry
     """The input of the bus voltage."""
     cold_junction_K: Kelvin | None = None
-    """The terminal block's temperature. By default its built-in sensor, which the card alone lacks."""
-    terminals: Literal["rse", "nrse", "differential"] = "rse"
-    """How the voltage inputs are wired."""
+    """The terminal block's temperature. By default it is read from the block's own sensor, which takes up ai0."""
+    terminals: Terminals = "rse"
+    """How the voltage inputs are wired. A differential input, such as ai3, also takes up the one 8 above it."""
+    thermocouple_terminals: Terminals | None = None
+    """How the thermocouples are wired. By default as `terminals` says."""
     range_V: Positive = 10.0
     """The voltage inputs' range, ± this."""
     sample_rate_Hz: Positive = 10_000.0
-    """For each input."""
+    """The sampling rate of each input."""
+    card_rate_Hz: Positive | None = None
+    """The most samples a second that one card can take over all its inputs. A PCIe-6321 takes 250,000."""
     averaged_samples: int = Field(default=100, ge=1, le=100_000)
     """A reading is the mean of this many of the newest samples."""
 
+    @property
+    def averaged_s(self) -> float:
+        return self.averaged_samples / self.sample_rate_Hz
+
     def wires(self) -> list[Wire]:
+        """The voltages in the cells' order, then the temperatures, then the bus."""
+        terminals = {"temperature": self.thermocouple_terminals}
+        spellings: dict[str, str] = {}  # to NI, dev1 is Dev1
         groups = {"voltage": self.cell_voltages, "temperature": self.thermocouples, "bus": [self.bus_voltage]}
         return [
-            Wire(card, number, quantity, cell, entry.gain, entry.offset)
+            Wire(
+                spellings.setdefault(card.lower(), card),
+                number,
+                quantity,
+                cell,
+                entry.gain,
+                entry.offset,
+                terminals.get(quantity) or self.terminals,
+            )
             for quantity, entries in groups.items()
             for cell, (entry, (card, number)) in enumerate((e, place) for e in entries for place in e.inputs())
         ]
+
+    def scans(self) -> dict[str, list[Wire]]:
+        """Each card's inputs in the order of its scan. The bus's card is last, as the loop wants that value freshest.
+
+        A card's amplifier needs time to settle from volts to a thermocouple's microvolts. So, as NI advises, the
+        first thermocouple after a voltage is read twice, and only its second reading counts.
+        """
+        wires, scans = self.wires(), {}
+        for card in sorted({wire.card for wire in wires}, key=lambda card: (card == wires[-1].card, card)):
+            volts = [wire for wire in wires if wire.card == card and wire.quantity != "temperature"]
+            kelvins = [wire for wire in wires if wire.card == card and wire.quantity == "temperature"]
+            scans[card] = volts + kelvins[: bool(volts)] + kelvins
+        return scans
 
 
 class DspSettings(Settings):
@@ -97,19 +132,21 @@ class DspSettings(Settings):
 class SerialSettings(DspSettings):
     kind: Literal["serial"] = "serial"
     port: str
-    """Such as /dev/ttyUSB0 or COM3."""
+    """The serial port, such as /dev/ttyUSB0 or COM3, or one of pyserial's URLs."""
     baud: int = Field(default=460_800, gt=0)
-    """With 8 data bits, no parity and one stop bit."""
+    """The port's rate. It has 8 data bits, no parity and one stop bit."""
 
 
 class CanSettings(DspSettings):
     kind: Literal["can"] = "can"
     interface: str
-    """One of python-can's, such as socketcan, pcan or slcan."""
+    """One of python-can's interfaces, such as socketcan, pcan or slcan."""
     channel: str
-    """Such as can0, or an slcan adapter's port."""
+    """The channel, such as can0. For slcan it is the adapter's port with its baud rate, such as COM3@2000000."""
     bitrate: int = Field(default=1_000_000, gt=0)
-    """In bit/s."""
+    """The bus's rate in bit/s."""
+    open_delay_s: NonNegative = 2.0
+    """The time that an slcan adapter is given after its port is opened, since some restart then."""
 
 
 class OwnDriver(Settings):
@@ -117,69 +154,69 @@ class OwnDriver(Settings):
     class_name: ClassName = Field(alias="class")
     """Your subclass of `Sensors` or `Converters`, as file.py:Class or package.module:Class."""
     settings: dict[str, Any] = {}
-    """Passed to it as they are."""
+    """These are passed to your class as they are."""
+
+
+def _check_template(text: str) -> str:
+    try:
+        if text.format(power_W=1.0) != text.format(power_W=2.0):
+            return text
+    except (KeyError, IndexError, ValueError, AttributeError, TypeError):
+        pass
+    raise InputError(f"'{text}' has no place for the power. Write it as: POW {{power_W:.3f}}")
+
+
+class LoadSettings(Settings):
+    resource: str
+    """The instrument's VISA address, such as TCPIP::192.168.0.5::5025::SOCKET."""
+    library: str = ""
+    """PyVISA's backend. By default the installed VISA, or else pyvisa-py, which `@py` selects."""
+    bidirectional: bool = False
+    """Whether the instrument can also feed the bus. If not, it is set to 0 W for a negative demand."""
+    timeout_s: Positive = 1.0
+    """The bridge trips when an answer takes longer than this."""
+    setup: list[str] = ["FUNC POW"]
+    """Commands to send once, with the load off. They must select constant power."""
+    set_power: Annotated[str, AfterValidator(_check_template)] = "POW {power_W:.3f}"
+    """The command that sets the power, with `{power_W}` where the number goes."""
+    switch_on: str = "INP ON"
+    """The command that switches the input on."""
+    switch_off: str = "INP OFF"
+    """The command that switches the input off."""
+    ask_state: str = "INP?"
+    """The query that answers 0 or OFF when the input is off."""
+    ask_power: str = "MEAS:POW?"
+    """The query for the measured power, in W."""
+    ask_error: str = "SYST:ERR?"
+    """The query for the oldest error. Its answer starts with 0 if there is none."""
 
 
 class TripSettings(Settings):
     voltage_margin_V: NonNegative = 0.05
-    """How far past a cell's limit trips the bridge. The controller may work right at the limit."""
+    """The bridge trips when a cell's voltage is this far past its limit. The controller may work right at the limit."""
     current_margin_A: NonNegative = 0.5
-    """The same for the current, and how far a current may stay from its reference."""
+    """The same margin for the current. A current within this of its reference also counts as following it."""
     temperature_margin_K: NonNegative = 2.0
-    """The same for the temperature."""
+    """The same margin for the temperature."""
     bus_range: Annotated[tuple[NonNegative, Positive], Ordered] = (0.75, 1.25)
-    """The bus voltage's range, as fractions of the rated one."""
+    """The bridge trips when the bus voltage leaves this range, given as fractions of the rated voltage."""
     stale_data_s: Positive = 0.25
-    """The longest time without a new reading from a driver."""
+    """The longest time without a new reading from the sensors or the converters."""
     stale_command_s: Positive = 0.25
     """The greatest age of the controller's command."""
     stuck_s: Positive | None = 2.0
-    """The longest that a sensor may give the very same value, or a current miss its reference. null turns this off."""
+    """The longest that a sensor may give the very same value. null turns this check off, for a coarse sensor."""
+    follow_s: Positive | None = None
+    """The longest that a current may miss its reference. By default `stuck_s`, or 2 s if that is null."""
     temperature_jump_K: Positive = 10.0
-    """A greater change between two readings means that a thermocouple is floating."""
-
-
-FaultKind = Literal[
-    "over_voltage",
-    "under_voltage",
-    "over_current",
-    "over_temperature",
-    "open_thermocouple",
-    "open_voltage",
-    "stuck_sensor",
-    "nan",
-    "daq_frozen",
-    "daq_removed",
-    "daq_hang",
-    "dsp_fault",
-    "dsp_silent",
-    "dsp_deaf",
-    "dsp_unplugged",
-    "dsp_garbage",
-    "dsp_bursts",
-]
-
-
-class EmulatedFault(Settings):
-    kind: FaultKind
-    """What goes wrong, and stays so. The link must survive the last two."""
-    time_s: Delay = 0.0
-    """From when the converters are first enabled. With 0, from the start."""
-    cell: int = Field(default=0, ge=0)
-    """The cell, where it concerns one."""
-
-
-class EmulatorSettings(Settings):
-    voltage_noise_V: NonNegative = 0.001
-    """Standard deviation of one sample at a card's input."""
-    temperature_noise_K: NonNegative = 0.5
-    """The same for a thermocouple."""
-    current_noise_A: NonNegative = 0.005
-    """The same for a current that the DSP reports."""
-    dsp_timeout_s: Positive = 0.5
-    """The DSP's own command timeout."""
-    faults: list[EmulatedFault] = []
-    """To rehearse trips."""
+    """A greater change within 0.1 s means that a thermocouple has come open and is floating."""
+    response_s: Positive | None = 5.0
+    """The longest that a cell's voltage may fail to respond to its own current. To test this, the bridge adds a
+    small probing current to the references from time to time. null turns the probe and the check off."""
+    power_margin: Positive = 0.2
+    """The delivered power may differ from the demand by this fraction, plus 3 % of the pack's greatest power."""
+    power_s: Positive | None = 5.0
+    """The longest that it may differ by more. null turns this check off."""
 
 
 if TYPE_CHECKING:
@@ -195,10 +232,12 @@ class RigSettings(Settings):
     """What reads the voltages and temperatures."""
     converters: ConverterSettings
     """What takes the references and reports the currents."""
+    load: LoadSettings | None = None
+    """An electronic load that the bridge sets to the demand over SCPI. Without this, you run the load yourself."""
     trip: TripSettings = Field(default_factory=TripSettings)
     """When the bridge goes to the safe state."""
     initial_soc: Literal["rest_voltage", "pack"] = "rest_voltage"
-    """Where the estimate starts. On a flat curve, give `pack.initial_soc` and choose `pack`."""
+    """Where the SoC estimate starts. On a flat OCV curve, give `pack.initial_soc` and choose `pack`."""
     open_timeout_s: Positive = 10.0
     """The time allowed for opening the devices, and again for the check of every channel."""
     emulated: bool = False
@@ -213,11 +252,23 @@ class RigSettings(Settings):
             raise InputError("the emulator cannot stand in for your own driver. Set this to false.", "emulated")
         return self
 
-    def attached_to(self, grpc: str, port: str) -> "RigSettings":
+    def emulator_changes(self, grpc: str, port: str, load: str) -> dict[str, dict[str, Any]]:
+        """For each device's section, the keys that point it at an emulator with these addresses."""
+        slcan = {"interface": "slcan", "channel": port, "open_delay_s": 0.0}
+        # The emulated load is always driven, in its own dialect, so that it follows whatever demand is wired.
+        sources = self.load.bidirectional if self.load else True
+        timeout_s = self.load.timeout_s if self.load else max(self.trip.stale_data_s, 1.0)
+        return {
+            "sensors": {"grpc": grpc},
+            "converters": {"port": port} if self.converters.kind == "serial" else slcan,
+            "load": {"resource": load, "library": "@py", "bidirectional": sources, "timeout_s": timeout_s},
+        }
+
+    def attached_to(self, grpc: str, port: str, load: str) -> "RigSettings":
         """With an emulator's addresses in place of the devices'."""
-        link = {"port": port} if self.converters.kind == "serial" else {"interface": "slcan", "channel": port}
-        sensors, converters = (self.sensors.model_copy(update={"grpc": grpc}), self.converters.model_copy(update=link))
-        return self.model_copy(update={"sensors": sensors, "converters": converters})
+        changes = self.emulator_changes(grpc, port, load)
+        devices = {name: getattr(self, name).model_copy(update=changes[name]) for name in ("sensors", "converters")}
+        return self.model_copy(update=devices | {"load": LoadSettings(**changes["load"])})
 
 
 class BridgeSettings(PlantSettings):

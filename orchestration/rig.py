@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import pickle
 import subprocess
 import sys
 import threading
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from ..components.demand.demand import Demand
 from ..hil_bridge.devices import Devices
 from ..hil_bridge.inspection import ChannelCheck, inspect
+from ..hil_bridge.pc import Pc
 from ..hil_bridge.settings import RigSettings
 from ..protocols import InputError
 from ..protocols.errors import require_extra
@@ -20,9 +22,10 @@ from .scenario.scenario import Scenario, ScenarioSource, load_scenario
 
 if TYPE_CHECKING:
     from ..hil_bridge.emulator.emulator import Emulator
+    from ..hil_bridge.emulator.rig import Profile
 
 
-def _rig_of(scenario: Scenario) -> RigSettings:
+def rig_of(scenario: Scenario) -> RigSettings:
     if scenario.settings.plant.rig is None:
         raise InputError("the scenario has no rig. For an example: packloop init rig-20-hil", "plant.rig")
     return scenario.settings.plant.rig
@@ -49,54 +52,73 @@ def emulate_rig(
     """Emulate a scenario's rig on threads of this process. Yields the overrides that point a run at it."""
     loaded = load_scenario(scenario, overrides)
     with open_emulator(loaded, tell) as emulator:
-        link = {"port": emulator.port}
-        if _rig_of(loaded).converters.kind == "can":
-            link = {"interface": "slcan", "channel": emulator.port}
-        changes = {"emulated": False, "sensors.grpc": emulator.daq.address} | {
-            f"converters.{k}": v for k, v in link.items()
-        }
-        yield {f"plant.rig.{key}": value for key, value in changes.items()}
+        changes = rig_of(loaded).emulator_changes(*emulator.addresses)
+        whole = {"emulated": False, "load": changes.pop("load")}  # so that none of another dialect's commands stay
+        keys = {f"{device}.{key}": value for device, values in changes.items() for key, value in values.items()}
+        yield {f"plant.rig.{key}": value for key, value in (whole | keys).items()}
+
+
+def panel_profile(scenario: Scenario) -> "Profile | None":
+    """What the emulated load plays for a client that does not drive it."""
+    part = scenario.parts["demand"]
+    return Demand(part.settings, scenario.context("demand")).mean_load_W if part.kind is Demand else None
 
 
 def open_emulator(scenario: Scenario, tell: Callable[[dict[str, Any]], None]) -> "Emulator":
-    _rig_of(scenario)
+    rig_of(scenario)
     require_extra("hil", "the rig emulator", "nidaqmx", "grpc", "cantools")
     from ..hil_bridge.emulator.emulator import Emulator
 
-    demand = Demand(scenario.settings.demand, scenario.context("demand"))
-    return Emulator(scenario.settings.plant, scenario.context("plant"), demand, tell)
+    return Emulator(scenario.settings.plant, scenario.context("plant"), panel_profile(scenario), tell)
 
 
-def check_rig(scenario: ScenarioSource, overrides: Mapping[str, Any] | None = None) -> list[ChannelCheck]:
-    """Read every channel with the converters disabled. Each result's `fault` is empty if it passes."""
+def check_rig(
+    scenario: ScenarioSource,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    guided: bool = False,
+    arm: bool = False,
+    warm: Callable[[int], None] | None = None,
+) -> list[ChannelCheck]:
+    """Read every channel with the converters disabled. Each result's `fault` is empty if it passes.
+
+    If all pass, two more tests can follow. `guided` pulses each cell at low power, to find voltage inputs that are
+    swapped, open or ghosting, and on a real rig needs `arm`. `warm` is called with each cell's number in turn, and
+    must have somebody warm that cell's thermocouple.
+    """
     loaded = load_scenario(scenario, overrides)
-    rig = _rig_of(loaded)
+    rig, context = rig_of(loaded), loaded.context("plant")
+    if guided and not (arm or rig.emulated):
+        raise InputError("the guided test powers real cells, at a tenth of their current limit. Add --arm.")
     with contextlib.ExitStack() as stack:
         if rig.emulated:
             emulator = stack.enter_context(open_emulator(loaded, lambda event: None))
-            rig = rig.attached_to(emulator.daq.address, emulator.port)
-        devices = stack.enter_context(contextlib.closing(Devices(rig, loaded.pack.cells)))
-        return inspect(devices, rig, loaded.context("plant")).channels
+            rig, warm = rig.attached_to(*emulator.addresses), warm and emulator.rig.bench.warm
+        devices = stack.enter_context(contextlib.closing(Devices(rig, loaded.pack.cells, Pc())))
+        inspection = inspect(devices, rig, context)
+        if inspection.faults or not (guided or warm):
+            return inspection.channels
+        from ..hil_bridge.guided import GuidedTest  # loads the compiler
+
+        test = GuidedTest(devices, rig, context, inspection.rest)
+        pulsed = test.pulse_each_cell() if guided else []
+        return inspection.channels + pulsed + (test.warm_each_thermocouple(warm) if warm else [])
 
 
 def start_emulator(children: Children, scenario: Scenario, log: Path) -> subprocess.Popen:
     """Its output is one line of JSON, the arguments of `attached_to`. What happens on the rig goes to the log."""
-    job = children.scratch / "emulator.json"
-    job.write_text(json.dumps([scenario.as_document(), str(scenario.folder)]), "utf-8")
+    job = children.scratch / "emulator.pickle"  # in a folder that only we can write to
+    job.write_bytes(pickle.dumps((scenario.settings.plant, scenario.context("plant"))))
     with log.open("ab") as errors:
         return children.start([*python_module(__name__), str(job)], stdout=subprocess.PIPE, stderr=errors)
 
 
 def _serve(job: Path) -> None:
-    document, folder = json.loads(job.read_text("utf-8"))
-    # Only the rig matters here, and users' classes may not be importable in this process.
-    kept = {key: document[key] for key in ("seed", "duration_s", "mode", "pack", "limits", "bus", "plant", "demand")}
-    for section in ("plant", "demand"):
-        kept[section] |= {"class": None, "command": None, "settings": None, "inputs": {}, "outputs": {}}
-    with open_emulator(
-        Scenario(kept, Path(folder)), lambda event: print(json.dumps(event), file=sys.stderr)
-    ) as emulator:
-        print(json.dumps([emulator.daq.address, emulator.port]), flush=True)
+    from ..hil_bridge.emulator.emulator import Emulator
+
+    settings, context = pickle.loads(job.read_bytes())
+    with Emulator(settings, context, None, lambda event: print(json.dumps(event), file=sys.stderr)) as emulator:
+        print(json.dumps(emulator.addresses), flush=True)
         threading.Event().wait()
 
 

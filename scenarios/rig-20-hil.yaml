@@ -29,10 +29,12 @@ plant:
       cold_junction_C: 22.3
     converters: {kind: serial, port: /dev/ttyUSB0, baud: 460800}
     # or {kind: can, interface: socketcan, channel: can0, bitrate: 1000000}
+    # To have the bridge drive your electronic load, as it does the emulated one:
+    # load: {resource: "TCPIP::192.168.0.5::5025::SOCKET"}
     trip: {stale_data_s: 1, stale_command_s: 1}       # for a busy desktop: a real rig keeps the defaults
     emulator: {dsp_timeout_s: 2}
 
-demand:                        # the emulator's load follows this. Program a real one to match
+demand:                        # a driven load follows this. Program any other to match
   profile:
     kind: steps
     times_s: [0, 300, 600, 1200, 1500]

@@ -1,32 +1,32 @@
 """The DSP over CAN."""
 
 import contextlib
-from typing import Any
+import errno
 
 import can
 
+from ...protocols.errors import ComponentError
+from ..pc import WRITE_TIMEOUT_S, Pc
 from ..settings import CanSettings
 from .can_frames import SEQUENCES, CanCodec
-from .dsp import WRITE_TIMEOUT_S, DspLink
+from .dsp import DspLink
 from .frames import Frame
 
+_ROOM_S = 2e-4  # about one frame's time on the bus
 _MOST_FRAMES_A_READ = 2000  # so that a flooded bus cannot keep the next command from going out
 
 
 class CanConverters(DspLink):
     SEQUENCES = SEQUENCES
 
-    def __init__(self, settings: CanSettings, cells: int) -> None:
+    def __init__(self, settings: CanSettings, cells: int, pc: Pc) -> None:
         super().__init__(settings, cells)
         self._down, self._up = CanCodec("References", cells), CanCodec("Currents", cells)
-        options: dict[str, Any] = {"sleep_after_open": 0, "timeout": 0} if settings.interface == "slcan" else {}
-        self._bus: Any = can.Bus(
-            settings.channel, settings.interface, bitrate=settings.bitrate, ignore_config=True, **options
-        )
+        self._pc, self._bus = pc, pc.can_bus(settings)
 
     def write_frame(self, frame: Frame) -> None:
         for frame_id, data in self._down.encode(frame):
-            self._bus.send(can.Message(arbitration_id=frame_id, data=data, is_extended_id=False), WRITE_TIMEOUT_S)
+            self._queue(can.Message(arbitration_id=frame_id, data=data, is_extended_id=False))
 
     def read_frames(self) -> list[Frame]:
         frames = []
@@ -54,8 +54,26 @@ class CanConverters(DspLink):
         return frames
 
     def discard_unsent(self) -> None:
-        with contextlib.suppress(NotImplementedError):
+        if self.settings.interface == "slcan":
+            self._bus.serialPortOrig.reset_output_buffer()
+            self._bus.serialPortOrig.write(b"\r")  # ends the line that this may have cut
+        with contextlib.suppress(NotImplementedError):  # SocketCAN and PCAN cannot, so zeros wait for their short queue
             self._bus.flush_tx_buffer()
 
     def close(self) -> None:
         self._bus.shutdown()
+
+    def _queue(self, message: can.Message) -> None:
+        """Wait for room. SocketCAN queues ten frames, and refuses the next at once whatever the timeout."""
+        deadline_s = self._pc.now_s() + WRITE_TIMEOUT_S
+        while True:
+            late = self._pc.now_s() > deadline_s  # first, so that a pause of our own still leaves one attempt
+            try:
+                self._bus.send(message, WRITE_TIMEOUT_S)
+                return
+            except can.CanOperationError as error:
+                if error.error_code != errno.ENOBUFS and "full" not in str(error).lower():
+                    raise
+                if late:
+                    raise ComponentError(f"the CAN queue stays full, so nobody takes our frames ({error})") from None
+            self._pc.sleep(_ROOM_S)

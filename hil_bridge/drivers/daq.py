@@ -10,6 +10,7 @@ from nidaqmx import constants as ni
 from nidaqmx.stream_readers import AnalogMultiChannelReader
 
 from ...protocols.errors import ComponentError
+from ..pc import Pc
 from ..settings import DaqSettings, Wire
 from .base import SensorReading, Sensors
 
@@ -20,6 +21,7 @@ _TERMINALS = {
 }
 _THERMOCOUPLE_RANGE_K = (223.15, 473.15)
 _RESERVED = -50103
+_ABANDONED_S = 1.0  # a bridge that is alive reads its cards more often than this
 
 
 class _Card:
@@ -27,12 +29,14 @@ class _Card:
 
     def __init__(self, task: Any, wires: list[Wire], settings: DaqSettings) -> None:
         self._task, self._count = task, settings.averaged_samples
-        for wire in wires:
+        for place, wire in enumerate(wires):
+            name = f"input{place}"  # an input that is read twice needs two names
             if wire.quantity == "temperature":
-                # The driver's defaults are type J and a cold junction at 25 °C.
+                # The driver's defaults are type J, a cold junction at 25 °C, and differential on ai0 to ai7.
                 constant = settings.cold_junction_K is not None
-                task.ai_channels.add_ai_thrmcpl_chan(
+                channel = task.ai_channels.add_ai_thrmcpl_chan(
                     wire.channel,
+                    name,
                     min_val=_THERMOCOUPLE_RANGE_K[0],
                     max_val=_THERMOCOUPLE_RANGE_K[1],
                     units=ni.TemperatureUnits.K,
@@ -40,9 +44,10 @@ class _Card:
                     cjc_source=ni.CJCSource.CONSTANT_USER_VALUE if constant else ni.CJCSource.BUILT_IN,
                     cjc_val=settings.cold_junction_K or 0.0,  # in the channel's own unit
                 )
+                channel.ai_term_cfg = _TERMINALS[wire.terminals]
             else:
-                terminals, range_V = _TERMINALS[settings.terminals], settings.range_V
-                task.ai_channels.add_ai_voltage_chan(wire.channel, "", terminals, -range_V, range_V)
+                terminals, range_V = _TERMINALS[wire.terminals], settings.range_V
+                task.ai_channels.add_ai_voltage_chan(wire.channel, name, terminals, -range_V, range_V)
         buffered = max(int(settings.sample_rate_Hz), 10 * self._count)
         task.timing.cfg_samp_clk_timing(
             settings.sample_rate_Hz, sample_mode=ni.AcquisitionType.CONTINUOUS, samps_per_chan=buffered
@@ -67,39 +72,61 @@ class _Card:
         return None if np.array_equal(before, self._samples) else self._samples.mean(axis=1)
 
 
-class DaqSensors(Sensors):
-    def __init__(self, settings: DaqSettings, cells: int) -> None:
-        super().__init__(settings, cells)
-        wires = settings.wires()  # the voltages, then the temperatures, then the bus
-        self._gains, self._offsets = np.array([(wire.gain, wire.offset) for wire in wires]).T
-        self._cards: list[tuple[_Card, list[int]]] = []
-        with contextlib.ExitStack() as opened:
-            options = None
-            if settings.grpc:
-                import grpc
+def _clear_abandoned(channel: Any, name: str, pc: Pc) -> bool:
+    """NI's server keeps a killed client's task, and so its card. Clear ours unless it is being read, and say which."""
+    attach = nidaqmx.SessionInitializationBehavior.ATTACH_TO_SERVER_SESSION
+    try:
+        task = nidaqmx.Task(
+            name, grpc_options=nidaqmx.GrpcSessionOptions(channel, name, initialization_behavior=attach)
+        )
+    except nidaqmx.errors.Error:  # there is none
+        return True
+    with contextlib.suppress(nidaqmx.errors.DaqError):  # it was never started
+        position = task.in_stream.curr_read_pos
+        pc.sleep(_ABANDONED_S)
+        if task.in_stream.curr_read_pos != position:
+            return False
+    task.close()
+    return True
 
-                channel = opened.enter_context(grpc.insecure_channel(settings.grpc, [("grpc.enable_http_proxy", 0)]))
-                options = nidaqmx.GrpcSessionOptions(channel, "")
-            # The bus's card goes last, since the fast loop wants that value freshest.
-            for card in sorted({wire.card for wire in wires}, key=lambda card: (card == wires[-1].card, card)):
-                places = [place for place, wire in enumerate(wires) if wire.card == card]
+
+def _refusal(card: str, error: Exception | None, grpc: str | None) -> ComponentError:
+    if error is None or getattr(error, "error_code", None) == _RESERVED:
+        cure = ". If that program has ended, restart NI's gRPC server, which keeps its tasks" if grpc and error else ""
+        return ComponentError(f"{card} is reserved by another program, such as a second bridge{cure}")
+    cure = ""
+    if isinstance(error, nidaqmx.errors.RpcError) and (grpc or "").startswith("127."):
+        cure = ". As NI ships it, the server listens on [::1] alone, so try `grpc: localhost:31763`"
+    return ComponentError(f"{card} cannot be set up: {' '.join(str(error).split())}{cure}")
+
+
+class DaqSensors(Sensors):
+    def __init__(self, settings: DaqSettings, cells: int, pc: Pc) -> None:
+        super().__init__(settings, cells)
+        wires = settings.wires()
+        self._gains, self._offsets = np.array([(wire.gain, wire.offset) for wire in wires]).T
+        self._cards: list[tuple[_Card, list[int], list[int]]] = []
+        with contextlib.ExitStack() as opened:
+            channel = settings.grpc and opened.enter_context(pc.grpc_channel(settings.grpc))
+            for card, scan in settings.scans().items():
+                name = f"packloop-{card.lower()}" if channel else ""
                 try:
-                    task = opened.enter_context(nidaqmx.Task(grpc_options=options))
-                    self._cards.append((_Card(task, [wires[place] for place in places], settings), places))
+                    if channel and not _clear_abandoned(channel, name, pc):
+                        raise _refusal(card, None, settings.grpc)
+                    options = nidaqmx.GrpcSessionOptions(channel, name) if channel else None
+                    task = opened.enter_context(nidaqmx.Task(name, grpc_options=options))
+                    rows = {wires.index(wire): row for row, wire in enumerate(scan)}  # of a repeat, the later
+                    self._cards.append((_Card(task, scan, settings), list(rows), list(rows.values())))
                 except nidaqmx.errors.Error as error:
-                    if getattr(error, "error_code", None) == _RESERVED:
-                        raise ComponentError(
-                            f"{card} is reserved by another program, such as a second bridge"
-                        ) from None
-                    raise ComponentError(f"{card} cannot be set up: {' '.join(str(error).split())}") from None
+                    raise _refusal(card, error, settings.grpc) from None
             self._opened = opened.pop_all()
 
     def read(self) -> SensorReading | None:
         values = np.empty(len(self._gains))
-        for card, places in self._cards:
+        for card, places, rows in self._cards:
             if (means := card.read()) is None:
                 return None
-            values[places] = means
+            values[places] = means[rows]
         values = self._gains * values + self._offsets
         return SensorReading(values[: self.cells], values[self.cells : -1], float(values[-1]))
 

@@ -5,22 +5,21 @@ import errno
 import serial
 
 from ...protocols.errors import ComponentError
+from ..pc import Pc
 from ..settings import SerialSettings
-from .dsp import WRITE_TIMEOUT_S, DspLink
+from .dsp import DspLink
 from .frames import REPORT, Frame, FrameReader, encode
 
 
 class SerialConverters(DspLink):
     SEQUENCES = 2**16
 
-    def __init__(self, settings: SerialSettings, cells: int) -> None:
+    def __init__(self, settings: SerialSettings, cells: int, pc: Pc) -> None:
         super().__init__(settings, cells)
         try:
-            self._port = serial.Serial(
-                settings.port, settings.baud, timeout=0, write_timeout=WRITE_TIMEOUT_S, exclusive=True
-            )
+            self._port = pc.serial_port(settings)
         except serial.SerialException as error:
-            if error.errno == errno.EAGAIN:
+            if error.errno == errno.EAGAIN or "PermissionError" in str(error):  # the second is Windows' way to say it
                 raise ComponentError(
                     f"{settings.port} is reserved by another program, such as a second bridge"
                 ) from None

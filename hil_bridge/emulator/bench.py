@@ -1,61 +1,91 @@
-"""The emulated rig's physical side: cells, bus and load, with the faults that sensors can have."""
+"""The emulated rig's physical side: its cells, converters and bus."""
 
-from collections.abc import Callable
+import math
 
 import numpy as np
 
 from ...components.battery.bus import step_bus
-from ...components.battery.simulator import PackSimulator
-from ...components.plant import true_pack
+from ...components.plant import true_cells
 from ...protocols import Array, Context
-from ..settings import BridgeSettings, EmulatedFault
+from ..settings import BridgeSettings
+from .settings import EmulatedFault
+
+# What holds the bus up in each of these faults, as a multiple of the rated voltage.
+_SUPPLIES = {"supply_on": 1.01, "bus_over_voltage": 1.4}
+_HAND_K = 4.0
 
 
 class Bench:
-    """It has no clock: `advance` moves it on. The load is switched on when the converters first are."""
+    """It has no clock: `advance` moves it on. It stands still, precharged, until the converters are first enabled."""
 
-    def __init__(self, settings: BridgeSettings, context: Context, load_W: Callable[[float, float], float]) -> None:
+    def __init__(self, settings: BridgeSettings, context: Context) -> None:
         assert settings.rig is not None
-        self._context, self._load_W, self.settings = context, load_W, settings.rig.emulator
-        pack, rc_ohm = true_pack(settings, context)
-        self.cells = PackSimulator(pack, rc_ohm, settings.rc_pair.time_constant_s if settings.rc_pair else 1.0)
+        self._context, self.settings, count = context, settings.rig.emulator, context.pack.cells
+        self.cells = true_cells(settings, context)
         self.random = context.random("emulator")
-        self.references_A = np.zeros(pack.cells)
-        self.bus_V = context.bus.voltage_V  # precharged
+        self.enabled = False
+        self.references_A, self.current_A = np.zeros(count), np.zeros(count)
+        self.bus_V = context.bus.voltage_V
         self.time_s: float | None = None  # since the converters were first enabled
         self.faults: dict[str, EmulatedFault] = {}
+        self._in_hand: int | None = None
 
-    @property
-    def current_A(self) -> Array:
-        current_A = self.references_A.copy()
-        if (fault := self.faults.get("over_current")) and current_A.any():  # a converter runs away while it switches
-            current_A[fault.cell] = 2 * self._context.limits.current_A[1]
-        return current_A
+    def warm(self, cell: int) -> None:
+        """Take this cell's thermocouple between the fingers."""
+        self._in_hand = cell
 
-    def advance(self, step_s: float) -> None:
+    def advance(self, step_s: float, load_W: float) -> None:
+        """A step of 0 takes up new references and faults."""
+        target_A, lag_s = self._target_A(), self.settings.converter_lag_s
+        left = math.exp(-step_s / lag_s) if lag_s else 0.0
         if self.time_s is not None and step_s > 0:
-            current_A = self.current_A
-            flow = self.cells.flow(current_A)
-            load_W = self._load_W(self.time_s, step_s)
-            self.bus_V, _ = step_bus(self._context.bus, self.bus_V, flow.delivered_W, load_W, 0.0, step_s)
-            self.cells.advance(current_A, flow, step_s)
+            mean_A = target_A + (self.current_A - target_A) * (1 - left) * lag_s / step_s
+            delivered_W = self.cells.step(mean_A, step_s, self.time_s).mean_delivered_W
+            self.bus_V, _ = step_bus(self._context.bus, self.bus_V, delivered_W, load_W, 0.0, step_s)
             self.time_s += step_s
+        self.current_A = target_A + (self.current_A - target_A) * left
+        for kind in self.faults.keys() & _SUPPLIES:
+            self.bus_V = max(self.bus_V, _SUPPLIES[kind] * self._context.bus.voltage_V)
 
-    def signals(self) -> dict[str, Array]:
-        """What each sensor is exposed to, before noise."""
+    def truth(self) -> tuple[Array, Array]:
+        """The cells' true voltages and temperatures."""
         voltage_V, temperature_K = self.cells.flow(self.current_A).voltage_V, self.cells.temperature_K.copy()
         limits = self._context.limits
         for kind, values, value in (
             ("over_voltage", voltage_V, 1.1 * limits.voltage_V[1]),
             ("under_voltage", voltage_V, 0.8 * limits.voltage_V[0]),
-            ("open_voltage", voltage_V, 0.0),
-            ("nan", voltage_V, np.nan),
             ("over_temperature", temperature_K, limits.temperature_K[1] + 15),
-            ("open_thermocouple", temperature_K, np.inf),  # its pull-up drives the input to the rail
         ):
             if kind in self.faults:
                 values[self.faults[kind].cell] = value
-        return {"voltage": voltage_V, "temperature": temperature_K, "bus": np.array([self.bus_V])}
+        return voltage_V, temperature_K
+
+    def signals(self) -> Array:
+        """What reaches the leads of the voltages, of the thermocouples and of the bus, in V and K."""
+        (voltage_V, temperature_K), faults = self.truth(), self.faults
+        if self._in_hand is not None:
+            temperature_K[self._in_hand] += _HAND_K
+        if "stacked_taps" in faults:  # each tap's divider was trimmed until it read like one cell
+            voltage_V = voltage_V.cumsum() / np.arange(1, len(voltage_V) + 1)
+        for kind, values in (("swapped_voltages", voltage_V), ("swapped_thermocouples", temperature_K)):
+            if kind in faults:
+                pair = [faults[kind].cell, (faults[kind].cell + 1) % len(values)]
+                values[pair] = values[pair[::-1]]
+        return np.concatenate((voltage_V, temperature_K, [self.bus_V]))
 
     def measured_current_A(self) -> Array:
-        return self.random.normal(self.current_A, self.settings.current_noise_A)
+        return self.random.normal(
+            self.current_A + self.settings.current_offset_A * self.enabled, self.settings.current_noise_A
+        )
+
+    def _target_A(self) -> Array:
+        # A converter makes its sensor agree with its reference, so the sensor's offset ends up in the true current.
+        target_A = (self.references_A - self.settings.current_offset_A) * self.enabled
+        for kind, share, flows in (
+            ("over_current", 2.0, self.enabled),
+            ("stuck_converter", 0.9, self.enabled),
+            ("welded_converter", 0.9, self.time_s is not None),
+        ):
+            if kind in self.faults and flows:
+                target_A[self.faults[kind].cell] = share * self._context.limits.current_A[1]
+        return target_A

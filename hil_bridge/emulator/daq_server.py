@@ -1,50 +1,36 @@
-"""PCIe-6321 cards behind NI's gRPC device service, which the unmodified nidaqmx client talks to."""
+"""The emulated cards behind NI's gRPC device service, which the unmodified nidaqmx client talks to."""
 
 import itertools
-import threading
-import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
 import grpc
-import numpy as np
+from nidaqmx import SessionInitializationBehavior
 from nidaqmx import constants as ni
 from nidaqmx._stubs import nidaqmx_pb2, nidaqmx_pb2_grpc
 
 from ...protocols import Array
-from ..settings import Wire
-from .bench import Bench
+from .cards import AGGREGATE_RATE_HZ, INPUTS, RANGES_V, TYPE_K_V_PER_K, Input
+from .rig import EmulatedRig
 
 pb: Any = nidaqmx_pb2  # generated code
 services: Any = nidaqmx_pb2_grpc
-INPUTS, AGGREGATE_RATE_HZ, RANGES_V = 16, 250_000, (0.2, 1.0, 5.0, 10.0)
-_TYPE_K_V_PER_K = 40.6e-6
-_SEEBECK_V_PER_K = {ni.ThermocoupleType.K.value: _TYPE_K_V_PER_K, ni.ThermocoupleType.J.value: 51.7e-6}
-_TASK_NAME, _CHANNEL_COUNT = 0x1276, 0x217B
+_SEEBECK_V_PER_K = {ni.ThermocoupleType.K.value: TYPE_K_V_PER_K, ni.ThermocoupleType.J.value: 51.7e-6}
+_TASK_NAME, _CHANNEL_COUNT, _TERMINALS, _READ_POSITION = 0x1276, 0x217B, 0x1097, 0x1221
 _OVERWRITE, _RELATIVE_TO, _OFFSET = 0x1211, 0x190A, 0x190B
-_ABANDONED_S = 10.0  # then a killed client's cards can be had again
-
-
-@dataclass
-class _Input:
-    wire: Wire | None
-    range_V: float
-    seebeck_V_per_K: float | None = None  # for a thermocouple
-    zero: float = 0.0  # what it reads at 0 V
 
 
 @dataclass
 class _Task:
-    card: str | None = None
-    inputs: list[_Input] = field(default_factory=list)
+    card: str = ""
+    inputs: list[Input] = field(default_factory=list)
     rate_Hz: float = 1000.0
     buffered: int = 1000
     attributes: dict[int, int] = field(default_factory=dict)
     started_s: float | None = None
-    used_s: float = 0.0
     acquired: int = 0
+    read_to: int = 0
     last_samples: Array | None = None
 
 
@@ -53,46 +39,50 @@ def _refuse(call: Any, code: int, text: str) -> Any:
     call.abort(grpc.StatusCode.UNKNOWN, text)
 
 
-class DaqServer(services.NiDAQmxServicer):
-    def __init__(
-        self, bench: Bench, wires: list[Wire], junction_K: float, signals: Callable[[], dict[str, Array]]
-    ) -> None:
-        self._bench, self._junction_K, self._signals = bench, junction_K, signals
-        self._wires = {wire.channel: wire for wire in wires}
-        self._tasks: dict[str, _Task] = {}
-        self._numbers = itertools.count()
-        self._random = bench.random.spawn(1)[0]
-        self._stopping = threading.Event()
-        self._server = grpc.server(ThreadPoolExecutor(8))
-        services.add_NiDAQmxServicer_to_server(self, self._server)
-        self.address = f"127.0.0.1:{self._server.add_insecure_port('127.0.0.1:0')}"
-        self._server.start()
+def _set_terminals(each: Input, terminals: int, call: Any) -> None:
+    """With nothing set, the first half of a card's inputs are differential."""
+    paired = each.number < INPUTS // 2
+    default = terminals == ni.TerminalConfiguration.DEFAULT.value
+    each.differential = paired if default else terminals == ni.TerminalConfiguration.DIFF.value
+    if each.differential and not paired:
+        _refuse(call, -200077, f"The terminal configuration is not supported for ai{each.number}.")
 
-    def close(self) -> None:
-        self._stopping.set()
-        self._server.stop(0).wait()
+
+class DaqService(services.NiDAQmxServicer):
+    """As on NI's server, a task lasts until it is cleared, whatever becomes of its client."""
+
+    def __init__(self, rig: EmulatedRig, hang: Callable[[], Any]) -> None:
+        self._rig, self._faults, self._hang = rig, rig.bench.faults, hang
+        self.tasks: dict[str, _Task] = {}
+        self._numbers = itertools.count()
 
     def _task(self, request: Any, call: Any) -> _Task:
-        task = self._tasks.get(request.task.name) or _refuse(call, -200088, "The task is invalid or does not exist.")
-        task.used_s = time.monotonic()
-        return task
+        return self.tasks.get(request.task.name) or _refuse(call, -200088, "The task is invalid or does not exist.")
 
-    def _add_input(self, request: Any, call: Any, differential: bool, *input_details: Any) -> None:
-        task, (card, _, number) = self._task(request, call), request.physical_channel.partition("/ai")
-        if card not in {wire.card for wire in self._wires.values()} or task.card not in (None, card):
-            _refuse(call, -200220, f"The device identifier {card} is invalid.")
-        if not number.isdigit() or int(number) >= (INPUTS // 2 if differential else INPUTS):
+    def _add_input(self, request: Any, call: Any, terminals: int, range_V: float) -> Input:
+        task, (card, _, number) = self._task(request, call), request.physical_channel.lower().partition("/ai")
+        name = request.name_to_assign_to_channel or request.physical_channel
+        if card not in self._rig.cards.names or task.card not in ("", card):
+            _refuse(call, -200220, f"The device identifier of {request.physical_channel} is invalid.")
+        if not number.isdigit() or int(number) >= INPUTS:
             _refuse(call, -200170, f"The physical channel {request.physical_channel} does not exist on this device.")
-        task.card = card
-        task.inputs.append(_Input(self._wires.get(request.physical_channel), *input_details))
+        if any(each.name == name for each in task.inputs):
+            _refuse(call, -200489, f"The task already has a channel named {name}.")
+        added = Input(name, int(number), False, range_V)
+        _set_terminals(added, terminals, call)
+        task.card, task.inputs = card, [*task.inputs, added]
+        return added
 
     def GetSystemInfoAttributeUInt32(self, request: Any, context: Any) -> Any:
         return pb.GetSystemInfoAttributeUInt32Response(value=0)  # the driver's version: none
 
     def CreateTask(self, request: Any, context: Any) -> Any:
         name = request.session_name or f"task{next(self._numbers)}"
-        self._tasks[name] = _Task()
-        return pb.CreateTaskResponse(task={"name": name}, new_session_initialized=True)
+        new = name not in self.tasks
+        if new and request.initialization_behavior == SessionInitializationBehavior.ATTACH_TO_SERVER_SESSION:
+            context.abort(grpc.StatusCode.FAILED_PRECONDITION, f"There is no session {name} to attach to.")
+        self.tasks.setdefault(name, _Task())
+        return pb.CreateTaskResponse(task={"name": name}, new_session_initialized=new)
 
     def GetTaskAttributeString(self, request: Any, context: Any) -> Any:
         return pb.GetTaskAttributeStringResponse(value=request.task.name if request.attribute_raw == _TASK_NAME else "")
@@ -101,18 +91,24 @@ class DaqServer(services.NiDAQmxServicer):
         fitting = [range_V for range_V in RANGES_V if range_V >= max(request.max_val, -request.min_val)]
         if not fitting:
             _refuse(context, -200077, "The requested range is more than the device's ±10 V.")
-        self._add_input(
-            request, context, request.terminal_config_raw == ni.TerminalConfiguration.DIFF.value, fitting[0]
-        )
+        self._add_input(request, context, request.terminal_config_raw, fitting[0])
         return pb.CreateAIVoltageChanResponse()
 
     def CreateAIThrmcplChan(self, request: Any, context: Any) -> Any:
         # Scaled as the client asks, so that a wrong type, unit or cold junction reads wrong.
-        constant = request.cjc_source_raw == ni.CJCSource.CONSTANT_USER_VALUE.value
-        built_in = self._junction_K - (0 if request.units_raw == ni.TemperatureUnits.K.value else 273.15)
-        seebeck = _SEEBECK_V_PER_K.get(request.thermocouple_type_raw, 60e-6)
-        self._add_input(request, context, False, RANGES_V[0], seebeck, request.cjc_val if constant else built_in)
+        added = self._add_input(request, context, ni.TerminalConfiguration.DEFAULT.value, RANGES_V[0])
+        with self._rig.now():
+            block_K = self._rig.cards.block_K(self._task(request, context).card)
+        built_in = block_K - (0 if request.units_raw == ni.TemperatureUnits.K.value else 273.15)
+        added.zero = request.cjc_val if request.cjc_source_raw == ni.CJCSource.CONSTANT_USER_VALUE.value else built_in
+        added.per_V = 1 / _SEEBECK_V_PER_K.get(request.thermocouple_type_raw, 60e-6)
         return pb.CreateAIThrmcplChanResponse()
+
+    def SetChanAttributeInt32(self, request: Any, context: Any) -> Any:
+        for each in self._task(request, context).inputs:
+            if each.name == request.channel and request.attribute_raw == _TERMINALS:
+                _set_terminals(each, request.value_raw, context)
+        return pb.SetChanAttributeInt32Response()
 
     def CfgSampClkTiming(self, request: Any, context: Any) -> Any:
         task = self._task(request, context)
@@ -127,30 +123,32 @@ class DaqServer(services.NiDAQmxServicer):
         task = self._task(request, context)
         if task.rate_Hz * len(task.inputs) > AGGREGATE_RATE_HZ:
             _refuse(context, -200081, "The sample rate is more than the device allows for this many channels.")
-        for other in list(self._tasks.values()):
-            if other.card == task.card and other.started_s and task.used_s - other.used_s < _ABANDONED_S:
-                _refuse(context, -50103, "The specified resource is reserved.")
-        task.started_s = time.monotonic()
-        return pb.StartTaskResponse()
+        if any(other.card == task.card and other.started_s is not None for other in list(self.tasks.values())):
+            _refuse(context, -50103, "The specified resource is reserved.")
+        with self._rig.now() as task.started_s:
+            return pb.StartTaskResponse()
 
     def GetReadAttributeUInt32(self, request: Any, context: Any) -> Any:
         count = len(self._task(request, context).inputs)
         return pb.GetReadAttributeUInt32Response(value=count if request.attribute_raw == _CHANNEL_COUNT else 0)
 
     def GetReadAttributeUInt64(self, request: Any, context: Any) -> Any:
-        return pb.GetReadAttributeUInt64Response(value=self._acquire(self._task(request, context), context))
+        task = self._task(request, context)
+        value = task.read_to if request.attribute_raw == _READ_POSITION else self._acquire(task, context)
+        return pb.GetReadAttributeUInt64Response(value=value)
 
     def ReadAnalogF64(self, request: Any, context: Any) -> Any:
         task, count = self._task(request, context), request.num_samps_per_chan
-        acquired = self._acquire(task, context)
+        task.read_to = acquired = self._acquire(task, context)
         newest = task.attributes.get(_RELATIVE_TO) == ni.ReadRelativeTo.MOST_RECENT_SAMPLE.value
         overwriting = task.attributes.get(_OVERWRITE) == ni.OverwriteMode.OVERWRITE_UNREAD_SAMPLES.value
         if acquired > task.buffered and not (newest and overwriting):
             _refuse(context, -200279, "The application is not able to keep up with the acquisition.")
         if acquired + task.attributes.get(_OFFSET, 0) < 0:
             _refuse(context, -200277, "The offset is before the first sample.")
-        if task.last_samples is None or "daq_frozen" not in self._bench.faults:
-            task.last_samples = self._sample(task.inputs, count)
+        if task.last_samples is None or "daq_frozen" not in self._faults:
+            with self._rig.now():
+                task.last_samples = self._rig.cards.scan(task.card, task.inputs, task.rate_Hz, count)
         return pb.ReadAnalogF64Response(read_array=task.last_samples.ravel().tolist(), samps_per_chan_read=count)
 
     def StopTask(self, request: Any, context: Any) -> Any:
@@ -158,35 +156,15 @@ class DaqServer(services.NiDAQmxServicer):
         return pb.StopTaskResponse()
 
     def ClearTask(self, request: Any, context: Any) -> Any:
-        self._tasks.pop(request.task.name, None)
+        self.tasks.pop(request.task.name, None)
         return pb.ClearTaskResponse()
 
     def _acquire(self, task: _Task, call: Any) -> int:
-        if "daq_hang" in self._bench.faults:
-            self._stopping.wait()
-        if "daq_removed" in self._bench.faults:
+        with self._rig.now() as now_s:
+            if task.started_s is not None and "daq_frozen" not in self._faults:
+                task.acquired = int((now_s - task.started_s) * task.rate_Hz)
+        if "daq_hang" in self._faults:
+            self._hang()
+        if "daq_removed" in self._faults:
             _refuse(call, -88709, "The device was removed from the system.")
-        if task.started_s and "daq_frozen" not in self._bench.faults:
-            task.acquired = int((time.monotonic() - task.started_s) * task.rate_Hz)
         return task.acquired
-
-    def _sample(self, inputs: list[_Input], count: int) -> Array:
-        """Each input's voltage with noise, clipped to its range and rounded to 16 bits, then scaled."""
-        signals, noise, stuck = self._signals(), self._bench.settings, self._bench.faults.get("stuck_sensor")
-        rows = []
-        for each in inputs:
-            level_V, noise_V, wire = 0.0, noise.voltage_noise_V, each.wire
-            if wire:
-                level_V = (signals[wire.quantity][wire.cell] - wire.offset) / wire.gain
-            if wire and wire.quantity == "temperature":
-                level_V, noise_V = (
-                    (level_V - self._junction_K) * _TYPE_K_V_PER_K,
-                    noise.temperature_noise_K * _TYPE_K_V_PER_K,
-                )
-            if wire and stuck and (wire.quantity, wire.cell) == ("temperature", stuck.cell):
-                level_V = noise_V = 0.0
-            rows.append((level_V, noise_V, each.range_V, 1 / (each.seebeck_V_per_K or 1), each.zero))
-        level_V, noise_V, range_V, scale, zero = np.array(rows).T[..., None]
-        volts = (level_V + noise_V * self._random.standard_normal((len(inputs), count))).clip(-range_V, range_V)
-        step_V = 2 * range_V / 2**16
-        return np.rint(volts / step_V) * step_V * scale + zero

@@ -1,139 +1,117 @@
-"""The emulated rig by the wall clock, with its DAQ on loopback and its DSP on a pseudo-terminal."""
+"""The emulated rig by the wall clock: its cards and its load on loopback, and its DSP on a pseudo-terminal."""
 
 import contextlib
 import os
 import select
-import sys
+import socket
+import socketserver
 import threading
-import time
-from collections.abc import Callable
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
 
-from ...components.demand.demand import Demand
-from ...protocols import Array, Context, InputError
-from ..drivers.frames import TIMED_OUT, to_counts
-from ..settings import BridgeSettings, DaqSettings, DspSettings, EmulatedFault
-from .bench import Bench
-from .daq_server import DaqServer
-from .dsp import DspState, SerialWire, SlcanWire
+import grpc
+
+from ...protocols import Context
+from ...protocols.hosting.platforms import open_pseudo_terminal
+from ..pc import Pc
+from ..settings import BridgeSettings
+from .daq_server import DaqService, services
+from .rig import EmulatedRig, Profile, Tell
 
 _TICK_S = 0.005
-_BURST_S = 0.016  # an FTDI adapter's default latency
-_BURST_BYTES = 62
 
 
-class Emulator(contextlib.AbstractContextManager):
-    """`tell` gets what really happens on the rig, as plain values with the monotonic time."""
+class _TerminalLine:
+    def __init__(self, near: int, far: int, name: str) -> None:
+        self._near, self._far, self.port = near, far, name
 
-    def __init__(
-        self, settings: BridgeSettings, context: Context, demand: Demand, tell: Callable[[dict[str, Any]], None]
-    ) -> None:
-        rig, cells = settings.rig, context.pack.cells
-        if not (rig and isinstance(rig.sensors, DaqSettings) and isinstance(rig.converters, DspSettings)):
-            raise InputError(
-                "the emulator needs a rig with nidaqmx sensors, and serial or can converters.", "plant.rig"
-            )
-        if sys.platform == "win32":
-            raise InputError("the emulator needs a pseudo-terminal, which Windows lacks. Run it under WSL.")
-        import tty
+    def read(self, timeout_s: float) -> bytes:
+        return os.read(self._near, 65536) if select.select([self._near], [], [], timeout_s)[0] else b""
 
-        self.bench, self._tell = Bench(settings, context, demand.mean_load_W), tell
-        self._wire = (SerialWire if rig.converters.kind == "serial" else SlcanWire)(cells)
-        self.dsp = DspState(cells, rig.emulator.dsp_timeout_s, self._wire.SEQUENCES)
-        self._resolution_A = rig.converters.resolution_A
-        self._scheduled = sorted(rig.emulator.faults, key=lambda fault: fault.time_s)
-        self._lock = threading.RLock()
-        self._reached_s = self._burst_at_s = time.monotonic()
-        self._state_at_s, self._was_enabled, self._unsent = 0.0, False, b""
-        self.unplugged = False
-        self._line, self._far_end = os.openpty()
-        tty.setraw(self._far_end)
-        os.set_blocking(self._line, False)
-        self.port = os.ttyname(self._far_end)
-        self._catch_up()
-        junction_K = rig.sensors.cold_junction_K or float(context.pack.ambient_K.mean())
-        self.daq = DaqServer(self.bench, rig.sensors.wires(), junction_K, self._signals)
-        self._closing = threading.Event()
-        self._thread = threading.Thread(target=self._serve_dsp, daemon=True)
-        self._thread.start()
+    def write(self, data: bytes) -> None:
+        with contextlib.suppress(BlockingIOError):  # nobody reads, and a UART would not wait either
+            os.write(self._near, data)
 
-    def __exit__(self, *_: object) -> None:
-        self._closing.set()
-        self._thread.join()
-        self.daq.close()
-        os.close(self._far_end)
+    def close(self) -> None:
+        os.close(self._near)
+        os.close(self._far)
 
-    def inject(self, fault: EmulatedFault) -> None:
-        with self._lock:
-            self.bench.faults[fault.kind] = fault
-            self._note("fault", kind=fault.kind)
 
-    def _note(self, event: str, **details: Any) -> None:
-        self._tell({"event": event, "monotonic_s": time.monotonic(), "time_s": self.bench.time_s, **details})
+class _SocketLine:
+    """For Windows, which has no pseudo-terminal. pyserial opens this as a port too."""
 
-    def _signals(self) -> dict[str, Array]:
-        with self._lock:
-            if time.monotonic() - self._reached_s > 1e-3:
-                self._catch_up()
-            return self.bench.signals()
+    def __init__(self) -> None:
+        self._sockets = [socket.create_server(("127.0.0.1", 0))]  # the listener, and then the client if there is one
+        self.port = f"socket://127.0.0.1:{self._sockets[0].getsockname()[1]}"
 
-    def _catch_up(self) -> None:
-        bench, now_s = self.bench, time.monotonic()
-        bench.advance(now_s - self._reached_s)
-        self._reached_s = now_s
-        while self._scheduled and self._scheduled[0].time_s <= (bench.time_s or 0.0):
-            self.inject(self._scheduled.pop(0))
-        if bench.time_s is not None and bench.time_s >= self._state_at_s:
-            self._state_at_s = bench.time_s // 1 + 1
-            self._note("state", soc=bench.cells.soc.round(6).tolist(), bus_V=bench.bus_V)
+    def read(self, timeout_s: float) -> bytes:
+        if not select.select(self._sockets[-1:], [], [], timeout_s)[0]:
+            return b""
+        if len(self._sockets) == 1:
+            self._sockets.append(client := self._sockets[0].accept()[0])
+            client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            client.setblocking(False)
+            return b""
+        with contextlib.suppress(ConnectionError):
+            if data := self._sockets[1].recv(65536):
+                return data
+        self._sockets.pop().close()
+        return b""
 
-    def _drive(self) -> None:
-        self.bench.references_A = self.dsp.counts * self._resolution_A
-        if self.dsp.enabled != self._was_enabled:
-            self._was_enabled, self.bench.time_s = self.dsp.enabled, self.bench.time_s or 0.0
-            by = "timeout" if self.dsp.status & TIMED_OUT else "fault" if self.dsp.status else "command"
-            self._note("enabled" if self.dsp.enabled else "zeroed", by=by)
+    def write(self, data: bytes) -> None:
+        for client in self._sockets[1:]:
+            with contextlib.suppress(BlockingIOError, ConnectionError):
+                client.send(data)
 
-    def _serve_dsp(self) -> None:
-        faults, line = self.bench.faults, self._line
-        while not self._closing.is_set():
-            if "dsp_unplugged" in faults and line is not None:
-                line, self.unplugged = os.close(line), True
-            listening = [] if line is None or "dsp_deaf" in faults else [line]
-            readable = select.select(listening, [], [], _TICK_S)[0]
-            with self._lock:
-                self._catch_up()
-                self.dsp.tick(self._reached_s, "dsp_fault" in faults)
-                self._drive()
-                for command in self._wire.commands(os.read(self._line, 65536)) if readable else ():
-                    self.dsp.apply(command, self._reached_s)
-                    self._drive()
-                    self._answer()
-            if line is not None:
-                self._transmit()
-        if line is not None:
-            os.close(line)
+    def close(self) -> None:
+        for each in self._sockets:
+            each.close()
 
-    def _answer(self) -> None:
-        bench = self.bench
-        if "dsp_garbage" in bench.faults and bench.random.random() < 0.3:
-            self._unsent += b"\xa5\x5a\xff" + bench.random.bytes(int(bench.random.integers(40))) + b"\r"
-        if "dsp_silent" not in bench.faults:
-            self._unsent += self._wire.encode(
-                self.dsp.report(to_counts(bench.measured_current_A(), self._resolution_A))
-            )
 
-    def _transmit(self) -> None:
-        count = len(self._unsent)
-        if "dsp_bursts" in self.bench.faults:
-            if self._reached_s < self._burst_at_s:
-                return
-            # Whole USB packets, or else half of what is there, so that frames are cut.
-            self._burst_at_s, count = (
-                self._reached_s + _BURST_S,
-                count // _BURST_BYTES * _BURST_BYTES or -(-count // 2),
-            )
-        if count:
-            with contextlib.suppress(BlockingIOError):  # nobody reads, and a UART would not wait either
-                os.write(self._line, self._unsent[:count])
-            self._unsent = self._unsent[count:]
+class _LoadServer(socketserver.ThreadingTCPServer):
+    daemon_threads = True
+
+    def __init__(self, rig: EmulatedRig) -> None:
+        super().__init__(("127.0.0.1", 0), _LoadSession)
+        self.rig = rig
+
+
+class _LoadSession(socketserver.StreamRequestHandler):
+    def handle(self) -> None:
+        assert isinstance(self.server, _LoadServer)
+        with contextlib.suppress(ConnectionError):
+            for line in self.rfile:
+                if answer := self.server.rig.ask_load(line.decode("ascii", "replace")):
+                    self.wfile.write(f"{answer}\n".encode())
+
+
+class Emulator(contextlib.ExitStack):
+    """`addresses` are the arguments of `RigSettings.attached_to`. The other arguments are as for `EmulatedRig`."""
+
+    def __init__(self, settings: BridgeSettings, context: Context, profile: Profile | None, tell: Tell) -> None:
+        super().__init__()
+        self.rig, self._closing = EmulatedRig(settings, context, profile, tell, Pc().now_s), threading.Event()
+        self.daq, self.daq_server = DaqService(self.rig, self._closing.wait), grpc.server(ThreadPoolExecutor(8))
+        services.add_NiDAQmxServicer_to_server(self.daq, self.daq_server)
+        daq_port = self.daq_server.add_insecure_port("127.0.0.1:0")
+        self.daq_server.start()
+        self.callback(lambda: self.daq_server.stop(0).wait())
+
+        load = self.enter_context(_LoadServer(self.rig))
+        threading.Thread(target=load.serve_forever, args=(0.05,), daemon=True).start()
+        self.callback(load.shutdown)
+
+        line = _TerminalLine(*ends) if (ends := open_pseudo_terminal()) else _SocketLine()
+        dsp = threading.Thread(target=self._serve_dsp, args=(line,), daemon=True)
+        dsp.start()
+        self.callback(dsp.join)
+        self.callback(self._closing.set)
+        self.addresses = f"127.0.0.1:{daq_port}", line.port, f"TCPIP::127.0.0.1::{load.server_address[1]}::SOCKET"
+
+    def _serve_dsp(self, line: _TerminalLine | _SocketLine) -> None:
+        with contextlib.closing(line):
+            while not self._closing.is_set() and "dsp_unplugged" not in self.rig.bench.faults:
+                self.rig.receive(line.read(_TICK_S))
+                if answers := self.rig.transmit():
+                    line.write(answers)
+        while not self._closing.wait(_TICK_S):  # its timeout still runs
+            self.rig.receive(b"")

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import shlex
-import threading
+import time
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -48,10 +48,22 @@ def node(
     raise Exit(EXIT_STATUS.get(status, 1))
 
 
-def rig_check(scenario: ScenarioName, changes: Changes = None) -> None:
-    """Read every channel without arming, to find wiring mistakes."""
+def rig_check(
+    scenario: ScenarioName,
+    changes: Changes = None,
+    guided: Annotated[
+        bool, Option("--guided", help="Also pulse each cell at low power, to find swapped, open and ghosting inputs.")
+    ] = False,
+    warm: Annotated[bool, Option("--warm", help="Also have you warm each thermocouple, to check their order.")] = False,
+    arm: Arm = False,
+) -> None:
+    """Read every channel, to find wiring mistakes. Only --guided powers the cells."""
+
+    def ask(cell: int) -> None:
+        say(f"Hold the thermocouple of cell {cell} between your fingers.")
+
     loaded = load_scenario(scenario, overrides(changes))
-    channels = check_rig(loaded)
+    channels = check_rig(loaded, guided=guided, arm=arm, warm=ask if warm else None)
     if loaded.settings.plant.rig and loaded.settings.plant.rig.emulated:
         say("The rig is emulated: no hardware was read.", "bold")
     show(
@@ -69,6 +81,8 @@ def rig_check(scenario: ScenarioName, changes: Changes = None) -> None:
     )
     faults = sum(bool(each.fault) for each in channels)
     say(f"{faults} of {len(channels)} channels fail." if faults else f"All {len(channels)} channels pass.", "bold")
+    if (guided or warm) and not any(each.quantity in ("response", "warming") for each in channels):
+        say("The further tests were not run, as they need every channel to pass at rest.")
     raise Exit(int(faults > 0))
 
 
@@ -91,8 +105,9 @@ def rig_emulate(
         else:
             sets = [
                 *(changes or ()),
-                *(f"{key}={str(value).lower() if value is False else value}" for key, value in found.items()),
+                *(f"{key}={value if isinstance(value, str) else json.dumps(value)}" for key, value in found.items()),
             ]
             command = ["packloop", "run", scenario, "--arm", *(word for each in sets for word in ("--set", each))]
             say(f"The emulated rig is ready. To drive it as you would a real one:\n{shlex.join(command)}")
-        threading.Event().wait()
+        while True:
+            time.sleep(1)  # on Windows, Ctrl-C cannot interrupt a wait on a lock

@@ -7,7 +7,9 @@ import signal
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
+from rigs import sized
 
 import packloop
 from support import alive, cli, ended, fused, read_json, scenario_file, started, stepping, wait_for
@@ -16,13 +18,35 @@ SLOW = {
     "plant.period_s": 0.05,
     "controller.period_s": 0.05,
     "bus.capacitance_F": 0.5,
-    "plant.rig.trip": {"stale_data_s": 20, "stale_command_s": 20, "stuck_s": 20, "bus_range": [0.4, 1.3]},
+    "plant.rig.trip": {
+        "stale_data_s": 20,
+        "stale_command_s": 20,
+        "stuck_s": 20,
+        "bus_range": [0.4, 1.3],
+        "power_s": 60,
+    },
     "plant.rig.emulator": {"dsp_timeout_s": 30},
     "plant.rig.open_timeout_s": 60,
+    "plant.rig.sensors.averaged_samples": 200,
     "planner.period_s": 1,
     "planner.step_s": 30,
     "demand.profile": {"kind": "steps", "times_s": [0, 2], "powers_W": [90, 120]},
 }
+# No local sockets, no pseudo-terminals, and a default event loop on which pyzmq refuses to run.
+LIKE_WINDOWS = """
+import asyncio, sys
+import zmq.asyncio
+from packloop.protocols.hosting import platforms
+
+class ProactorEventLoop(asyncio.SelectorEventLoop):
+    pass
+
+asyncio.ProactorEventLoop = asyncio.DefaultEventLoopPolicy._loop_factory = ProactorEventLoop
+zmq.asyncio._get_selector = zmq.asyncio._get_selector_windows
+sys.modules["tornado"] = None
+platforms.HAS_LOCAL_SOCKETS = False
+platforms.open_pseudo_terminal = lambda: None
+"""
 OWN_DRIVERS = """
 import numpy as np
 from packloop.hil_bridge import ConverterReading, Converters, SensorReading, Sensors
@@ -95,6 +119,30 @@ def test_so_does_a_kill(victim, by):
         wait_for(lambda: not alive(pids.values()))
 
 
+def test_so_does_suspending_the_launcher():
+    with driven_rig({"plant.rig.trip.stale_command_s": 5}) as (run, _, zeroed_by):
+        run.send_signal(signal.SIGSTOP)
+        assert next(zeroed_by) == "command"
+        run.send_signal(signal.SIGCONT)
+        assert "its launcher was suspended" in ended(run, 1)
+
+
+def test_a_run_under_windows_ways_starts_and_sends_zeros_when_its_launcher_dies(monkeypatch):
+    Path("site").mkdir()
+    Path("site/sitecustomize.py").write_text(LIKE_WINDOWS)
+    monkeypatch.setenv("PYTHONPATH", str(Path("site").resolve()))
+    with driven_rig() as (run, pids, zeroed_by):
+        # Windows has no signal that the janitor could send, so the bridge must go by its lost link alone.
+        (janitor,) = (child for child in psutil.Process(run.pid).children() if child.pid not in pids.values())
+        janitor.suspend()
+        try:
+            run.kill()
+            assert next(zeroed_by) == "command"
+        finally:
+            janitor.resume()
+        wait_for(lambda: not alive(pids.values()))
+
+
 def test_own_drivers_run_only_when_armed():
     Path("lab.py").write_text(OWN_DRIVERS)
     drivers = {
@@ -107,6 +155,7 @@ def test_own_drivers_run_only_when_armed():
     name = scenario_file(changes, base="rig-20-hil")
     assert "add --arm" in cli("run", name, status=2) and not Path("sent.txt").exists()
     assert "All 61 channels pass" in cli("rig", "check", name) and "True" not in Path("sent.txt").read_text()
+    assert "Add --arm" in cli("rig", "check", name, "--guided", status=2)
     run = packloop.run(name, arm=True)
     sent = Path("sent.txt").read_text().splitlines()
     assert any(line.startswith("True 1.") for line in sent) and sent[-1] == "False 0.0"
@@ -124,3 +173,10 @@ def test_rig_check_finds_wiring_mistakes():
         output = cli("rig", "check", scenario_file(SLOW | real | mistakes, base="rig-20-hil"), status=1)
     failing = [line for line in output.splitlines() if "Dev" in line and not line.endswith("ok")]
     assert len(failing) == 2 and "Dev3/ai9" in failing[0] and "open" in failing[0] and "over-voltage: 60" in failing[1]
+
+
+def test_the_guided_check_names_swapped_leads_and_thermocouples():
+    faults = [{"kind": "swapped_voltages", "cell": 1}, {"kind": "swapped_thermocouples", "cell": 0}]
+    name = scenario_file(SLOW | sized(3) | {"plant.rig.emulator.faults": faults}, base="rig-20-hil")
+    output = " ".join(cli("rig", "check", name, "--guided", "--warm", status=1).split())
+    assert "swapped: it reads cell 2" in output and "read as that of cell 1" in output and "4 of 16" in output

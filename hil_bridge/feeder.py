@@ -1,0 +1,40 @@
+"""Feeds a rig's readings to the SoC estimator."""
+
+import numpy as np
+
+from ..components.estimation.estimator import soc_at_rest
+from ..components.estimation.settings import KalmanSettings
+from ..protocols import Array, Context
+from .cross_checks import settling_s
+from .drivers.base import SensorReading
+from .inspection import Inspection
+from .settings import BridgeSettings
+
+_TRUSTED_SOC_STD = 0.01  # of a first SoC that the user gives
+_UNCERTAIN_SOC_STD = 0.05
+_STEADY = 0.01  # of the current limit: a smaller change of a reference counts as none
+
+
+class Feeder:
+    def __init__(self, settings: BridgeSettings, context: Context, inspection: Inspection) -> None:
+        assert settings.rig is not None
+        rest, choice, cells = inspection.rest, settings.estimator, context.pack.cells
+        pack = context.pack._replace(initial_temperature_K=rest.temperature_K)
+        if settings.rig.initial_soc == "pack":
+            self.estimator = (choice or KalmanSettings(initial_soc_std=_TRUSTED_SOC_STD)).build(pack)
+        else:
+            pack = pack._replace(initial_soc=soc_at_rest(pack, rest.voltage_V))
+            self.estimator = (choice or KalmanSettings()).build(pack)
+            self.estimator.step(0.0, np.zeros(cells), rest.voltage_V, rest.temperature_K)
+            if self.estimator.soc_std.max() > _UNCERTAIN_SOC_STD:
+                context.log.warning("the OCV curve is flat here, so the SoC is uncertain: see plant.rig.initial_soc")
+        self._tare_A, self._settling_s = inspection.idle_A, settling_s(settings.rig, context)
+        self._steady_A = _STEADY * max(map(abs, context.limits.current_A))
+        self._references_A, self._steady_s = np.zeros(cells), np.zeros(cells)
+
+    def step(self, step_s: float, references_A: Array, current_A: Array, seen: SensorReading, fresh: bool) -> None:
+        # The voltage and the current come from two devices, so just after a change they are of different instants.
+        steady = np.abs(references_A - self._references_A) <= self._steady_A
+        self._references_A, self._steady_s = references_A, (self._steady_s + step_s) * steady
+        voltage_V = np.where(fresh & (self._steady_s >= self._settling_s), seen.voltage_V, np.nan)
+        self.estimator.step(step_s, current_A - self._tare_A, voltage_V, seen.temperature_K)

@@ -1,0 +1,71 @@
+"""What the bridge takes from the PC that it runs on: its clock, its threads and its connections to the devices.
+
+The emulator has a virtual one, on which the same bridge and drivers run with no thread, socket or wall clock.
+The libraries are imported on use, since they come with an extra.
+"""
+
+import socket
+import time
+from collections.abc import Callable
+from typing import Any
+
+from ..protocols.hosting.platforms import now_ns
+from .device import D, Device, ThreadedDevice
+from .settings import CanSettings, LoadSettings, SerialSettings
+
+WRITE_TIMEOUT_S = 0.1
+
+
+class Pc:
+    def now_s(self) -> float:
+        return now_ns() / 1e9
+
+    def sleep(self, time_s: float) -> None:
+        time.sleep(time_s)
+
+    def device(self, name: str, open_driver: Callable[[], D]) -> Device[D]:
+        return ThreadedDevice(name, open_driver)
+
+    def grpc_channel(self, address: str) -> Any:
+        import grpc
+
+        return grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)])
+
+    def serial_port(self, settings: SerialSettings) -> Any:
+        import serial
+
+        options: dict[str, Any] = {"timeout": 0, "write_timeout": WRITE_TIMEOUT_S, "exclusive": True}
+        return _prompt(serial.serial_for_url(settings.port, settings.baud, **options))
+
+    def can_bus(self, settings: CanSettings) -> Any:
+        import can
+
+        slcan = settings.interface == "slcan"
+        options: dict[str, Any] = {"sleep_after_open": settings.open_delay_s, "timeout": 0} if slcan else {}
+        bus: Any = can.Bus(
+            settings.channel, settings.interface, bitrate=settings.bitrate, ignore_config=True, **options
+        )
+        if slcan:
+            # python-can drains the port after every frame, which on Windows sleeps for 50 ms. Nothing is cut off
+            # without that, since the bridge waits for the answer to its last command before it closes.
+            _prompt(bus.serialPortOrig).flush = lambda: None
+        return bus
+
+    def instrument(self, settings: LoadSettings) -> Any:
+        import pyvisa
+
+        timeout_ms = round(1000 * settings.timeout_s)
+        return pyvisa.ResourceManager(settings.library).open_resource(
+            settings.resource,
+            open_timeout=timeout_ms,
+            timeout=timeout_ms,
+            read_termination="\n",
+            write_termination="\n",
+        )
+
+
+def _prompt(port: Any) -> Any:
+    """A `socket://` port would hold each small write back for up to 40 ms."""
+    if connection := getattr(port, "_socket", None):
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return port

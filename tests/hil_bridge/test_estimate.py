@@ -1,0 +1,57 @@
+"""The SoC that the bridge gives the planner, against the emulator's truth."""
+
+import numpy as np
+import pytest
+from rigs import rehearsal
+
+import packloop
+from packloop.hil_bridge.emulator.bench import Bench
+from support import ROOT
+
+# Two steps a second make half an hour cheap.
+SLOW = {
+    "plant.period_s": 0.5,
+    "controller.period_s": 0.5,
+    "bus.capacitance_F": 2.35,
+    "plant.rig.trip": {"stale_data_s": 2, "stale_command_s": 2},
+    "plant.rig.emulator.dsp_timeout_s": 4,
+}
+UNLIKE_THE_MODEL = {
+    "plant.rc_pair": {"resistance_ohm": 0.01, "time_constant_s": 30},
+    "plant.parameter_error.capacity": [0.95, 1.05] * 10,
+    "plant.rig.emulator.current_offset_A": 0.02,
+}
+
+
+def errors(rig, time_s):
+    return rig.run(time_s).outputs["plant"]["measurement"].soc - rig.pc.rig.bench.cells.soc
+
+
+def spread(values):
+    return np.abs(values - values.mean()).max()
+
+
+@pytest.mark.slow
+def test_half_an_hour_on_cells_unlike_the_model_balances_the_true_soc():
+    with rehearsal(SLOW | UNLIKE_THE_MODEL) as rig:
+        seen = np.array([errors(rig, time_s) for time_s in range(0, 1801, 60)])
+        assert not rig.trip and np.abs(seen).max() < 0.02 and max(map(spread, seen)) < 0.005  # the band
+        assert spread(rig.pc.rig.bench.cells.soc) < 0.0075  # from 0.05
+        learnt_Ah = rig.outputs["plant"]["measurement"].capacity_Ah
+        assert learnt_Ah[1::2].mean() / learnt_Ah[::2].mean() == pytest.approx(1.05 / 0.95, abs=0.03)
+
+
+def test_the_step_of_current_at_the_start_does_not_move_the_estimate():
+    with rehearsal({"plant.rig.emulator.converter_lag_s": 0.002}) as rig:
+        assert np.abs(errors(rig, 1)).max() < 0.002
+
+
+def test_on_a_flat_curve_it_counts_from_the_given_soc_with_the_sensors_tare_taken_off(monkeypatch, caplog):
+    lfp = {"pack.cell": packloop.load_scenario(ROOT / "examples/own_cell.yaml").as_document()["pack"]["cell"]}
+    with rehearsal(SLOW | lfp):
+        assert "the OCV curve is flat here" in caplog.text
+    measured = Bench.measured_current_A
+    monkeypatch.setattr(Bench, "measured_current_A", lambda bench: measured(bench) + 0.3)
+    with rehearsal(SLOW | lfp | {"plant.rig.initial_soc": "pack"}) as rig:
+        drift = 0.3 * 120 / 3600 / rig.pc.rig.bench.cells.pack.capacity_Ah[0]
+        assert np.abs(errors(rig, 120)).max() < drift / 5

@@ -1,13 +1,24 @@
-"""The emulated rig at 100 Hz: lateness over five minutes, and the time from a fault to zero references."""
+"""The emulated rig at 100 Hz.
+
+realtime.py                    lateness over five minutes, and the time from a fault to zero references
+realtime.py balance            the whole half hour, with cells unlike the model
+realtime.py balance virtual    the same on the virtual clock. A period in seconds may follow, such as 0.05
+realtime.py faults [KIND...]   each fault at several times, on the virtual clock
+"""
 
 import contextlib
 import json
+import logging
+import sys
+import typing
 
 import numpy as np
 import psutil
 from common import scratch, table, target
 
 import packloop
+from packloop.hil_bridge.emulator.settings import FaultKind
+from packloop.orchestration.rehearsal import Rehearsal
 
 PERIOD_S = 0.01
 # The time for which each must last before it can be told from a healthy rig, with the default trip settings.
@@ -19,6 +30,12 @@ FAULTS = {
     "daq_hang": 0.25,
     "dsp_silent": 0.25,
 }
+UNTIDY = {"plant.rig.emulator.hum_V": 3e-4, "plant.rig.emulator.converter_lag_s": 0.002}
+UNLIKE_THE_MODEL = UNTIDY | {
+    "plant.rc_pair": {"resistance_ohm": 0.01, "time_constant_s": 30},
+    "plant.parameter_error.capacity": [0.95, 1.05] * 10,
+    "plant.rig.emulator.current_offset_A": 0.02,
+}
 
 
 def emulator_events(folder):
@@ -27,10 +44,32 @@ def emulator_events(folder):
     ]
 
 
-with scratch() as folder:
-    spell = {"kind": "steps", "times_s": [0, 100, 200], "powers_W": [90, 120, 90]}
-    psutil.cpu_times_percent()
-    run = packloop.run("rig-20-hil", {"duration_s": 300, "demand.profile": spell}, out=folder, report=False)
+def true_soc(events):
+    return {round(event["time_s"]): np.array(event["soc"]) for event in events if event["event"] == "state"}
+
+
+def estimated_soc(run):
+    return {round(time_s): rows.soc.to_numpy() for time_s, rows in run.cells.groupby("time_s")}
+
+
+def worst_error(estimates, truth):
+    return max(np.abs(soc - truth[time_s]).max() for time_s, soc in estimates.items() if time_s in truth)
+
+
+def lateness():
+    with scratch() as folder:
+        spell = {"kind": "steps", "times_s": [0, 100, 200], "powers_W": [90, 120, 90]}
+        psutil.cpu_times_percent()
+        run = packloop.run("rig-20-hil", {"duration_s": 300, "demand.profile": spell}, out=folder, report=False)
+        deadlines(run)
+        print(f"The hypervisor withheld {psutil.cpu_times_percent().steal:.0f} % of the CPU time.")
+        back_s = run.pack.time_s[(run.pack.bus_V < 29.7) & (run.pack.time_s < 150)].max() + 0.1 - 100
+        print(f"After the step the bus dips to {run.pack.bus_min_V.min():.2f} V, and is within 1 % by {back_s:.1f} s.")
+        error = worst_error(estimated_soc(run), true_soc(emulator_events(folder)))
+        print(f"The SoC estimate is at most {100 * error:.3f} % from the emulator's truth.\n")
+
+
+def deadlines(run):
     late = {name: run.summary["components"][name]["lateness"] for name in ("plant", "controller")}
     table(
         ("Component", "Missed", "Median (ms)", "99th percentile (ms)", "Worst (ms)"),
@@ -45,33 +84,76 @@ with scratch() as folder:
     )
     missed = max(each["missed"] / each["deadlines"] for each in late.values())
     target("under 1 % of deadlines missed", f"{100 * missed:.2f} %", missed < 0.01)
-    print(f"The hypervisor withheld {psutil.cpu_times_percent().steal:.0f} % of the CPU time.")
-    back_s = run.pack.time_s[(run.pack.bus_V < 29.7) & (run.pack.time_s < 150)].max() + 0.1 - 100
-    print(f"After the step the bus dips to {run.pack.bus_min_V.min():.2f} V, and is within 1 % by {back_s:.1f} s.")
-    truth = {round(event["time_s"]): event["soc"] for event in emulator_events(folder) if event["event"] == "state"}
-    error = max(
-        np.abs(rows.soc.to_numpy() - truth[round(t)]).max()
-        for t, rows in run.cells.groupby("time_s")
-        if round(t) in truth
-    )
-    print(f"The SoC estimate is at most {100 * error:.3f} % from the emulator's truth.\n")
 
-delays_s = {}
-for kind, detectable_s in FAULTS.items():
-    for at_s in (0.502, 0.507):
+
+def trips():
+    delays_s = {}
+    for kind, detectable_s in FAULTS.items():
+        for at_s in (0.502, 0.507):
+            with scratch() as folder:
+                changes = {
+                    "duration_s": 5,
+                    "plant.rig.trip": {},
+                    "plant.rig.emulator.faults": [{"kind": kind, "time_s": at_s}],
+                }
+                with contextlib.suppress(packloop.RunError):
+                    packloop.run("rig-20-hil", changes, out=folder, report=False)
+                seen_s = {event["event"]: event["monotonic_s"] for event in emulator_events(folder)}
+                delays_s[kind] = max(delays_s.get(kind, -1), seen_s["zeroed"] - seen_s["fault"] - detectable_s)
+    table(
+        ("Fault", "Detectable after (ms)", "Zero references a further (ms)"),
+        [(kind, f"{1e3 * FAULTS[kind]:.0f}", f"{1e3 * s:.0f}") for kind, s in delays_s.items()],
+    )
+    worst_s = max(delays_s.values())
+    target("zero references within three periods", f"{worst_s / PERIOD_S:.1f} periods", worst_s <= 3 * PERIOD_S)
+
+
+def balance(clock="wall", period_s=PERIOD_S):
+    if clock == "virtual":
+        slower = float(period_s) / PERIOD_S
+        loop = {"plant.period_s": period_s, "controller.period_s": period_s, "bus.capacitance_F": 0.047 * slower}
+        with Rehearsal(packloop.load_scenario("rig-20-hil", UNLIKE_THE_MODEL | loop)) as rig:
+            estimates = {time_s: rig.run(time_s).outputs["plant"]["measurement"].soc for time_s in range(1801)}
+        assert not rig.trip, rig.trip
+        truth = true_soc(rig.events)
+    else:
         with scratch() as folder:
-            changes = {
-                "duration_s": 5,
-                "plant.rig.trip": {},
-                "plant.rig.emulator.faults": [{"kind": kind, "time_s": at_s}],
-            }
-            with contextlib.suppress(packloop.RunError):
-                packloop.run("rig-20-hil", changes, out=folder, report=False)
-            seen_s = {event["event"]: event["monotonic_s"] for event in emulator_events(folder)}
-            delays_s[kind] = max(delays_s.get(kind, -1), seen_s["zeroed"] - seen_s["fault"] - detectable_s)
-table(
-    ("Fault", "Detectable after (ms)", "Zero references a further (ms)"),
-    [(kind, f"{1e3 * FAULTS[kind]:.0f}", f"{1e3 * s:.0f}") for kind, s in delays_s.items()],
-)
-worst_s = max(delays_s.values())
-target("zero references within three periods", f"{worst_s / PERIOD_S:.1f} periods", worst_s <= 3 * PERIOD_S)
+            run = packloop.run("rig-20-hil", UNLIKE_THE_MODEL, out=folder, report=False)
+            estimates, truth = estimated_soc(run), true_soc(emulator_events(folder))
+            deadlines(run)
+    spread = {time_s: np.abs(soc - soc.mean()).max() for time_s, soc in truth.items()}
+    balanced_s = min((time_s for time_s, each in spread.items() if each <= 0.005), default=None)
+    last = spread[max(spread)]
+    print(f"The true SoC is first within 0.5 % of its mean at {balanced_s} s, from {100 * spread[0]:.1f} %.")
+    if balanced_s is not None:
+        print(f"After that it is at most {100 * max(v for t, v in spread.items() if t >= balanced_s):.2f} % from it.")
+    print(f"The estimate is at most {100 * worst_error(estimates, truth):.2f} % from the truth.")
+    target("the true SoC ends within 0.5 % of its mean", f"{100 * last:.2f} %", last <= 0.005)
+
+
+def faults(*kinds):
+    logging.getLogger("packloop").disabled = True
+    rows = []
+    for kind in kinds or typing.get_args(FaultKind):
+        delays_s = []
+        # The last time is just after the probe has tried the one pattern that tells cell 8 from cell 7.
+        for time_s in (0.101, 0.106, 1.501) if "voltage" in kind or "taps" in kind else (0.101, 0.106):
+            fault = {"plant.rig.emulator.faults": [{"kind": kind, "time_s": time_s, "cell": 8}]}
+            changes = {"plant.rig.trip": {}, "plant.rig.emulator": {}} | UNTIDY | fault
+            with Rehearsal(packloop.load_scenario("rig-20-hil", changes)) as rig:
+                tripped = rig.run(time_s + 8).trip
+                rig.pc.sleep(0.6)
+                flowing = np.abs(rig.pc.rig.bench.current_A).max() > 0.01
+                delays_s.append(np.inf if flowing else rig.times_s("zeroed")[0] - time_s)
+            if not tripped:
+                break
+        rows.append((kind, f"{max(delays_s):.3f}" if tripped else "no trip"))
+    table(("Fault", "Longest time to zero references (s)"), rows)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        {"balance": balance, "faults": faults}[sys.argv[1]](*sys.argv[2:])
+    else:
+        lateness()
+        trips()

@@ -4,60 +4,61 @@ from typing import Any, cast
 
 import msgpack
 import numpy as np
-from numpy.lib.format import descr_to_dtype, dtype_to_descr
+from numpy.lib.format import descr_to_dtype
 
 from .component import Component
 
-_TUPLE, _ARRAY, _SCALAR, _INTEGER, _GENERATOR = range(5)
+# A value of another type is a list that starts with one of these marks.
+_TUPLE, _ARRAY, _SCALAR, _INTEGER, _GENERATOR = (msgpack.ExtType(code, b"") for code in range(5))
 _BIT_GENERATORS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
 _METHODS = ("save_state", "load_state")
 
 
 def pack_state(value: Any) -> bytes:
     """Raises `TypeError` for a value that would not come back as it was."""
-    return cast(bytes, msgpack.packb(value, default=_extend, strict_types=True, unicode_errors="surrogatepass"))
+    return cast(bytes, msgpack.packb(value, default=_marked, strict_types=True, unicode_errors="surrogatepass"))
 
 
 def unpack_state(data: bytes) -> Any:
-    return msgpack.unpackb(data, ext_hook=_restore, strict_map_key=False, unicode_errors="surrogatepass")
+    return msgpack.unpackb(data, list_hook=_restored, strict_map_key=False, unicode_errors="surrogatepass")
 
 
-def _extend(value: Any) -> msgpack.ExtType:
-    if type(value) is np.ndarray and not value.dtype.hasobject:
+def _marked(value: Any) -> list[Any]:
+    if type(value) is np.ndarray and not (dtype := value.dtype).hasobject:
         order = "F" if value.flags.fnc else "C"  # the layout can decide the last bit of a product
-        code, parts = _ARRAY, [dtype_to_descr(value.dtype), list(value.shape), order, value.tobytes(order)]
-    elif isinstance(value, np.generic):
-        code, parts = _SCALAR, np.asarray(value)
-    elif isinstance(value, tuple):
-        code, parts = _TUPLE, list(value)
-    elif type(value) is int:  # past 64 bits
-        code, parts = _INTEGER, hex(value)
-    elif type(value) is np.random.Generator and type(value.bit_generator).__name__ in _BIT_GENERATORS:
-        code, parts = _GENERATOR, [value.bit_generator.state, getattr(value.bit_generator.seed_seq, "state", {})]
-    else:
-        raise TypeError(
-            f"its state holds a {type(value).__name__}. Keep to numbers, text, bytes, None, NumPy's arrays of numbers "
-            "and random generators, and lists, tuples and dicts of these"
-        )
-    return msgpack.ExtType(code, pack_state(parts))
+        return [_ARRAY, dtype.descr if dtype.names else dtype.str, order, value.tobytes(order), *value.shape]
+    if isinstance(value, np.generic):
+        return [_SCALAR, np.asarray(value)]
+    if isinstance(value, tuple):
+        return [_TUPLE, *value]
+    if type(value) is int:  # past 64 bits
+        return [_INTEGER, hex(value)]
+    if type(value) is np.random.Generator and type(bits := value.bit_generator).__name__ in _BIT_GENERATORS:
+        return [_GENERATOR, bits.state, getattr(bits.seed_seq, "state", {})]
+    raise TypeError(
+        f"its state holds a {type(value).__name__}. Keep to numbers, text, bytes, None, NumPy's arrays of numbers "
+        "and random generators, and lists, tuples and dicts of these"
+    )
 
 
-def _restore(code: int, data: bytes) -> Any:
-    parts = unpack_state(data)
-    if code == _ARRAY:
-        descr, shape, order, values = parts
-        return np.frombuffer(values, descr_to_dtype(descr)).reshape(shape, order=order).copy(order)
-    if code == _SCALAR:
-        return parts[()]
-    if code == _TUPLE:
+def _restored(items: list[Any]) -> Any:
+    if not items or type(items[0]) is not msgpack.ExtType:
+        return items
+    mark, *parts = items
+    if mark == _ARRAY:
+        descr, order, data, *shape = parts
+        return np.frombuffer(data, descr_to_dtype(descr)).reshape(shape, order=order).copy(order)
+    if mark == _SCALAR:
+        return parts[0][()]
+    if mark == _TUPLE:
         return tuple(parts)
-    if code == _INTEGER:
-        return int(parts, 16)
-    if code == _GENERATOR and (name := parts[0]["bit_generator"]) in _BIT_GENERATORS:
+    if mark == _INTEGER:
+        return int(parts[0], 16)
+    if mark == _GENERATOR and (name := parts[0]["bit_generator"]) in _BIT_GENERATORS:
         bits = getattr(np.random, name)(np.random.SeedSequence(**parts[1]))  # the seeds are for `spawn`
         bits.state = parts[0]
         return np.random.Generator(bits)
-    raise ValueError(f"a saved state has a value of the unknown type {code}")
+    raise ValueError(f"a saved state has a value of the unknown type {mark.code}")
 
 
 def state_of(component: Component) -> dict[str, Any]:

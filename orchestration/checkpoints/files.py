@@ -51,7 +51,7 @@ def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     body = pack_state({"format": FORMAT, **checkpoint._asdict()})
     path = folder / CHECKPOINTS / f"{checkpoint.time_ns:019d}.checkpoint"
     path.parent.mkdir(exist_ok=True)
-    write_bytes(path, _HEAD + hashlib.sha256(body).digest() + body, durable=True)
+    write_bytes(path, _HEAD + hashlib.sha256(body).digest() + body, durable=bool(checkpoint.parts))
     for old in checkpoint_paths(folder)[KEPT:]:
         old.unlink()
 

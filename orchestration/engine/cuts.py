@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ..scenario.scenario import Scenario
 
 STEPS_APART = 1000
-_MOST_COST = 1 / 200  # of the time, for each component
+_MOST_COST = 1 / 250  # of the time, for each component
 
 
 class Cuts(NamedTuple):

@@ -78,7 +78,7 @@ def current_caps(
     rated_A = limits.current_A[1] if discharging else -limits.current_A[0]
     soc_limit = limits.soc[0] if discharging else limits.soc[1]
     limit_V = limits.voltage_V[0] if discharging else limits.voltage_V[1]
-    coldest_K, hottest_K = math.inf, -math.inf
+    coldest_K, hottest_K, per_taper = math.inf, -math.inf, 1 / taper_s
     if around.exchange_per_s > 0:
         coldest_K = hottest_K = around.inlet_K if around.inlet_K == around.inlet_K else state.temperature_K[0]
         for kelvin in state.temperature_K:
@@ -90,8 +90,9 @@ def current_caps(
         charge_As, source_V = 3600.0 * pack.capacity_Ah[j], ocv_V
         for pair in range(len(state.pair_V)):
             source_V -= state.pair_V[pair, j]
+        soc_per_As = sign / charge_As
         extra_sag_V = source_V - cell_ohm * current_A - state.voltage_V[j]
-        if not (state.in_service[j] > 0 and math.isfinite(state.shown_soc[j] + kelvin + extra_sag_V + 1 / charge_As)):
+        if not (state.in_service[j] > 0 and math.isfinite(state.shown_soc[j] + kelvin + extra_sag_V + soc_per_As)):
             sheet[SOURCE_V, j], sheet[PATH_OHM, j], sheet[CAP_A, j], sheet[CAUSE, j] = ocv_V, 0.0, 0.0, BYPASSED
             continue
         source_V, path_ohm = max(source_V, 0.1 * ocv_V), cell_ohm + pack.converter_resistance_ohm[j]
@@ -104,7 +105,7 @@ def current_caps(
         warm_K = kelvin + drift * max(max(air_K, hottest_K) - kelvin, 0.0)
 
         high_A, cause = rated_A, CURRENT
-        soc_cap_A = (sign * (state.shown_soc[j] - soc_limit) * charge_As - sheet[AHEAD_AS, j]) / taper_s
+        soc_cap_A = (sign * (state.shown_soc[j] - soc_limit) * charge_As - sheet[AHEAD_AS, j]) * per_taper
         if soc_cap_A < high_A:
             high_A, cause = max(soc_cap_A, 0.0), SOC
         if discharging and source_V < 2 * path_ohm * high_A:  # beyond u/2R, more current gives less power
@@ -114,9 +115,11 @@ def current_caps(
 
         # A cell that sags more than its model says is believed: as a resistance under load, and else as an offset.
         loaded = sign * current_A > 0.1 * rated_A
-        extra_ohm = max(extra_sag_V / current_A, 0.0) if loaded else 0.0
+        extra_ohm = extra_sag_V / current_A if loaded and sign * extra_sag_V > 0 else 0.0
         spare_V = (0.0 if loaded else max(sign * extra_sag_V, 0.0)) + VOLTAGE_MARGIN * ocv_V
-        near_ohm = max(cell_ohm, resistance_at(pack, j, soc + sign * sheet[BACK_AS, j] / charge_As, cold_K), 1e-12)
+        near_ohm = max(cell_ohm, 1e-12)
+        if sheet[BACK_AS, j] > 0 or len(pack.tables):
+            near_ohm = max(near_ohm, resistance_at(pack, j, soc + sheet[BACK_AS, j] * soc_per_As, cold_K))
 
         # Voltage and heat are judged at the worst that a trial current can reach. A larger trial allows less,
         # so the smaller of a trial and what it allows is safe, and the larger is not below the cap.
@@ -125,17 +128,21 @@ def current_caps(
             if high_A - low_A <= 1e-3 * high_A:
                 break
             trial_A = low_A if attempt == 1 else high_A if attempt < 3 else 0.5 * (low_A + high_A)
-            far_soc = soc - sign * (sheet[AHEAD_AS, j] + trial_A * taper_s) / charge_As
+            far_soc = soc - (sheet[AHEAD_AS, j] + trial_A * taper_s) * soc_per_As
             worst_ohm = max(near_ohm, resistance_at(pack, j, far_soc, cold_K)) + extra_ohm
             drive = sheet[PEAK_A, j], blind_s, trial_A, taper_s
             sag_V, swing_V = _pairs_V(pack, state, j, far_soc, cold_K, sign, drive)
-            room_V = min(sign * ocv_V, sign * curve_at(pack.ocv_curve_V, far_soc)) - sign * limit_V
-            voltage_cap_A = (room_V - sag_V - spare_V) / worst_ohm
-
+            lowest_V = min(sign * ocv_V, sign * curve_at(pack.ocv_curve_V, far_soc))
+            room_V = lowest_V - sign * limit_V - sag_V - spare_V
             heat_J = worst_ohm * sheet[SQUARES_A2S, j] + swing_V * (sheet[AHEAD_AS, j] + sheet[BACK_AS, j])
-            room_W = max(mass_J_per_K * (limits.temperature_K[1] - warm_K) - heat_J, 0.0) / taper_s
-            heat_cap_A = 2 * room_W / (swing_V + math.sqrt(swing_V**2 + 4 * worst_ohm * room_W)) if room_W else 0.0
+            room_W = max(mass_J_per_K * (limits.temperature_K[1] - warm_K) - heat_J, 0.0) * per_taper
+            drop_V = worst_ohm * high_A
+            if trial_A == high_A and drop_V <= room_V and (drop_V + swing_V) * high_A <= room_W:  # as nearly always
+                low_A = high_A
+                break
 
+            voltage_cap_A = room_V / worst_ohm
+            heat_cap_A = 2 * room_W / (swing_V + math.sqrt(swing_V**2 + 4 * worst_ohm * room_W)) if room_W else 0.0
             allowed_A = max(min(voltage_cap_A, heat_cap_A), 0.0)
             if allowed_A < trial_A:
                 cause = VOLTAGE if voltage_cap_A <= heat_cap_A else TEMPERATURE

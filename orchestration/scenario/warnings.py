@@ -8,6 +8,7 @@ from ...components.demand.demand import Demand
 from ...components.demand.powers import Powers
 from ...components.pack.rating import Rating, rating_of
 from ...components.pack.settings import drains, full_power_W
+from ...components.plant import Plant
 from ...protocols import InputError
 from ...protocols.hosting.loading import own_traceback
 from ...protocols.units import number, quantity, quantity_range
@@ -15,6 +16,7 @@ from .scenario import Scenario
 
 _MANY_STEPS = 1e8
 _MOST_SAMPLES = 200_000  # of the load, whose first steps stand for a longer run
+_FINER = 10.37  # than a step, and off the beat of any round period
 
 
 def warnings_of(scenario: Scenario) -> list[str]:
@@ -73,6 +75,11 @@ def _bus(scenario: Scenario, rating: Rating) -> Iterator[str]:
     if bus.settled:
         if controller.kp_W_per_V is not None or controller.ki_W_per_Vs is not None:
             yield "the controller's gains have no effect on a settled bus. Remove them, or set `bus.model` to dynamic"
+        if not issubclass(scenario.parts["plant"].kind or object, Plant):
+            yield (
+                "on a settled bus the controller sends shares in place of currents, and your plant must serve the load "
+                "by them. If it follows `current_A`, set `bus.model` to dynamic"
+            )
         return
     cure = "Shorten the step, or set `bus.model` to settled if the plant and the controller are the built-in ones"
     if (stored_Wh := bus.capacitance_F * bus.voltage_V**2 / 7200) > 0.1 * rating.energy_Wh:
@@ -101,28 +108,27 @@ def _demand(scenario: Scenario, rating: Rating) -> Iterator[str]:
     quiet = settings.demand.model_copy(update={"noise_W": 0.0})
     load = Powers(quiet, scenario.context("demand")).load
     power_W = load.mean_power_W(step_s * np.arange(steps + 1))
-    charge_W = 0.0 if settings.demand.site and not settings.demand.site.schedule else -power_W.min()  # it is optional
-    for asked_W, most_W, way in ((power_W.max(), rating.discharge_W, "give"), (charge_W, rating.charge_W, "take")):
+    fine_W = load.mean_power_W(step_s / _FINER * np.arange(min(int(_FINER * steps), _MOST_SAMPLES) + 1))
+    lowest_W, highest_W = min(power_W.min(), fine_W.min()), max(power_W.max(), fine_W.max())
+    charge_W = 0.0 if settings.demand.site and not settings.demand.site.schedule else -lowest_W  # it is optional
+    for asked_W, most_W, way in ((highest_W, rating.discharge_W, "give"), (charge_W, rating.charge_W, "take")):
         if asked_W > 1.15 * most_W:  # a full cell has about a tenth more power than one at half charge
             yield (
                 f"the demand asks the pack to {way} {quantity(asked_W, 'W')}, and at half charge it can {way} only "
                 f"{quantity(most_W, 'W')}. Check the demand's unit and scale, and the pack's size"
             )
-    peak_W = np.abs(power_W).max()
+    peak_W = max(highest_W, -lowest_W)
     if 0 < peak_W < 1e-3 * rating.discharge_W and steps < _MOST_SAMPLES:
         yield (
             f"the demand is at most {quantity(peak_W, 'W')}, and the pack can give "
             f"{quantity(rating.discharge_W, 'W')}. Check that the demand is in W, and not in kW or MW"
         )
-    # Ten times as finely, and off the beat of any round period.
-    fine_s = step_s / 10.37
-    fine_W = load.mean_power_W(fine_s * np.arange(min(int(10.37 * steps), _MOST_SAMPLES) + 1))
-    coarse_W = power_W[: max(round(len(fine_W) / 10.37), 1)]
+    coarse_W = power_W[: max(round(len(fine_W) / _FINER), 1)]
     if np.mean(coarse_W**2) < 0.8 * np.mean(fine_W**2):
         key = "demand" if part.clock.period_s > settings.plant.period_s else "plant"
         yield (
             f"the demand changes faster than a step of {quantity(step_s, 's')}, which averages its peaks of "
-            f"{quantity(np.abs(fine_W).max(), 'W', 3)} away, so the loss will be too low. Shorten `{key}.period_s`"
+            f"{quantity(peak_W, 'W', 3)} away, so the loss will be too low. Shorten `{key}.period_s`"
         )
 
 

@@ -2,7 +2,7 @@ import pytest
 
 import packloop
 from packloop.orchestration.scenario.warnings import warnings_of
-from support import cli, fused, scenario_file, small
+from support import cli, fused, own, scenario_file, small
 
 LATE = {"plant.events": [{"time_s": 11, "cell": 2, "kind": "bypass"}]}
 
@@ -25,6 +25,7 @@ def constant(power_W):
         ({"bus": {"capacitance_F": 0.01, "model": "dynamic"}}, "drain the bus"),
         ({"controller.kp_W_per_V": 1000}, "oscillate"),
         ({"controller.kp_W_per_V": 1, "bus.model": "settled"}, "no effect on a settled bus"),
+        (own("plant", "PlainPlant") | {"bus.model": "settled"}, "your plant must serve"),
         (constant(-500), "to take 500 W"),
         (constant(0.03), "not in kW"),
         ({"plant.period_s": 8, "duration_s": 80}, "Shorten `plant.period_s`"),

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import packloop
 from support import fused
 
 COARSE = {"plant.period_s": 0.5, "controller.period_s": 0.5, "bus.capacitance_F": 1.25, "record.cells_period_s": 600}
@@ -67,3 +68,10 @@ def test_a_worn_pack_gives_more_before_its_first_cell_is_empty():
     )
     assert planned["first_empty"]["delivered_Wh"] >= 1.18 * equal["first_empty"]["delivered_Wh"]
     assert planned["delivered_Wh"] > equal["delivered_Wh"] > 1.1 * equal["first_empty"]["delivered_Wh"]
+
+    # Told that all cells are new, and shown only noisy voltages, currents and temperatures.
+    worn = packloop.load_scenario("second-life").pack.capacity_Ah / 2.5
+    noise = {"voltage_std_V": 0.005, "current_std_A": 0.02, "temperature_std_K": 0.1}
+    blind = {"pack.capacity_Ah": 2.5, "plant.parameter_error.capacity": worn, "plant.sensor_noise": noise}
+    learnt = fused(COARSE | blind | {"plant.estimator": "ekf", "planner.period_s": 2}, "second-life").summary
+    assert learnt["first_empty"]["delivered_Wh"] >= 1.15 * equal["first_empty"]["delivered_Wh"]

@@ -105,6 +105,8 @@ def launch(
 ) -> "Run":
     """As `run`, but every outcome is in the result's summary."""
     require_arming(scenario, MAIN_HOST, armed)
+    if out is not None and overwrite and _is_running(Path(out)):
+        raise InputError(f"{out} holds a run that is still going. End that first, or choose another --out.")
     folder = create_folder(out, scenario.settings.name, overwrite)
     try:
         origin = write_origin(folder, scenario)
@@ -116,6 +118,15 @@ def launch(
         (folder / "logs").rmdir()
         raise
     return conduct(Progress(scenario, warn), folder, origin, report, show, armed, network)
+
+
+def _is_running(folder: Path) -> bool:
+    from .results.run import Run
+
+    try:
+        return Run(folder).status == "running"
+    except InputError:
+        return False
 
 
 def conduct(

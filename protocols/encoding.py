@@ -59,7 +59,7 @@ _TO_WIRE: dict[type, Callable[[Any], Any]] = {
 _TYPE_NAMES = {float: "a number", int: "an integer", bool: "true or false", str: "text", bytes: "an array"}
 
 
-@functools.cache
+@functools.lru_cache(256)
 def wire_fields(kind: type) -> dict[str, type]:
     """Each field of a message type with its type on the wire, where `bytes` is an array."""
     if not (isinstance(kind, type) and dataclasses.is_dataclass(kind)):

@@ -8,11 +8,16 @@ import heapq
 import threading
 from collections import deque
 from pathlib import Path
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from ...protocols import Component
 from ...protocols.encoding import Frame
+from ...protocols.hosting.loading import forget_class, load_class
 from ...protocols.hosting.platforms import now_ns
+from ...protocols.validation import validate
+from ..scenario.wiring import Part
 from .cuts import cuts_of
 from .lifecycle import Life
 from .progress import Progress
@@ -42,16 +47,13 @@ def run_fused(progress: Progress, folder: Path) -> None:
     try:
         steppers = {}
         for name, part in scenario.parts.items():
-            assert part.kind is not None
             context = dataclasses.replace(scenario.context(name, folder), pack=copy.deepcopy(scenario.pack))
             tell = functools.partial(progress.hear, name)
             life = lives[name] = Life(context, tell, cuts_of(scenario), progress.resumed.part_of(name))
             inlets = [(link, queue) for link, queue in queues.items() if link.reader == name]
             outlets = [(link, queue) for link, queue in queues.items() if link.writer == name]
             try:
-                steppers[name] = life.build(
-                    part.kind, part.settings, inlets, outlets, scenario.settings.record.messages
-                )
+                steppers[name] = life.build(*_as_it_is_now(part), inlets, outlets, scenario.settings.record.messages)
             except (Exception, SystemExit) as error:
                 life.fail(error)
                 return
@@ -68,6 +70,17 @@ def run_fused(progress: Progress, folder: Path) -> None:
             gc.unfreeze()
         for life in lives.values():
             life.finish()
+            forget_class(type(life.component))
+
+
+def _as_it_is_now(part: Part) -> tuple[type[Component], Any]:
+    """A class from a user's file is loaded again, as a process of its own would do. It comes with its settings."""
+    assert part.kind is not None
+    name = part.slot.class_name or ""
+    kind = load_class(name, Component) if ".py:" in name else part.kind
+    return kind, part.settings if kind is part.kind else validate(
+        kind.Settings, part.settings.model_dump(mode="json", by_alias=True)
+    )
 
 
 def _run_in_turn(progress: Progress, lives: dict[str, Life], steppers: dict[str, Stepper]) -> None:

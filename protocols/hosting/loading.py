@@ -12,7 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, PlainSerializer, Serializa
 
 from ..errors import InputError, suggest
 from ..settings import find_file
-from .neighbours import beside, neighbour_files
+from .neighbours import OWN_PREFIX, beside, forget_neighbours, neighbour_files
 
 T = TypeVar("T")
 
@@ -55,10 +55,16 @@ def load_class(name: str, base: type[T]) -> type[T]:
     return found
 
 
+def forget_class(kind: type) -> None:
+    """Have this class's file run afresh when it is next loaded, so that what a run left in its globals is gone."""
+    if kind.__module__.startswith(OWN_PREFIX) and (module := sys.modules.pop(kind.__module__, None)):
+        forget_neighbours(Path(str(module.__file__)).parent)
+
+
 def _import_file(path: Path) -> ModuleType:
     # Named by content, so that a notebook sees an edit and two files of one name do not collide.
     code, neighbours = path.read_bytes(), neighbour_files(path)
-    name = f"packloop_user_{hashlib.sha256(b''.join([bytes(path), code, *neighbours.values()])).hexdigest()[:16]}"
+    name = f"{OWN_PREFIX}{hashlib.sha256(b''.join([bytes(path), code, *neighbours.values()])).hexdigest()[:16]}"
     with beside(path, neighbours):
         if name not in sys.modules:
             module = sys.modules[name] = ModuleType(name)

@@ -5,11 +5,13 @@ import contextlib
 import functools
 import importlib
 import sys
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
+OWN_PREFIX = "packloop_user_"  # of the modules made from the files that a scenario names
 _added: list[str] = []  # the folders that we have put on sys.path
 _seen: dict[Path, bytes] = {}  # each neighbour's code, as it was when it could last be imported
 
@@ -59,10 +61,24 @@ class _Finder:
 
 
 def _home(name: str) -> str | None:
-    """The folder in which a loaded module, or its top package, was found."""
-    top = getattr(sys.modules.get(name.partition(".")[0]), "__dict__", {})
-    place = next(iter(top.get("__path__") or [top.get("__file__")]), None)
+    """The folder in which a loaded top-level module was found."""
+    members = getattr(sys.modules.get(name), "__dict__", {})
+    place = next(iter(members.get("__path__") or [members.get("__file__")]), None)
     return str(Path(place).parent) if isinstance(place, str) else None
+
+
+def _take_out(is_unwanted: Callable[[str, str | None], bool]) -> dict[str, tuple[ModuleType, str | None]]:
+    """Remove modules from `sys.modules`, chosen by their top package's name and home. Returns each with that home."""
+    tops = {name: name.partition(".")[0] for name in list(sys.modules) if not name.startswith(OWN_PREFIX)}
+    homes = {top: _home(top) for top in set(tops.values()) - {"packloop", "__main__"}}
+    unwanted = {top: home for top, home in homes.items() if is_unwanted(top, home)}
+    return {name: (sys.modules.pop(name), unwanted[top]) for name, top in tops.items() if top in unwanted}
+
+
+def forget_neighbours(folder: Path) -> None:
+    """Those in a folder that the user has on `sys.path` stay, since the user's script may share them."""
+    if str(folder) in _added:
+        _take_out(lambda _, home: home == str(folder))
 
 
 @contextlib.contextmanager
@@ -75,18 +91,12 @@ def beside(path: Path, neighbours: dict[Path, bytes]) -> Iterator[None]:
     names = {file.relative_to(folder).parts[0].removesuffix(".py") for file in neighbours}
     edited = any(_seen.get(file, code) != code for file, code in neighbours.items())
     _seen.update(neighbours)
-    others = [entry for entry in _added if entry != folder]
-    homes = {
-        top: _home(top) for top in {name.partition(".")[0] for name in list(sys.modules)} if others or top in names
-    }
-    unwanted = {top for top, home in homes.items() if home in others or (top in names and (edited or home != folder))}
-    unwanted -= {"packloop", "__main__", *(top for top in homes if top.startswith("packloop_user_"))}
-    hidden = {name: sys.modules.pop(name) for name in list(sys.modules) if name.partition(".")[0] in unwanted}
+    others, hidden = [entry for entry in _added if entry != folder], {}
+    if names or others:
+        hidden = _take_out(lambda top, home: home in others or (top in names and (edited or home != folder)))
     sys.path[:] = [entry for entry in sys.path if entry not in _added]
-    _added[:] = others
-    if folder not in sys.path:
-        sys.path.append(folder)
-        _added.insert(0, folder)
+    own = [folder] * (folder not in sys.path)
+    sys.path += own
     sys.meta_path.insert(0, finder := _Finder(folder, names))
     # Cached bytecode would hide an edit that was made within the same second.
     wrote_bytecode, sys.dont_write_bytecode = sys.dont_write_bytecode, True
@@ -96,7 +106,8 @@ def beside(path: Path, neighbours: dict[Path, bytes]) -> Iterator[None]:
     finally:
         sys.dont_write_bytecode = wrote_bytecode
         sys.meta_path.remove(finder)
-        _added[:] = [entry for entry in _added if entry == folder or entry not in sys.path]
-        sys.path += [entry for entry in _added if entry != folder]
+        still_ours = [entry for entry in others if entry not in sys.path]  # the file may have added one itself
+        sys.path += still_ours
+        _added[:] = own + still_ours
         # What the user's own script has imported is its own again.
-        sys.modules.update({n: m for n, m in hidden.items() if homes[n.partition(".")[0]] not in (folder, *others)})
+        sys.modules.update({name: module for name, (module, home) in hidden.items() if home not in (folder, *others)})

@@ -75,6 +75,8 @@ def test_a_run_across_namespaces_equals_the_one_host_run(address):
         assert "Complete" in ended(main, 0) and "complete" in ended(lab, 0) + ended(server, 0)
     assert_same_results("out", fused(APART))
     assert "is ready" in Path("out/logs/plant.log").read_text() and packloop.replay("out", "planner").steps == 11
+    longer = {"duration_s": 13, "placement": "fused"}
+    assert_same_results(packloop.resume("out", longer, report=False), fused(APART | longer))
 
 
 @pytest.mark.isolated

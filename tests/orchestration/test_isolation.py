@@ -32,7 +32,7 @@ def study(name, watts, imports="from params import WATTS"):
     if watts:
         Path(name, "params.py").write_text(f"WATTS = {watts}.0\n")
     Path(name, "load.py").write_text(LOAD.format(imports=imports))
-    return stand_ins() | {"duration_s": 2, "demand": {"class": f"{name}/load.py:Steady"}}
+    return stand_ins() | {"duration_s": 2, "demand": {"class": f"{name}/load.py:Steady", "period_s": 1}}
 
 
 def watts(run):
@@ -57,6 +57,21 @@ def test_an_edit_to_a_neighbour_is_seen_at_once_and_also_by_a_sweep():
         assert watts(fused(changes)) == power_W
         swept = packloop.sweep(SMALL, overrides=changes)
         assert watts(swept.folder / swept.rows[0]["folder"]) == power_W
+
+
+def test_what_a_run_leaves_in_a_modules_globals_is_gone_in_the_next():
+    changes = study("a", 10, "import params\nWATTS = params.WATTS")
+    Path("a/load.py").write_text(
+        Path("a/load.py")
+        .read_text()
+        .replace(
+            "import params\n        assert params.WATTS == WATTS",
+            "global WATTS\n        WATTS = params.WATTS = WATTS + 1",
+        )
+    )
+    loaded, _ = packloop.load_scenario(SMALL, changes | {"placement": "fused"}), fused(study("b", 30))
+    runs = [packloop.run(loaded, report=False), packloop.run(loaded, report=False), fused(changes)]
+    assert [run.pack.forecast_W.tolist() for run in runs] == [[11, 12, 13]] * 3
 
 
 def test_a_neighbour_comes_before_the_scripts_module_and_after_an_installed_one(monkeypatch):

@@ -172,6 +172,8 @@ def test_ctrl_c_then_the_command_line_in_the_other_placement_and_a_replay():
         wait_for(lambda: newest_s() > 20)
         with pytest.raises(InputError, match="is still running"):
             packloop.resume("out")
+        with pytest.raises(InputError, match="still going"):
+            fused(changes, out="out", overwrite=True)
         launcher.send_signal(signal.SIGINT)
         ended(launcher, 130)
     Path("go-on").touch()

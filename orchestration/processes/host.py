@@ -162,7 +162,7 @@ class Host:
             time.monotonic() + hello_within_s,
             f"it did not report within {hello_within_s:g} s of its start",
         )
-        connections = 0
+        connections, dropped = 0, False
         try:
             while True:
                 exit_code = process.poll()  # first, so that its last words are read below
@@ -185,6 +185,9 @@ class Host:
                     connections += 1 if event == zmq.EVENT_ACCEPTED else -1
                     if not connections:  # a dying process closes its sockets a moment before it is gone
                         give_up_at_s, fault = (time.monotonic() + 0.4, f"it froze: no sign of life for {timeout_s:g} s")
+                    elif dropped:  # it dropped the link itself, as a bridge does when we are suspended, and is back
+                        give_up_at_s = float("inf")
+                    dropped = not connections
                 elif time.monotonic() > give_up_at_s:
                     break
         except ChildProcessError as error:

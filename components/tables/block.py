@@ -80,7 +80,7 @@ def _reason(table: Table, layout: Layout, row: list[str]) -> str | None:
         return "of totals" if alone else None
     if kind_of(start) != "text":
         return None
-    if any(start == next(filter(None, remark), "") for remark in table.remarks):
+    if any(re.sub(r"\d", "", start) == re.sub(r"\d", "", next(filter(None, remark), "")) for remark in table.remarks):
         return "of repeated header"
     return "of totals" if _TOTALS.match(start) else None
 

@@ -87,10 +87,10 @@ def join_years(seconds: Array, notes: list[str]) -> Array:
 
 
 def cross_midnight(of_day_s: Array, notes: list[str]) -> Array:
-    """Times of day with no date, which start again at 0:00."""
-    steps_s = np.diff(of_day_s)
-    crosses = (steps_s < 0) & (steps_s + DAY_S <= min(5 * usual_step(steps_s), DAY_S / 4)) & (steps_s >= -DAY_S)
+    """Times with no date start again at 0:00, each day or, where a spreadsheet has cut off the hours, each hour."""
+    steps_s, lap_s = np.diff(of_day_s), DAY_S if of_day_s.max() >= 3600 else 3600
+    crosses = (steps_s < 0) & (steps_s + lap_s <= min(5 * usual_step(steps_s), lap_s / 4)) & (steps_s >= -lap_s)
     if not crosses.any():
         return of_day_s
-    notes.append(f"the times of day cross midnight {counted(crosses.sum(), 'time')}")
-    return of_day_s + DAY_S * np.append(0, crosses.cumsum())
+    notes.append(f"the clock passes 0:00 {counted(crosses.sum(), 'time')}, and the time runs on")
+    return of_day_s + lap_s * np.append(0, crosses.cumsum())

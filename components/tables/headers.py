@@ -70,7 +70,9 @@ def header_unit(name: str, *wanted: str) -> Stated | None:
 def is_unit(cell: str) -> bool:
     """Whether the cell could belong to a row of units."""
     found = _in_brackets(cell, ())
-    return cell in ("-", "#") or bool(_BRACKETS.fullmatch(cell)) or bool(found and found.unit)
+    if cell.lower() in ("year", "month", "day", "hour", "minute"):  # the parts of a date
+        return False
+    return cell in ("-", "#", "TS", "RN") or bool(_BRACKETS.fullmatch(cell)) or bool(found and found.unit)
 
 
 def _in_brackets(text: str, wanted: tuple[str, ...]) -> Stated | None:

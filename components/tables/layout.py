@@ -84,7 +84,10 @@ def find_layout(rows: list[list[str]], header_row: int | None = None) -> Layout 
 
     def spans(i: int) -> bool:
         """Whether the row reaches over the columns of data, as a header does and a title does not."""
-        return sum(column < len(rows[i]) and bool(rows[i][column]) for column in filled) >= min(len(filled), 2)
+        named = sum(column < len(rows[i]) and bool(rows[i][column]) for column in filled)
+        return named >= min(len(filled), 2) or (
+            filled == (0, 1) and rows[i][0] == "" and named == 1
+        )  # as pandas writes
 
     def names_all(i: int) -> bool:
         return not comments[i] and all(kinds[i][column : column + 1] == ("text",) for column in filled)
@@ -138,7 +141,11 @@ def _names(rows: list[list[str]], header: int, first: int, shapes: list[tuple[in
     stack = [i for i in range(max(header - 3, 0), first) if any(rows[i]) and not shapes[i]]
     for titles, units in zip(stack[-2::-1], stack[::-1], strict=False):
         mostly_units = 2 * sum(is_unit(cell) for cell in rows[units] if cell) > _count(rows[units])
-        if mostly_units and _count(rows[titles]) >= max(_count(rows[units]), _count(rows[header])):
+        if (
+            mostly_units
+            and not any(shapes[titles:units])
+            and _count(rows[titles]) >= max(_count(rows[units]), _count(rows[header]))
+        ):
             pairs = zip(cells(titles), [*cells(units), *[""] * len(rows[titles])], strict=False)
             return titles, [f"{title} [{unit.strip('[]()')}]" if unit else title for title, unit in pairs]
     return header, cells(header)

@@ -13,6 +13,7 @@ from .units import parse_unit
 from .values import MISSING, UNIT_AFTER
 
 _PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+_MARKS_OF_MISSING = (-999, -999.9, -9999, -9999.9, -99999)
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -28,6 +29,9 @@ def numbers(table: Table, column: int, missing_allowed: bool = False) -> Array:
         cells = _from_text(table, column, cells)
     values = np.require(pc.cast(cells, pa.float64(), safe=False).to_numpy(), float, "W")
     values = values if factors is None else values * factors
+    if missing_allowed and (lowest := np.fmin.reduce(values)) in _MARKS_OF_MISSING:
+        marked = values == lowest
+        values[marked & ~(values[~marked] < lowest / 10).any()] = np.nan  # unless other values come near it
     if (bad := np.isinf(values) if missing_allowed else ~np.isfinite(values)).any():
         raise table.error(
             int(bad.argmax()),

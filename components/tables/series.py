@@ -58,7 +58,8 @@ def refuse_several_series(table: Table, positions: Array, among: list[int]) -> N
             alike = len(positions) / count >= 0.6 * len(np.unique(positions))
             several = alike and (own == 0).sum() <= 0.1 * repeats and (changes & (steps != 0)).any()
         else:
-            several = bool(turns) and in_blocks and own_turns <= 0.1 * turns and (own == 0).mean() < 0.3
+            explains = in_blocks or (turns > 2 and all(table.kind(column) == "text" for column in columns))
+            several = bool(turns) and explains and own_turns <= 0.1 * turns and (own == 0).mean() < 0.3
         if several:
             firsts = np.sort(np.unique(codes, return_index=True)[1])
             choices = [_choice(table, columns, [table.columns[c][row].as_py() for c in columns]) for row in firsts]

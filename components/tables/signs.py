@@ -11,9 +11,9 @@ from .headers import words
 from .options import Sign
 from .table import Table, pc
 
-_DISCHARGE = re.compile(r"dischar|\bd ?(ch|chg|chrg)\b|\bdis(ch|chg)?\b|\bentlad")
-_CHARGE = re.compile(r"\b(cc|cv|cccv|cp)?(charge|cha|chg|chrg|laden)\b")
-_MODE_COLUMN = r"mode|stat|step|type|command|action|operation|direction|phase|schritt|zustand|^(md)?$"
+_DISCHARGE = re.compile(r"dischar|\bd ?(ch|chg|chrg)\b|\bdis(ch|chg)?\b|\bentlad|放电")
+_CHARGE = re.compile(r"\b(cc|cv|cccv|cp)?(charge|cha|chg|chrg|laden)\b|充电")
+_MODE_COLUMN = r"mode|stat|step|type|command|action|operation|direction|phase|schritt|zustand|类型|状态|^(md)?$"
 _CLEAR_SHARE = 0.8
 
 
@@ -91,4 +91,4 @@ def discharge_positive(table: Table, values: Array, given: Sign | None, directio
         else "as `sign` says" + f", though {witness} shows the opposite" * bool(shown)
     )
     table.notes.append(f"sign: a {sign.partition('_')[0]} is positive in the file, {why}")
-    return -values if sign == "charge_positive" else values
+    return 0.0 - values if sign == "charge_positive" else values

@@ -15,6 +15,7 @@ from ...protocols import InputError
 from ...protocols.errors import suggest
 from ...protocols.text import marked_encoding
 from .block import keep_data
+from .day_rows import unfold_days
 from .layout import Layout, find_layout, find_separator, split_line
 from .matlab import matlab_tables
 from .options import TableOptions, TimeOptions
@@ -60,7 +61,7 @@ def read_table(path: Path, options: TableOptions, single_column_allowed: bool = 
             table = _read_matlab(path, options)
         else:
             table = _read_text(path, start, options, single_column_allowed)
-        return keep_series(table)
+        return unfold_days(keep_series(table))
     except (OSError, pa.ArrowException) as error:
         raise InputError(f"{path} cannot be read: {error}. Check that it is a whole, readable table.") from None
 

@@ -14,7 +14,7 @@ from .stamps import DAY_S, Field, clock_seconds, date_seconds, is_compact_date, 
 from .table import Table, pc
 from .values import INTERVAL_MARK, kind_of
 
-TIME_WORDS = r"time|zeit|\b(temps|tiempo|elapsed|date|datum|stamp|epoch|unix|hours?|minutes?|seconds?|t\b)"
+TIME_WORDS = r"time|zeit|\b(temps|tiempo|elapsed|date|datum|stamp|epoch|unix|hours?|minutes?|seconds?|x value|t\b)"
 WHOLE_TEST = r"\b(test|total|run|prog|elapsed)"
 _ONE_STEP = r"\b(step|cyc|schritt|relative|remaining)"
 _END = r"\b(end|bis\b|to\b|until|stop|fin)"
@@ -22,7 +22,7 @@ _PARTS = {
     "year": r"^(year|yr|yyyy|jahr)$",
     "month": r"^(month|mon?|monat)$",
     "day": r"^(days?|dy|tag|day of (the )?(month|year)|doy)$",
-    "hour": r"^(hour|hr|he|stunde|hour (ending|beginning|of (the )?day))$",
+    "hour": r"^(hour|hr|he|stunde|hora|heure|hour (ending|beginning|of (the )?day))$",
     "minute": r"^(minute|min)$",
     "second": r"^(second|sec)$",
 }

@@ -54,8 +54,9 @@ def read_timeline(table: Table, options: TimeOptions, values: list[int]) -> Time
     seconds, lengths_s = chosen.seconds, chosen.lengths_s
 
     days_only = is_calendar(chosen.source) and chosen.repeats and not (seconds % DAY_S).any()
-    others = [column for column in range(len(table.names)) if column not in (*values, *columns_of(chosen.source))]
-    refuse_several_series(table, seconds, [c for c in others if not (days_only and table.kind(c) == "number")])
+    numeric = table.of_kind("number")
+    not_labels = {*values, *columns_of(chosen.source), *(numeric if days_only else table.measuring(numeric, "time"))}
+    refuse_several_series(table, seconds, [column for column in range(len(table.names)) if column not in not_labels])
     if chosen.falls:
         order = _sort(table, chosen, label)
         seconds, lengths_s = seconds[order], None if lengths_s is None else lengths_s[order]

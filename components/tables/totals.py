@@ -50,6 +50,8 @@ def _follows(values: Array, flows: Array) -> bool:
     """Whether the column's steps, and not its values, are in proportion to the flows."""
     steps, flows = np.abs(np.diff(values)), np.abs(flows)
     rows = (steps > 0) & (np.abs(values[1:]) > 0) & (flows > 0)
+    if len(values) <= 3:  # too few to compare, but a cycler counts from 0
+        return bool(values[0] == 0 and rows.all())
     if rows.sum() < 3:
         return False
     of_steps, of_values = (

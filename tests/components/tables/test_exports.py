@@ -174,6 +174,37 @@ EXPORTS = [
         (4, 5400, 3000),
     ),
     ("a rising use", "t (h),Usage (Wh)\n" + rows("{},{}", range(9), range(9)), {}, (9, 32400, 36)),
+    ("pandas", ",power_W\n2020-01-01 00:00:00,1\n2020-01-01 01:00:00,1\n", {}, (2, 3600, 1)),
+    ("a mark for a missing value", "t,W\n0,1800\n1,-9999\n2,1800\n", {"gaps": "bridge"}, (3, 2, 1)),
+    ("a value like that mark", "t,W\n0,-801\n2,-999\n", {}, (2, 2, -0.5)),
+    (
+        "hours cut off",
+        "Time,W\n" + rows("{}.0,1200", ["59:58", "59:59", "00:00", "00:01"]),
+        {"time_unit": "min"},
+        (4, 3, 1),
+    ),
+    (
+        "NSRDB",
+        "Source,ID,City,Lat,Lon,Zone\nNSRDB,1,-,39.7,-105.1,-7\nYear,Month,Day,Hour,Minute,W\n"
+        + rows("2017,1,1,{},0,1", range(3)),
+        {},
+        (3, 7200, 2),
+    ),
+    (
+        "a title for each day",
+        rows("Data for 2020-01-0{0}\nPeriod,kWh\n2020-01-0{0} 00:00 to 2020-01-0{1} 00:00,1\n", "123", "234"),
+        {},
+        (3, 3 * 86400, 3000),
+    ),
+    (
+        "a line for each day",
+        "Kind,Date,"
+        + ",".join(f"{h % 24}:00" for h in range(1, 25))
+        + ",Total\n"
+        + rows("{},2025-03-1{}" + ",{}" * 24 + ",24", ["use", "solar"] * 3, "445566", *[[1, 9] * 3] * 24),
+        {"unit": "kWh", "where": "{Kind: use}"},
+        (72, 72 * 3600, 72000),
+    ),
     ("subtotals", "t,W\n0,3600\n1,3600\nSubtotal,7200\n2,3600\nMean,3600\n", {}, (3, 2, 2)),
     (
         "Neware",

@@ -8,7 +8,11 @@ from ..protocols.validation import validate
 
 
 def describe_profile(path: str | os.PathLike[str], **options: Any) -> dict[str, Any]:
-    """The options are the keys of a `file` profile. Raises `InputError` where the file needs one."""
+    """Reads a demand file as a run would. The options are the keys of a `file` profile, such as `unit="kW"`.
+
+    Returns its `rows`, `duration_s`, `energy_Wh`, `peak_W`, `min_W` and `max_W`, and `notes` on what was decided.
+    Raises `InputError`, naming the option that settles it, where the file can be read in two ways.
+    """
     from ..components.demand.profile_file import read_profile  # loads pyarrow
 
     series, rows, _, notes = read_profile(validate(FileProfile, {**options, "path": path}))

@@ -106,7 +106,7 @@ def _spacing(table: Table, timeline: Timeline) -> tuple[Array, float, bool]:
         )
     steps_s = np.diff(timeline.starts_s)
     usual_s = usual_step(steps_s)
-    return steps_s, usual_s, usual_s > 0 and np.mean(np.abs(steps_s - usual_s) <= 0.01 * usual_s) >= 0.9
+    return steps_s, usual_s, bool(usual_s > 0 and np.mean(np.abs(steps_s - usual_s) <= 0.01 * usual_s) >= 0.9)
 
 
 def _from_intervals(table: Table, options: FileProfile, timeline: Timeline, powers_W: Array) -> Segments:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .layout import COMMENT_MARKS, Layout, is_comment
 from .options import TimeOptions
-from .table import Table, counted, pc
+from .table import Table, counted, either, pc
 from .values import is_value, kind_of
 
 _TAIL_ROWS = 60
@@ -26,7 +26,7 @@ def keep_data(table: Table, layout: Layout, surplus: Any = None) -> Table:
         zip(places, map(list, zip(*(c.filter(odd).to_pylist() for c in table.columns), strict=True)), strict=True)
     )
     reasons = {place: reason for place, row in rows.items() if (reason := _reason(table, layout, row))}
-    end = _end_of_table(table, layout, rows, reasons)
+    end = _Ending(table, layout, rows, reasons).place()
     table.remarks += [row for place, row in rows.items() if place >= end and row[0]]
     reasons = {place: reason for place, reason in reasons.items() if place < end}
 
@@ -41,6 +41,8 @@ def keep_data(table: Table, layout: Layout, surplus: Any = None) -> Table:
             table.notes.append(
                 f"left out {counted(len(found), 'line')} {reason}, from line {table.lines[found[0]]} ('{start}')"
             )
+    if end and (empty := table.lines[end - 1] - table.lines[0] + 1 - end + len(by_reason["empty"])):
+        table.notes.append(f"left out {counted(empty, 'empty line')} among the data")
     if surplus is not None and (too_long := pc.not_equal(surplus, "").to_numpy() & kept).any():
         raise table.error(
             int(too_long.argmax()),
@@ -85,39 +87,47 @@ def _reason(table: Table, layout: Layout, row: list[str]) -> str | None:
     return "of totals" if _TOTALS.match(start) else None
 
 
-def _end_of_table(table: Table, layout: Layout, rows: dict[int, list[str]], reasons: dict[int, str]) -> int:
-    """The place of the first row of the footer, or of another table."""
-    key, end = layout.filled[0], len(table.lines)
+class _Ending:
+    """Finds where the table ends, from the odd rows and the reasons for which some of them are no data."""
 
-    def apart(place: int) -> bool:
-        return place > 0 and (table.lines[place] - table.lines[place - 1] > 1 or reasons.get(place - 1) == "empty")
+    def __init__(self, table: Table, layout: Layout, rows: dict[int, list[str]], reasons: dict[int, str]) -> None:
+        self._table, self._layout, self._rows, self._reasons = table, layout, rows, reasons
 
-    def is_data(place: int) -> bool:
-        return place not in rows or (place not in reasons and is_value(rows[place][key]))
+    def place(self) -> int:
+        """The place of the first row of the footer, or of another table."""
+        end = self._next_table()
+        last = next((place for place in reversed(range(end)) if self._is_data(place)), -1)
+        below = (place for place in range(last + 1, end) if place not in self._reasons)
+        return next((place for place in below if self._stands_apart(place) or not self._is_broken_data(place)), end)
 
-    def is_text(place: int) -> bool:
-        return place in rows and place not in reasons and not is_value(rows[place][key])
+    def _next_table(self) -> int:
+        table, header_row, end = self._table, self._layout.header_row, len(self._table.lines)
+        for place, row in self._rows.items():
+            is_header = self._is_text(place) and sum(map(bool, row)) > 1 and not any(map(is_value, row))
+            has_data = any(self._is_data(later) for later in range(place + 1, min(place + 3, end)))
+            if is_header and has_data and (self._stands_apart(place) or self._is_text(place - 1)):
+                if table.options.header_line:
+                    return place
+                lines = [table.lines[place]] if header_row is None else [header_row + 1, table.lines[place]]
+                raise table.error(place, f"another table starts here. Set `header_line` to {either(map(str, lines))}.")
+        return end
 
-    for place, row in rows.items():
-        is_header = is_text(place) and sum(map(bool, row)) > 1 and not any(map(is_value, row))
-        follows = any(is_data(later) for later in range(place + 1, min(place + 3, end)))
-        if is_header and follows and (apart(place) or is_text(place - 1)):
-            if table.options.header_line is None and layout.header_row is not None:
-                raise table.error(
-                    place,
-                    f"another table starts here. Set `header_line` to {layout.header_row + 1} or {table.lines[place]}.",
-                )
-            end = place if table.options.header_line else end
-            break
+    def _stands_apart(self, place: int) -> bool:
+        lines = self._table.lines
+        return place > 0 and (lines[place] - lines[place - 1] > 1 or self._reasons.get(place - 1) == "empty")
 
-    over_time = isinstance(table.options, TimeOptions)
-    last = next((place for place in reversed(range(end)) if is_data(place)), -1)
-    for place in range(last + 1, end):
-        # A last row whose first value is missing or mistyped is still data, to be reported. Over time, a lone
-        # value with no time is a total.
-        cell = rows[place][key]
-        enough = sum(any(map(str.isalnum, each)) for each in rows[place]) > (kind_of(cell) == "text" or over_time)
-        broken = enough and (kind_of(cell) != "text" or re.match(r"\W?\d", cell))
-        if place not in reasons and (apart(place) or not broken):
-            return place
-    return end
+    def _is_data(self, place: int) -> bool:
+        return place not in self._reasons and not self._is_text(place)
+
+    def _is_text(self, place: int) -> bool:
+        row = self._rows.get(place)
+        return row is not None and place not in self._reasons and not is_value(row[self._layout.filled[0]])
+
+    def _is_broken_data(self, place: int) -> bool:
+        """A last row whose first value is missing or mistyped is kept, to be refused by its line."""
+        row = self._rows[place]
+        key = row[self._layout.filled[0]]
+        if not isinstance(self._table.options, TimeOptions):
+            return any(map(is_value, row)) or (kind_of(key) != "text" and any(map(str.isalnum, row[0])))
+        # A value with a word or with nothing for its time is a total.
+        return sum(map(bool, row)) > 1 and (kind_of(key) != "text" or bool(re.match(r"\W?\d", key)))

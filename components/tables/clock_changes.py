@@ -67,7 +67,7 @@ def in_skipped_hour(local_s: Array, blank: np.ndarray, timezone: str | None) -> 
     edges = np.flatnonzero(np.diff(blank, prepend=False, append=False))
     for first, after in zip(edges[::2], edges[1::2], strict=True):
         if after < len(blank) and local_s[after] - local_s[first] == 3600:
-            inside = (local_s[first], local_s[after] - 1)  # the two readings of a skipped time differ
+            inside = local_s[[first, after]] - (0, 1)  # the two readings of a skipped time differ
             zones = _zones(timezone).values()
             skipped[first:after] = any(all(_change_s(zone, at, at) > 0 for at in inside) for zone in zones)
     return skipped

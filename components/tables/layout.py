@@ -1,6 +1,7 @@
 """Finds the separator, the header and the first row of data in the first lines of a table."""
 
 import csv
+import itertools
 import re
 from collections import Counter
 from typing import NamedTuple
@@ -65,87 +66,100 @@ def find_separator(
 
 def find_layout(rows: list[list[str]], header_row: int | None = None) -> Layout | None:
     """None when no row holds a value. With `header_row`, the table is the one under that row."""
-    kinds = [tuple(map(kind_of, row)) for row in rows]
-    shapes = [tuple(i for i, kind in enumerate(row) if kind in VALUE_KINDS) for row in kinds]
-    among = [i for i in range(0 if header_row is None else header_row + 1, len(rows)) if shapes[i]]
-    among = [i for i in among if not is_comment(rows[i])] or [i for i in among if not is_comment(rows[i], True)]
-    if not among:
+    sample = _Sample(rows, header_row)
+    if not sample.data:
         return None
-    if header_row is not None:
-        among = among[: next((n for n, i in enumerate(among) if i - among[0] > n + 1), len(among))]
-
-    def form(i: int) -> tuple[tuple[int, ...], bool]:
-        return shapes[i], kinds[i][0] == "text"
-
-    counts = Counter(map(form, reversed(among)))
-    filled, labelled = max(counts, key=lambda each: counts[each] * len(each[0]))
-    data = [i for i in among if set(shapes[i]) >= set(filled) and form(i)[1] == labelled]
-    comments = [is_comment(row, labelled) for row in rows]
-
-    def spans(i: int) -> bool:
-        """Whether the row reaches over the columns of data, as a header does and a title does not."""
-        named = sum(column < len(rows[i]) and bool(rows[i][column]) for column in filled)
-        return named >= min(len(filled), 2) or (
-            filled == (0, 1) and rows[i][0] == "" and named == 1
-        )  # as pandas writes
-
-    def names_all(i: int) -> bool:
-        return not comments[i] and all(kinds[i][column : column + 1] == ("text",) for column in filled)
-
-    # A line of a preamble can look like data. The header below it gives that away.
-    later = [i for i in range(data[0], data[len(data) // 2]) if not shapes[i] and names_all(i)]
-    if later and header_row is None and not any(not shapes[i] and names_all(i) for i in range(data[0])):
-        data = [i for i in data if i > later[-1]]
-    first = data[0]
-
-    above = [i for i in range(first - 1, -1 if header_row is None else header_row, -1) if any(rows[i])]
-    plain = [i for i in above if not comments[i]]
-    header = next((i for i in plain if not shapes[i] and spans(i)), header_row)
-    # Broken rows at the top of the data belong to it, to be reported and not passed over as titles.
-    while plain and shapes[plain[0]] and (header is not None or filled[0] in shapes[plain[0]]):
-        if header is not None and _has_numbers_for_names(kinds[plain[0]], labelled, plain[0] - header):
-            header = plain[0]
-            break
-        first = plain.pop(0)
-    if header is None:
-        header = next((i for i in above if i < first and spans(i) and _count(rows[i]) <= filled[-1] + 4), None)
-
-    widths = Counter(len(rows[i]) for i in data)
-    width = widths.most_common(1)[0][0]
-    names: list[str] = []
-    if header is not None:
-        header, names = _names(rows, header, first, shapes)
-        if len(names) == width - 1 and ("date", "clock") in [kinds[first][:2]] and _count(names) == len(names):
-            names = [names[0], *names]  # one name over a date and a time of day that a space has parted
-    fits = all(names[column : column + 1] not in ([], [""]) for column in filled) and _count(names) <= width + 1
-    fits = fits and not any(re.search(r"[\t;]|,\S", name) for name in names)
-    digits = sum(char.isdigit() for i in data for column in filled for char in rows[i][column])
-    return Layout(first, header, names + [""] * (width - len(names)), filled, labelled, data, fits, digits)
+    header, first = sample.header_and_first_row()
+    header, names = (None, []) if header is None else sample.names(header, first)
+    width = Counter(len(rows[i]) for i in sample.data).most_common(1)[0][0]
+    if _count(names) == len(names) == width - 1 and sample.kinds[first][:2] == ("date", "clock"):
+        names = [*names[:1], *names]  # one name over a date and a time of day that a space has parted
+    names += [""] * (width - len(names))
+    fits = (
+        all(names[column] for column in sample.filled)
+        and _count(names) <= width + 1
+        and not any(re.search(r"[\t;]|,\S", name) for name in names)
+    )
+    digits = sum(char.isdigit() for i in sample.data for column in sample.filled for char in rows[i][column])
+    return Layout(first, header, names, sample.filled, sample.labelled, sample.data, fits, digits)
 
 
 def _count(row: list[str]) -> int:
     return sum(map(bool, row))
 
 
-def _has_numbers_for_names(kinds: tuple[str, ...], labelled: bool, below_title: int) -> bool:
-    """As in `SoC,10,25,40`, some way under a title."""
-    return not labelled and kinds[0] == "text" and below_title > 1 and len(kinds) > 2 and "empty" not in kinds
+class _Sample:
+    """The first rows of a table. Its data are those of the form that holds the most values."""
 
+    def __init__(self, rows: list[list[str]], given_header: int | None) -> None:
+        self._rows, self._given_header = rows, given_header
+        self.kinds = [tuple(map(kind_of, row)) for row in rows]
+        self._values = [tuple(i for i, kind in enumerate(row) if kind in VALUE_KINDS) for row in self.kinds]
+        forms = {i: (self._values[i], self.kinds[i][0] == "text") for i in self._rows_with_values()}
+        counts = Counter(reversed(forms.values()))
+        self.filled: tuple[int, ...]
+        self.filled, self.labelled = max(counts, key=lambda form: counts[form] * len(form[0]), default=((0,), False))
+        self.data = [i for i, form in forms.items() if set(form[0]) >= set(self.filled) and form[1] == self.labelled]
+        if self.data and given_header is None:
+            # A line of a preamble can look like data. The file's first header, below it, gives that away.
+            headers = [i for i in range(self.data[len(self.data) // 2]) if self._names_every_column(i)]
+            if headers and headers[0] > self.data[0]:
+                self.data = [i for i in self.data if i > headers[-1]]
 
-def _names(rows: list[list[str]], header: int, first: int, shapes: list[tuple[int, ...]]) -> tuple[int, list[str]]:
-    """The row of names, and the names with the units that stand in a row of their own."""
+    def _rows_with_values(self) -> list[int]:
+        rows, given = self._rows, self._given_header
+        found = [i for i in range(0 if given is None else given + 1, len(rows)) if self._values[i]]
+        found = [i for i in found if not is_comment(rows[i])] or [i for i in found if not is_comment(rows[i], True)]
+        return found if given is None else [i for n, i in enumerate(found) if i - found[0] <= n + 1]
 
-    def cells(i: int) -> list[str]:
-        return [rows[i][0].lstrip("#/%~ "), *rows[i][1:]]
+    def _is_plain(self, i: int) -> bool:
+        return not is_comment(self._rows[i], self.labelled)
 
-    stack = [i for i in range(max(header - 3, 0), first) if any(rows[i]) and not shapes[i]]
-    for titles, units in zip(stack[-2::-1], stack[::-1], strict=False):
-        mostly_units = 2 * sum(is_unit(cell) for cell in rows[units] if cell) > _count(rows[units])
-        if (
-            mostly_units
-            and not any(shapes[titles:units])
-            and _count(rows[titles]) >= max(_count(rows[units]), _count(rows[header]))
-        ):
-            pairs = zip(cells(titles), [*cells(units), *[""] * len(rows[titles])], strict=False)
-            return titles, [f"{title} [{unit.strip('[]()')}]" if unit else title for title, unit in pairs]
-    return header, cells(header)
+    def _names_every_column(self, i: int) -> bool:
+        named = all(self.kinds[i][column : column + 1] == ("text",) for column in self.filled)
+        return named and not self._values[i] and self._is_plain(i)
+
+    def _spans(self, i: int) -> bool:
+        """Whether the row reaches over the columns of data, as a header does and a title does not."""
+        row = self._rows[i]
+        named = sum(column < len(row) and bool(row[column]) for column in self.filled)
+        unnamed_index = self.filled == (0, 1) and not row[0]  # as pandas writes it
+        return named >= min(len(self.filled) - unnamed_index, 2)
+
+    def _has_numbers_for_names(self, i: int) -> bool:
+        """As in `SoC,10,25,40`."""
+        kinds = self.kinds[i]
+        return not self.labelled and kinds[0] == "text" and len(kinds) > 2 and "empty" not in kinds
+
+    def header_and_first_row(self) -> tuple[int | None, int]:
+        first, given = self.data[0], self._given_header
+        above = [i for i in range(first - 1, -1 if given is None else given, -1) if any(self._rows[i])]
+        plain = list(filter(self._is_plain, above))
+        header = next((i for i in plain if not self._values[i] and self._spans(i)), given)
+        # Broken rows at the top of the data belong to it, to be reported and not passed over as titles.
+        for i in plain:
+            if not self._values[i] or (header is None and self.filled[0] not in self._values[i]):
+                break
+            if header is not None and i > header + 1 and self._has_numbers_for_names(i):
+                return i, first
+            first = i
+        if header is None:  # it may stand in a comment, where prose has far more cells than there are columns
+            short = (i for i in above if i < first and _count(self._rows[i]) <= self.filled[-1] + 4)
+            header = next(filter(self._spans, short), None)
+        return header, first
+
+    def names(self, header: int, first: int) -> tuple[int, list[str]]:
+        """The row of names, and the names with the units that may stand in a row of their own."""
+        rows = self._rows
+
+        def cells(i: int) -> list[str]:
+            return [cell.lstrip("#/%~ ") for cell in rows[i][:1]] + rows[i][1:]
+
+        stack = [i for i in range(max(header - 3, 0), first) if any(rows[i])]
+        for titles, units in reversed(list(itertools.pairwise(stack))):
+            mostly_units = 2 * sum(is_unit(cell) for cell in rows[units] if cell) > _count(rows[units])
+            titled = _count(rows[titles]) >= max(_count(rows[units]), _count(rows[header]))
+            if mostly_units and titled and not self._values[titles] and not self._values[units]:
+                pairs = zip(cells(titles), itertools.chain(cells(units), itertools.repeat("")), strict=False)
+                return titles, [f"{title} [{unit.strip('[]()')}]" if unit else title for title, unit in pairs]
+        return header, cells(header)

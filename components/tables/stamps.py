@@ -181,7 +181,7 @@ def _add_days(table: Table, field: Field, of_day_s: Array, day_first: bool | Non
         cure = f"Set `day_first` to {str(not day_first).lower()}." if other else "Mend the line."
         raise table.error(int((places == bad).argmax()), f"'{days[bad][:40]}' is not a date, in {label}. {cure}")
     # Within one day the order makes no difference.
-    if len(valid) == 2 and not np.array_equal(*(np.diff(readings[order]) for order in valid)):
+    if len(valid) == 2 and np.ptp(readings[True] - readings[False]):
         valid = [order for order in valid if _runs_through_midnight(readings[order][places] + of_day_s)]
         if len(valid) != 1:
             raise table.error(

@@ -50,6 +50,7 @@ def timelike(table: Table) -> list[int]:
     """The columns of numbers whose name or unit says that they are a time, or a part of a date."""
     numeric = table.of_kind("number")
     units = {column: stated for column in numeric if (stated := table.stated_unit(column)) and stated.unit}
+    # `time_m` is a time too, whose unit will be asked for.
     found = {column for column in table.named(numeric, TIME_WORDS) if column not in units or units[column].text == "m"}
     found |= {column for column, stated in units.items() if stated.quantity == "time"}
     found |= set(table.named(numeric, "|".join(_PARTS.values())))
@@ -134,11 +135,10 @@ def _follows(table: Table, start: int, end: int) -> bool:
 
 
 def _has_time_of_day(date: Field) -> bool:
-    texts = [str(cell) for cell in date.cells[:100].to_pylist()]
-    return any(
-        re.search(r"(?<![-+\d:])(?!0?0:00(:00)?(\.0+)?(?![\d:.]))\d+:\d\d|^\d{9}|\d[T_ :]\d{2,6}Z?$", text)
-        for text in texts
-    )
+    """Other than midnight, which spreadsheets write after a bare date."""
+    texts = (re.sub(r"12:00(:00)?\W?AM", "", str(cell)) for cell in date.cells[:100].to_pylist())
+    clocks = (re.search(r"(?<=^\d{8})\D?\d+|\d+:\d\d[\d:.]*", text) for text in texts)
+    return any(clock and re.search("[1-9]", clock[0]) for clock in clocks)
 
 
 def _time_of_day(table: Table, clocks: list[Field], parts: dict[str, Field]) -> Source:

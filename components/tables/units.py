@@ -100,7 +100,7 @@ _UNITS = (
 def _symbols() -> tuple[dict[str, Unit], dict[str, Unit]]:
     """Every unit of one word: as it is spelt, and in lower case."""
     kelvin = _DIMENSIONS["temperature"]
-    exact = dict.fromkeys(("C", "°C", "celsius"), Unit(1, kelvin, ZERO_CELSIUS_K))
+    exact: dict[str, Unit] = dict.fromkeys(("C", "°C", "celsius"), Unit(1, kelvin, ZERO_CELSIUS_K))
     exact |= dict.fromkeys(("°F", "fahrenheit"), Unit(5 / 9, kelvin, ZERO_CELSIUS_K - 32 * 5 / 9))
     for spellings, size, quantity, prefixes in _UNITS:
         dimension = _DIMENSIONS.get(quantity, ((quantity, 1),))

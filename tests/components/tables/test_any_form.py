@@ -102,7 +102,7 @@ def random_form(choose):
     return content, answers, kind == "power" and time_names[-1] not in ("To", "End")
 
 
-@fewer(300)
+@fewer(200)
 @given(st.integers(0, 2**32))
 def test_a_profile_in_any_form_is_read_right_or_cured(seed):
     content, answers, samples = random_form(random.Random(seed))

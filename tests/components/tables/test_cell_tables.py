@@ -93,6 +93,7 @@ def test_a_curve(key, content, answers, expected):
         ("SoC,OCV (V)\n#DIV/0!,3.0\n0.1,3.4\n0.5,3.7\n1,4.2\n", "line 2: '#DIV/0!'"),
         ("SoC,OCV (V)\n0,3.0\n0.5,3.7\n#DIV/0!,4.2\n", "line 4: '#DIV/0!'"),
         ("SoC,OCV (V)\n0,3.0\n0.5,3.7\n,4.2\n", "line 4: the SoC or its value is missing"),
+        ("SoC,OCV (V)\n0,3.0\n0.5,3.7\nfull,4.2\n", "line 4: 'full' in 'SoC' is not a number"),
         ("Capacity (Ah),Voltage (V)\n0,3.0\n1.5,3.7\n3.0,4.2\n", "is in Ah, and an SoC is a fraction"),
         ("Q,Voltage (V)\n0,3.0\n1.5,3.7\n3.0,4.2\n", "ends at 3, so it is no SoC"),
         ("Discharged (%),Voltage (V)\n0,4.2\n50,3.7\n100,3.0\n", "an OCV rises with the SoC"),

@@ -205,6 +205,7 @@ EXPORTS = [
         {"unit": "kWh", "where": "{Kind: use}"},
         (72, 72 * 3600, 72000),
     ),
+    ("midnight after each date", "Date,Time,W\n" + rows("3/14/2025 12:00:00 AM,{}:00,1", [10, 11]), {}, (2, 3600, 1)),
     ("subtotals", "t,W\n0,3600\n1,3600\nSubtotal,7200\n2,3600\nMean,3600\n", {}, (3, 2, 2)),
     (
         "Neware",

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from ..results.under_way import event_text, is_trip
-from ..results.verdict import failure, outcome, verdict
+from ..results.verdict import dangers, failure, outcome, verdict
 from .output import say, show_findings
 
 if TYPE_CHECKING:
@@ -13,7 +13,7 @@ _EVENTS_SHOWN = 5
 
 
 def show_run(run: "Run", quiet: bool = False) -> None:
-    """The verdict, unless `quiet`. The cause of a failure is given once, as the last line on stderr."""
+    """The verdict, unless `quiet`. The cause of a failure is given once, on stderr, as is a rig's danger."""
     summary = run.summary
     if not quiet:
         say(summary["name"], "bold")
@@ -30,3 +30,5 @@ def show_run(run: "Run", quiet: bool = False) -> None:
             say(f"Report:  {report}")
     if run.status in ("failed", "interrupted"):
         say("\n".join(filter(None, (summary["traceback"], f"packloop: {failure(summary)}"))), "red", stderr=True)
+    for danger in dangers(summary):
+        say(f"packloop: {danger}", "bold red", stderr=True)

@@ -1,6 +1,7 @@
 """What a run's summary says, in plain words, for the terminal, the report and notebooks."""
 
 import math
+import shlex
 from collections.abc import Iterator
 from html import escape
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
@@ -23,6 +24,7 @@ _MOST_TRACKING_ERROR = 0.1  # of the demand, both as RMS
 _MOST_BUS_ERROR = 0.05  # of the rated voltage
 _MOST_LOSS = 0.25  # of the energy that passed the bus
 _MOST_MISSED = 0.01  # of the deadlines
+_UNSAFE = ("THE RIG MAY STILL BE POWERED", "the converters did not confirm the zero")
 _LIMITED = {
     "soc": ("SoC", "fraction"),
     "current_A": ("current", "A"),
@@ -91,9 +93,16 @@ def failure(summary: Summary) -> str:
     return f"the rig TRIPPED: {trip['cause']}" if is_trip else summary["reason"]
 
 
+def dangers(summary: Summary) -> list[str]:
+    """What the bridge logged of power that it could not switch off, unless the run's `reason` says it already."""
+    texts = dict.fromkeys(event["text"] for event in summary["events"] if event["component"] == "plant")
+    unsafe = [text for text in texts if text.startswith(_UNSAFE)]
+    return [text for text in unsafe if text not in summary["reason"]]
+
+
 def _resumption(run: "Run") -> Iterator[Finding]:
     if run.status in ("failed", "interrupted") and any((run.folder / CHECKPOINTS).glob("*.checkpoint")):
-        yield Finding("To go on", f"packloop resume {run.folder}")
+        yield Finding("To go on", f"packloop resume {shlex.quote(str(run.folder))}")
 
 
 def _stopped_as_asked(run: "Run") -> bool:
@@ -114,6 +123,7 @@ def _rig(summary: Summary) -> Iterator[Finding]:
         trip = status["trip"]
         cause = f": {trip['cause']}" if trip and trip["cause"] not in summary["reason"] else ""
         yield Finding("Rig", f"{which}. Last known as {status['rig']}{cause}.", "bad" if trip else "fact")
+    yield from (Finding("Rig", f"{text[0].upper()}{text[1:]}.", "bad") for text in dangers(summary))
 
 
 def _demand(run: "Run") -> Finding:
@@ -255,7 +265,7 @@ def _energy(summary: Summary) -> Finding:
 def _cells(summary: Summary, names: CellNames) -> Iterator[Finding]:
     if empty := summary["first_empty"]:
         when = f"{quantity(empty['time_s'], 's')} and {quantity(empty['delivered_Wh'], 'Wh')}"
-        yield Finding("First empty", f"The first to be empty was {names[empty['cell']]}, after {when} delivered.")
+        yield Finding("First empty", f"The first to be empty was {names[empty['cell']]}, after {when} delivered, net.")
     if health := summary.get("soh"):
         left = quantity_range(health["min"], health["max"], "fraction")
         text = f"The {names.noun}s end at {left} of their first capacity."

@@ -181,3 +181,10 @@ def test_an_event_after_the_end_is_a_warning():
     run = fused({"plant.events": [{"time_s": 99, "cell": 1, "kind": "bypass"}]} | EQUAL, report=True)
     mark, text = said(run)["Warning"]
     assert mark == "warning" and "99 s" in text and '<tr class="warning">' in (run.folder / "report.html").read_text()
+
+
+def test_a_rig_that_may_still_be_powered_is_the_last_word_however_the_run_ended(capsys):
+    run, danger = fused(EQUAL), "THE RIG MAY STILL BE POWERED: the port is gone. Use the emergency stop"
+    run.summary |= {"status": "interrupted", "events": [{"time_s": 1.0, "component": "plant", "text": danger}]}
+    show_run(run, quiet=True)
+    assert capsys.readouterr().err.endswith(f"packloop: {danger}\n") and said(run)["Rig"] == ("bad", f"{danger}.")

@@ -9,7 +9,7 @@ from .drawing.chart import Chart, Level
 from .recorded import Contents, Recorded
 
 _CHARTS: dict[str, tuple[str, Callable[[Recorded], Contents]]] = {
-    "power": ("Demand, forecast and delivered power", pack_charts.power),
+    "power": ("Demand and delivered power", pack_charts.power),
     "grid": ("The site's load and the grid's power", pack_charts.grid),
     "typical-day": ("Power on a typical day", pack_charts.typical_power),
     "typical-day-soc": ("SoC on a typical day", pack_charts.typical_soc),

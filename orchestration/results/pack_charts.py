@@ -19,13 +19,14 @@ def _power_axis(data: Recorded) -> Axis:
 
 def power(data: Recorded) -> Contents:
     pack, time_s = data.pack, data.pack["time_s"]
-    fell_short = bool((np.abs(pack["unmet_W"]) > 0).any())
     traces: list[Trace] = [
-        Line("demand", time_s, pack["demand_W"], ORANGE, width=5, envelope=fell_short),
+        Line("demand", time_s, pack["demand_W"], ORANGE, width=5, envelope=False),
         Line("delivered", time_s, pack["delivered_W"], BLUE, width=1.6),
-        Line("forecast", time_s, pack["forecast_W"], BLACK, dash="dash", width=1, envelope=False),
-        *[Line("unmet", time_s, pack["unmet_W"], RED, width=1)] * fell_short,
     ]
+    if not data.has("site_W"):  # whose forecast includes all the charge on offer, taken or not
+        traces.append(Line("forecast", time_s, pack["forecast_W"], BLACK, dash="dash", width=1, envelope=False))
+    if (short := np.abs(pack["unmet_W"]) > 0).any():
+        traces.append(Line("unmet", time_s[short], pack["unmet_W"][short], RED, dash="points", width=1.2))
     return Contents(_power_axis(data), traces, "Positive in discharge.")
 
 
@@ -80,7 +81,8 @@ def bus(data: Recorded) -> Contents:
 
 def correction(data: Recorded) -> Contents:
     line = Line("added to the forecast", data.pack["time_s"], data.pack["correction_W"], GREEN)
-    return Contents(Axis("Power", "W", NOISE * data.peak_W), [line])
+    note = "It includes the charge that was on offer and that a full pack declined." * data.has("site_W")
+    return Contents(Axis("Power", "W", NOISE * data.peak_W), [line], note)
 
 
 def theta(data: Recorded) -> Contents:
@@ -95,7 +97,7 @@ def theta(data: Recorded) -> Contents:
         lines.append(replace(line, envelope=False))
         if np.isfinite(spread).any():
             bands.append(Band(line.name, line.x, mean - spread, mean + spread, line.colour, legend=False))
-    note = "The shading covers the ensemble's mean ± one standard deviation." * bool(bands)
+    note = "Each is shaded to ± one standard deviation of the ensemble." * bool(bands)
     return Contents(Axis("θ", "no unit", NOISE), bands + lines, note)
 
 

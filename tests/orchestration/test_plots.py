@@ -12,7 +12,7 @@ import packloop
 from packloop.orchestration.results.drawing.chart import Axis, Band, Chart, Line
 from packloop.orchestration.results.drawing.layout import lay_out
 from packloop.orchestration.results.measures import measure_rows
-from support import fused
+from support import SMALL, fused
 
 DAY_S = 86_400
 EQUAL = {"planner.method": "equal"}
@@ -60,6 +60,13 @@ def test_a_year_of_daily_swings_is_drawn_as_each_days_mean_and_range():
     assert (layout.x.label, layout.y.label) == ("Time (days)", "Value (MW)") and "each day" in layout.note
     assert line.y == pytest.approx(1e-3 * np.arange(365), abs=2e-5)
     assert band.high[::2] - band.low[::2] == pytest.approx(4)
+
+
+def test_small_daily_swings_on_a_season_are_drawn_as_a_range_too_and_rare_points_stay():
+    time_s = np.arange(0, 365 * DAY_S, 3600.0)
+    values = 10 * np.sin(time_s / 5e6) + np.sin(2 * np.pi * time_s / DAY_S)
+    band, line, points = laid_out(Line("", time_s, values), Line("", time_s[:2], values[:2], dash="points")).traces
+    assert isinstance(band, Band) and len(line.x) == 365 and points.y.tolist() == values[:2].tolist()
 
 
 def test_rounding_noise_is_not_magnified():
@@ -156,3 +163,27 @@ def test_signals_are_plotted_and_exported_and_their_text_stays_text():
     assert exported[power].tolist() == run.signals[power].tolist() and set(exported.iloc[:, -1]) == {"'=A1"}
     matlab = scipy.io.loadmat(*packloop.export(run, "mat"), simplify_cells=True)["signals"]
     assert set(matlab[f"{air}_1".replace(".", "_")]) == {310} and fused(EQUAL).signals.empty
+
+
+def test_a_sites_peak_the_cells_health_and_the_estimates_error_show():
+    profile = {"kind": "steps", "times_s": [0, 36_000, 39_600], "powers_W": [10, 18, 10]}
+    demand = {"profile": profile, "site": {"discharge_above_W": 12, "charge_below_W": 11}}
+    plant = {"period_s": 600, "ageing": "schmalstieg-nmc", "estimator": "ekf", "sensor_noise": {"voltage_std_V": 0.005}}
+    changes = {"duration_s": 2 * DAY_S, "demand": demand, "plant": plant, "record.period_s": 600}
+    run = fused(changes | {"planner": {"method": "equal", "period_s": 600}}, report=True)
+    cell, grid = run.cells.query("cell == 2"), curves(run.plot("grid"))
+    assert (np.nanmax(grid["site"][1]), np.nanmax(grid["grid"][1])) == pytest.approx((18, 12))
+    assert curves(run.plot("health"))["cell 2"][1] == pytest.approx(100 * cell.soh, abs=1e-4) and cell.soh.min() < 1
+    error = 100 * (cell.soc_estimate - cell.soc)
+    assert curves(run.plot("soc-error"))["cell 2"][1] == pytest.approx(error, abs=1e-4) and error.abs().max() > 0.01
+    report = (run.folder / "report.html").read_text()
+    assert "peaked at 18 W and the grid&#x27;s at 12 W, so the pack cut it by 6 W" in report
+    assert all(words in report for words in (">Health<", ">SoC estimate<", "Final health (%)", "Worst SoC estimate"))
+    assert run.measures["peak_cut_W"] == pytest.approx(6) and run.measures["first_worn_out_s"] == math.inf
+
+
+def test_a_sweep_shows_as_a_table_and_its_measures_are_numbers():
+    sweep = packloop.sweep(SMALL | {"planner": {"method": "equal"}}, {"name": ["<a>"]}, jobs=1)
+    assert "<th>name=&lt;a&gt;</th>" in sweep._repr_html_() and "<td>never</td>" in sweep._repr_html_()
+    assert sweep.table.loss_Wh[0] > 0 and sweep.table.balanced_at_s.dtype == float
+    assert packloop.compare([sweep]).table.loss_Wh["name=<a>"] == sweep.table.loss_Wh[0]

@@ -11,6 +11,7 @@ from .chart import Axis, Band, Chart, Level, Line
 
 BUCKETS = 900  # about one for each pixel
 _MOST_STROKES = 300  # a line that crosses the chart's height more often than this is a solid block
+_LONG_S, _MOST_LONG_STROKES = 30 * DAY_S, 5  # over more days than these, small daily swings merge too
 _MOST_WINDOWS = 400
 _WINDOWS_S = {size_s: quantity(size_s, "s") for size_s in (1e-3, 1e-2, 0.1, 1, 10)} | {
     60: "minute",
@@ -53,8 +54,10 @@ def lay_out(chart: Chart) -> Layout:
         for index, value in enumerate(level.values)
     ]
     note, (low, high) = chart.note, _y_span(chart.y, curves + levels)
-    if chart.x.unit == "s" and any(_strokes(curve, high - low) > _MOST_STROKES for curve in curves):
-        wanted_s = (x_span[1] - x_span[0]) / _MOST_WINDOWS
+    length = x_span[1] - x_span[0]
+    strokes = max((_strokes(curve, high - low) for curve in curves if not _is_points(curve)), default=0.0)
+    if chart.x.unit == "s" and strokes > (_MOST_LONG_STROKES if length > _LONG_S else _MOST_STROKES):
+        wanted_s = length / _MOST_WINDOWS
         window_s = min((size_s for size_s in _WINDOWS_S if size_s >= wanted_s), default=max(_WINDOWS_S))
         curves = _summarised(curves, window_s)
         note = f"{note} Lines are means over each {_WINDOWS_S[window_s]}, and shading is the range within it.".strip()
@@ -72,6 +75,10 @@ def lay_out(chart: Chart) -> Layout:
 
 def _ys(curve: Line | Band) -> dict[str, Array]:
     return {"y": curve.y} if isinstance(curve, Line) else {"low": curve.low, "high": curve.high}
+
+
+def _is_points(curve: Line | Band) -> bool:
+    return isinstance(curve, Line) and curve.dash == "points"
 
 
 def _picked(curve: Line | Band, rows: slice | np.ndarray) -> Line | Band:
@@ -109,6 +116,9 @@ def _strokes(curve: Line | Band, height: float) -> float:
 def _summarised(curves: list[Line | Band], window_s: float) -> list[Line | Band]:
     bands, lines = [], []
     for curve in curves:
+        if _is_points(curve):
+            lines.append(curve)
+            continue
         # The run's last instant would be a window of its own, whose mean is not one.
         windows = np.minimum(curve.x // window_s, max(round(curve.x[-1] / window_s) - 1, 0))
         starts = np.flatnonzero(np.diff(windows, prepend=-np.inf))

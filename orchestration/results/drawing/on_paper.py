@@ -1,6 +1,7 @@
 """A chart as a Matplotlib figure, for a notebook or a paper. It needs no screen and leaves pyplot's state alone."""
 
 import io
+import itertools
 import textwrap
 from typing import Any
 
@@ -47,8 +48,8 @@ def draw(chart: Chart) -> Figure:
         axes.spines[["top", "right"]].set_visible(False)
         figure.suptitle(layout.title, x=0.01, ha="left", weight="bold", size=10)
         if named := {trace.name: artist for trace, artist in drawn if trace.legend}:
-            widths = [len(name) + 7 for name in named]
-            columns = len(named) if sum(widths) <= _LEGEND_CHARACTERS else max(_LEGEND_CHARACTERS // max(widths), 1)
+            widths = sorted((len(name) + 7 for name in named), reverse=True)
+            columns = max(sum(total <= _LEGEND_CHARACTERS for total in itertools.accumulate(widths)), 1)
             place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
             axes.legend(named.values(), named.keys(), ncols=columns, frameon=False, fontsize=8, **place)
         if layout.note:

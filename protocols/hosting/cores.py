@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import math
 import os
+import sys
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -11,7 +12,7 @@ from pathlib import Path
 
 def usable_cores() -> int:
     """How many cores this process can keep busy: those that it may run on, within its container's CPU quota."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     return max(math.ceil(min(cores, cpu_quota())), 1)
 
 
@@ -38,17 +39,20 @@ def threads_apart(count: int) -> ThreadPoolExecutor:
     numbers = itertools.count()
 
     def settle() -> None:
-        with contextlib.suppress(AttributeError, OSError):
-            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[next(numbers) :: count])
+        with contextlib.suppress(OSError):
+            if sys.platform == "linux":
+                os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[next(numbers) :: count])
 
     return ThreadPoolExecutor(count, initializer=settle)
 
 
 def share_a_core(pids: Sequence[int], others: Iterable[int]) -> None:
     """Keep these processes on the core where the first is now, and the others off it, where the system allows."""
+    if sys.platform != "linux":
+        return
     import psutil
 
-    with contextlib.suppress(AttributeError, OSError, psutil.Error):
+    with contextlib.suppress(OSError, psutil.Error):
         core = {psutil.Process(pids[0]).cpu_num()}
         for pid, cores in (dict.fromkeys(others, os.sched_getaffinity(0) - core) | dict.fromkeys(pids, core)).items():
             for thread in psutil.Process(pid).threads():

@@ -115,6 +115,14 @@ class Spread:
         order, rows = (np.concatenate(column) for column in zip(*done, strict=True))
         return rows[order.argsort()]
 
+    def here(self) -> Job:
+        """The job in this process, at the present start."""
+        self._here = self._here or self._make()
+        if self._start_here is not self._start:
+            self._here.begin(self._start)
+            self._start_here = self._start
+        return self._here
+
     def close(self) -> None:
         self.pool.close()
         if self._here:
@@ -171,10 +179,7 @@ class Spread:
         return [key]
 
     def _rows_here(self, thetas: Array) -> Array:
-        self._here = self._here or self._make()
-        if self._start_here is not self._start:
-            self._here.begin(self._start)
-            self._start_here = self._start
-        started_s, rows = time.monotonic(), self._here.rows(thetas)
+        job = self.here()
+        started_s, rows = time.monotonic(), job.rows(thetas)
         self._particle_s = (time.monotonic() - started_s) / len(thetas)  # so that slow work is not taken for a freeze
         return rows

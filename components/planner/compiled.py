@@ -50,6 +50,43 @@ def _ready(step: int, steps_s: Array, demand_W: Array, slots: np.ndarray) -> int
     return int(demand_W[step] < 0)
 
 
+@leaf
+def _memory(table: np.ndarray, given: np.ndarray, cells: int, work: np.ndarray, slots: np.ndarray) -> tuple:
+    addresses = table.ctypes.data, work.ctypes.data, slots.ctypes.data, given.ctypes.data
+    return (*addresses, table.shape[1], work.shape[1] // slots.shape[1], cells)
+
+
+@kernel
+def _share_out(
+    stages: np.ndarray,
+    table: np.ndarray,
+    given: np.ndarray,
+    cells: int,
+    work: np.ndarray,
+    slots: np.ndarray,
+    theta: Array,
+    power_W: float,
+    step_s: float,
+) -> tuple[Array, Array, bool]:
+    """The shares of one θ at the start, for discharge and for charge, and whether all are finite."""
+    memory, shares, finite = _memory(table, given, cells, work, slots), np.empty((2, cells)), True
+    for lane in range(slots.shape[1]):
+        slots[k.POWER_W, lane], slots[k.STEP_S, lane] = power_W, step_s
+        for part in range(len(theta)):
+            slots[k.THETA + part, lane] = theta[part]
+    for side in range(2):
+        _run(stages[side, _START], memory, 1)
+        _run(stages[side, _SHARE], memory, 2)
+        total = 0.0
+        for j in range(cells):
+            shares[side, j] = np.float64(work[k.PER_TOTAL, j * slots.shape[1]]) * table[k.U0, j]
+            total += shares[side, j]
+        for j in range(cells):
+            shares[side, j] /= total
+        finite &= 0 < total < np.inf
+    return shares[0], shares[1], finite
+
+
 @kernel
 def _roll_out(
     stages: np.ndarray,
@@ -66,8 +103,7 @@ def _roll_out(
 ) -> Array:
     """A line of rows for each particle. `stages` has their addresses, for discharge and for charge."""
     (steps, families), lanes, squares = weights.shape, slots.shape[1], k.THETA + thetas.shape[1]
-    addresses = table.ctypes.data, work.ctypes.data, slots.ctypes.data, given.ctypes.data
-    memory = (*addresses, table.shape[1], work.shape[1] // lanes, cells)
+    memory = _memory(table, given, cells, work, slots)
     # A particle that equals the one before it is copied, as when the ensemble gathers in a corner.
     distinct, is_new = [0], np.zeros(len(thetas), np.bool_)
     for particle in range(1, len(thetas)):
@@ -117,7 +153,7 @@ class CompiledRollouts:
             threads,
             k.THETA + len(problem.policy.parameters) + families,
         )
-        self._memories = [self._memory()]
+        self._memories = [self._new_memory()]
         self._pool = threads_apart(threads)  # starts no thread until it is used
         self._pack: Pack | None = None
         self._limits: Limits | None = None
@@ -130,7 +166,7 @@ class CompiledRollouts:
             self._limits, given[k.LIMITS : k.BAND_MARGIN] = start.limits, np.hstack(start.limits)
         _lay_out_state(start.soc, start.temperature_K, start.pack.ambient_K, table, given)
         given[k.FIT_LOW : k.SOC_PER_J + 1] = fit_curves(self._problem, start, table[k.U0 : k.R2 + 1])
-        self._course = *self._fixed, len(start.soc), start.demand_W
+        self._start, self._course = start, (*self._fixed, len(start.soc), start.demand_W)
         self._cell_steps = len(start.soc) * len(start.demand_W)
 
     def rows(self, thetas: Array) -> Array:
@@ -138,7 +174,7 @@ class CompiledRollouts:
         threads = min(self._threads, groups, groups * LANES * self._cell_steps // CELL_STEPS_PER_THREAD)
         if threads <= 1:
             return _roll_out(*self._course, *self._memories[0], thetas)
-        self._memories += [self._memory() for _ in range(threads - len(self._memories))]
+        self._memories += [self._new_memory() for _ in range(threads - len(self._memories))]
         # Small batches from one queue, so that a thread which wakes late or runs slowly holds nobody up.
         size = LANES * max(CELL_STEPS_PER_THREAD // 2 // (LANES * self._cell_steps), 1)
         firsts, found = iter(range(0, len(thetas), size)), {}
@@ -150,10 +186,16 @@ class CompiledRollouts:
         list(self._pool.map(work_through, self._memories[:threads]))
         return np.concatenate([found[first] for first in sorted(found)])
 
+    def shares(self, theta: Array, step_s: float) -> list[Array] | None:
+        """The plan's shares for either sign, to be held for `step_s`. None if the policy gives no finite ones."""
+        laid_out = self._fixed[0], self._table, self._given, len(self._start.soc), *self._memories[0]
+        *shares, finite = _share_out(*laid_out, theta, abs(self._start.demand_W[0]), step_s)
+        return shares if finite else None
+
     def close(self) -> None:
         self._pool.shutdown()
 
-    def _memory(self) -> tuple[np.ndarray, np.ndarray]:
+    def _new_memory(self) -> tuple[np.ndarray, np.ndarray]:
         """The work and the slots of one thread."""
         slots = _aligned_rows(1, self._slots * LANES)[0, : self._slots * LANES].reshape(-1, LANES)
         return _aligned_rows(k.WORK_ROWS, self._table.shape[1] * LANES), slots

@@ -11,9 +11,11 @@ import numpy as np
 
 from ...protocols import Array
 from ..compiling import kernel
+from .kalman import centre, dot, kalman_update
 from .policy import SolveError
 
-_FAR = 10.0  # λ times the costs' standard deviation, which is about 1 in a tempered step
+# Sizes of a step, as λ times the costs' standard deviation. A tempered step has about 1.
+_BOLD, _FAR = 3.0, 10.0
 
 
 class NotFinite(SolveError):
@@ -56,62 +58,6 @@ def tempering_step(costs: Array, remaining: float) -> float:
 
 
 @kernel
-def _centred(samples: Array) -> Array:
-    mean, centred = np.zeros(samples.shape[1]), np.empty_like(samples)
-    for i in range(len(samples)):
-        for j in range(len(mean)):
-            mean[j] += samples[i, j]
-    mean /= len(samples)
-    for i in range(len(samples)):
-        for j in range(len(mean)):
-            centred[i, j] = samples[i, j] - mean[j]
-    return centred
-
-
-@kernel
-def _informative(rows: Array) -> Array:
-    """Without the rows that are alike for all particles, as those of a distant limit are."""
-    kept, count = np.empty(rows.shape[1], np.int64), 0
-    for row in range(rows.shape[1]):
-        for particle in range(1, len(rows)):
-            if rows[particle, row] != rows[0, row]:
-                kept[count], count = row, count + 1
-                break
-    taken = np.empty((len(rows), count))
-    for particle in range(len(rows)):
-        for place in range(count):
-            taken[particle, place] = rows[particle, kept[place]]
-    return taken
-
-
-@kernel
-def _solve(system: Array, noise: float, right: Array) -> Array:
-    for row in range(len(system)):
-        system[row, row] += noise
-    return np.ascontiguousarray(np.linalg.solve(system, right))
-
-
-@kernel
-def kalman_update(thetas: Array, rows: Array, step: float, draws: Array) -> Array:
-    """θ += K·(0 − y − noise), with K = C_θy·(C_yy + I/λ)⁻¹ from the noise-free rows y.
-
-    K·noise has the covariance K·Kᵀ/λ, so it is made from `draws`, standard normal and shaped like `thetas`.
-    """
-    rows = _informative(rows)
-    if rows.shape[1] == 0:
-        return thetas
-    row_spread, theta_spread, noise = _centred(rows), _centred(thetas), (len(thetas) - 1) / step
-    if rows.shape[1] <= len(rows):
-        gain = _solve(row_spread.T @ row_spread, noise, row_spread.T @ theta_spread)
-    else:  # the same gain, from the smaller system
-        gain = row_spread.T @ _solve(row_spread @ row_spread.T, noise, theta_spread)
-    variances, axes = np.linalg.eigh(gain.T @ gain)
-    # The symmetric root, which does not depend on the signs that the axes happen to get.
-    root = (axes * np.sqrt(np.abs(variances) / step)) @ axes.T
-    return thetas - rows @ gain - draws @ root
-
-
-@kernel
 def onto_simplex(thetas: Array) -> Array:
     """For each θ, the nearest point with θ ≥ 0 and Σθ = 1."""
     projected = thetas.copy()
@@ -129,19 +75,31 @@ def onto_simplex(thetas: Array) -> Array:
 
 
 @kernel
-def _judge(rows: Array, remaining: float, last: bool) -> tuple[float, float, float]:
-    """The next λ, and the mean and the standard deviation of the costs. The last is not finite unless all are."""
+def _costs(rows: Array) -> Array:
     costs = np.empty(len(rows))
     for particle in range(len(rows)):
-        costs[particle] = 0.5 * np.dot(rows[particle], rows[particle])
+        costs[particle] = 0.5 * dot(rows, particle, rows, particle, rows.shape[1])
+    return costs
+
+
+@kernel
+def _judge(rows: Array, remaining: float, last: bool) -> tuple[float, float, float]:
+    """The next λ, and the mean and the standard deviation of the costs. The last is not finite unless all are."""
+    costs = _costs(rows)
     spread = costs.std()
     return remaining if last or not math.isfinite(spread) else tempering_step(costs, remaining), costs.mean(), spread
 
 
 @kernel
 def _moments(thetas: Array) -> tuple[Array, Array]:
-    spread = _centred(thetas)
-    return thetas.sum(axis=0) / len(thetas), spread.T @ spread / (len(thetas) - 1)
+    particles, parameters = thetas.shape
+    mean, spreads = np.empty(parameters), np.empty((parameters, particles))
+    covariance = np.empty((parameters, parameters))
+    for i in range(parameters):
+        mean[i] = centre(thetas, i, spreads, i)
+        for j in range(i + 1):
+            covariance[i, j] = covariance[j, i] = dot(spreads, i, spreads, j, particles) / (particles - 1)
+    return mean, covariance
 
 
 def invert(
@@ -159,7 +117,8 @@ def invert(
     """
 
     def costs_of(tried: Array) -> Array:
-        if not math.isfinite((costs := 0.5 * np.vecdot(rows := rows_of(tried), rows)).sum()):
+        costs = _costs(rows := rows_of(tried))
+        if not math.isfinite(sum(costs.tolist())):
             raise NotFinite(tried, rows)
         return costs
 
@@ -174,10 +133,21 @@ def invert(
             moved = project(kalman_update(thetas, rows, step, draws))
             far = cautious and step == remaining and step * spread > _FAR
             if far and costs_of(_moments(moved)[0][None])[0] > mean_cost:
-                shorter = [project(kalman_update(thetas, rows, size / spread, draws)) for size in (1, 3, _FAR)]
+                shorter = [project(kalman_update(thetas, rows, size / spread, draws)) for size in (1, _BOLD, _FAR)]
                 moved = shorter[costs_of(np.array([_moments(each)[0] for each in shorter])).argmin()]
         except np.linalg.LinAlgError as error:
             raise SolveError(f"the Kalman update failed: {error}") from None
         thetas = moved
         remaining -= step
     return Posterior(*_moments(thetas), iterations, thetas)
+
+
+def refine(
+    rows_of: Callable[[Array], Array], thetas: Array, project: Callable[[Array], Array], random: np.random.Generator
+) -> Posterior:
+    """One step from an ensemble that is already near the answer. It is kept short enough to need no trying out."""
+    _, _, spread = _judge(rows := rows_of(thetas), 1.0, True)
+    if not math.isfinite(spread):
+        raise NotFinite(thetas, rows)
+    thetas = project(kalman_update(thetas, rows, _BOLD / max(spread, _BOLD), random.standard_normal(thetas.shape)))
+    return Posterior(*_moments(thetas), 1, thetas)

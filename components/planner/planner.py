@@ -21,19 +21,20 @@ class Planner(Component):
     outputs = {"plan": Plan}
 
     def __init__(self, settings: PlannerSettings, context: Context) -> None:
-        from .present import state_after  # here, so that checking a scenario does not load the compiler
+        from ..compiling import pinned  # here, so that checking a scenario does not load the compiler
+        from .present import state_after
         from .solver import Solver
 
         super().__init__(settings, context)
         pack = context.pack
         self._solver = Solver(pack, context.limits, settings, seed=context.random(), log=context.log)
         self._edges_s = context.delay_s + np.concatenate(([0.0], self._solver.steps_s.cumsum()))
-        self._failing, self._plan, self._state_after = False, self._first_plan(), state_after
+        self._failing, self._plan = False, self._first_plan()
         # A steep planner rings unless it starts from where the last plan takes the cells during its delay.
         self._foresees_heat = settings.method == "cell_level" or self._solver.problem.coarse
         self._foresees = context.delay_s > 0 and (self._foresees_heat or self._solver.problem.steep)
         if self._foresees:  # this and the next compile before the clock starts
-            self._foresee(pack, context.limits, pack.initial_soc, pack.initial_temperature_K, 0.0)
+            self._state_after = pinned(state_after, pack, context.limits, *[np.empty(0)] * 3, 0.0, 0.0)
         if settings.method != "cell_level":
             with contextlib.suppress(ArithmeticError):
                 self._solver.solve(pack.initial_soc, pack.initial_temperature_K, 0.0)
@@ -42,8 +43,7 @@ class Planner(Component):
     def check(cls, settings: PlannerSettings, context: Context) -> None:
         if settings.method == "cell_level":
             require_extra("nlp", "planner.method: cell_level", "casadi")
-        compiles = settings.method == "enki" and settings.backend != "numpy" and not settings.rollout
-        if compiles and settings.policy not in POLICIES:
+        if settings.compiles and settings.policy not in POLICIES:
             trace_stages(Problem.of(settings, context.pack, context.limits))
 
     def first_outputs(self) -> Outputs:
@@ -91,7 +91,9 @@ class Planner(Component):
     def _present_pack(self, seen: Measurement) -> Pack:
         """The pack with the capacities and resistances that were learnt, or that ageing has left."""
         present = {
-            key: np.array(getattr(seen, key)) for key in ("capacity_Ah", "resistance_ohm") if len(getattr(seen, key))
+            key: np.array(getattr(seen, key), float)
+            for key in ("capacity_Ah", "resistance_ohm")
+            if len(getattr(seen, key))
         }
         return self.context.pack._replace(**present) if present else self.context.pack
 
@@ -102,5 +104,9 @@ class Planner(Component):
         self, pack: Pack, limits: Limits, soc: Array, temperature_K: Array, demand_W: float
     ) -> tuple[Array, Array]:
         shares = self._plan.discharge_shares if demand_W >= 0 else self._plan.charge_shares
-        after = self._state_after(pack, limits, soc, temperature_K, shares * demand_W, self.context.delay_s)
-        return after[0], after[1] if self._foresees_heat else temperature_K
+        # Nothing checks the compiled function's arguments, and a wrong length is the solver's to name.
+        soc, kelvin = np.ascontiguousarray(soc, float), np.ascontiguousarray(temperature_K, float)
+        if not len(shares) == len(soc) == len(kelvin) == pack.cells == len(pack.resistance_ohm):
+            return soc, kelvin
+        soc, later_K = self._state_after(pack, limits, soc, kelvin, shares, demand_W, self.context.delay_s)
+        return soc, later_K if self._foresees_heat else kelvin

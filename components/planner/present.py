@@ -41,25 +41,21 @@ def cells_at(start: Start, step_s: float) -> Cells:
 
 
 @kernel
-def _state_after(
-    pack: Pack, limits: Limits, soc: Array, temperature_K: Array, power_W: Array, step_s: float
-) -> np.ndarray:
+def state_after(
+    pack: Pack, limits: Limits, soc: Array, temperature_K: Array, shares: Array, power_W: float, step_s: float
+) -> tuple[Array, Array]:
+    """The SoCs and the temperatures once each cell has given its share for a time, within its limits."""
     after = np.empty((2, len(soc)))
     for j in range(len(soc)):
         charge_As, thermal_K_per_W = 3600 * pack.capacity_Ah[j], pack.thermal_resistance_K_per_W[j]
         most_A = min(limits.current_A[1], max(soc[j] - limits.soc[0], 0.0) * charge_As / step_s)
         least_A = max(limits.current_A[0], min(soc[j] - limits.soc[1], 0.0) * charge_As / step_s)
-        current_A = min(max(power_W[j] / curve_at(pack.ocv_curve_V, soc[j]), least_A), most_A)
+        current_A = min(max(shares[j] * power_W / curve_at(pack.ocv_curve_V, soc[j]), least_A), most_A)
         heating_W = held_resistance_at(pack, j, soc[j], temperature_K[j], step_s) * current_A**2
         heating_W -= (temperature_K[j] - pack.ambient_K[j]) / thermal_K_per_W
         after[0, j] = soc[j] - current_A * step_s / charge_As
         after[1, j] = temperature_K[j] + heating_W * min(step_s / pack.heat_capacity_J_per_K[j], thermal_K_per_W)
-    return after
-
-
-def state_after(pack: Pack, limits: Limits, soc: Array, temperature_K: Array, power_W: Array, step_s: float) -> Array:
-    """The SoCs and the temperatures, as two rows, once each cell has given its power for a time, within its limits."""
-    return _state_after(pack, limits, np.array(soc, float), np.array(temperature_K, float), power_W, float(step_s))
+    return after[0], after[1]
 
 
 @kernel

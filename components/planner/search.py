@@ -11,7 +11,7 @@ from ...protocols import Array
 from ...protocols.hosting.cores import usable_cores
 from ..cluster.spreading import Job, Spread
 from .compiled import LANES, CompiledRollouts
-from .enki import NotFinite, Posterior, invert, onto_simplex
+from .enki import NotFinite, Posterior, invert, onto_simplex, refine
 from .model import ModelRollouts
 from .policy import Policy
 from .problem import Problem, Start
@@ -62,26 +62,35 @@ class Search:
         log: logging.Logger,
     ) -> None:
         self._problem, self._prior, self._settings, self._random = problem, prior, settings, random
-        self._warm_start = settings.filled().warm_start
+        self._warm_start, self._compiles = settings.filled().warm_start, settings.compiles
         self._last: tuple[bool, Array] | None = None  # whether the last solve discharged, and its mean
         self.rollouts = _open_rollouts(problem, cells, settings, log)
 
     def solve(self, start: Start) -> Posterior:
         prior, settings, discharging = self._prior, self._settings, bool(start.demand_W[0] >= 0)
-        mean, std, iterations = prior.mean, prior.std, settings.max_iterations
-        if self._last and self._last[0] == discharging:
-            mean, std, iterations = self._last[1], WARM_SPREAD * std, 1
-        self._last = None
-        thetas = prior.project(mean + self._random.standard_normal((settings.particles, len(mean))) * std)
+        last, self._last = self._last, None
+        noise = self._random.standard_normal((settings.particles, len(prior.mean))) * prior.std
         self.rollouts.begin(start)
         try:
-            found = invert(self.rollouts.rows, thetas, prior.project, iterations, self._random)
+            if last and last[0] == discharging:
+                thetas = prior.project(last[1] + WARM_SPREAD * noise)
+                found = refine(self.rollouts.rows, thetas, prior.project, self._random)
+            else:
+                thetas = prior.project(prior.mean + noise)
+                found = invert(self.rollouts.rows, thetas, prior.project, settings.max_iterations, self._random)
         except NotFinite as error:
             rollout(self._problem, start, error.theta[None])  # raises with the line, if the policy is at fault
             raise
         if self._warm_start and start.demand_W.any():  # at rest, the cost says nothing of θ
             self._last = discharging, found.mean.copy()
         return found
+
+    def compiled_shares(self, theta: Array) -> list[Array] | None:
+        """The shares at the last solve's start, if the kernel can give them: on a small pack it is far quicker."""
+        if not self._compiles:
+            return None
+        kernel: Any = self.rollouts.here() if isinstance(self.rollouts, Spread) else self.rollouts
+        return kernel.shares(theta, self._settings.period_s)
 
     def save_state(self) -> dict[str, Any]:
         return {"random": self._random, "last": self._last}

@@ -127,6 +127,11 @@ class PlannerSettings(Settings):
     def rollout_class(self) -> type[RolloutModel] | None:
         return load_class(self.rollout, RolloutModel) if self.rollout else None
 
+    @property
+    def compiles(self) -> bool:
+        """Whether the rollouts are the compiled kernel's."""
+        return self.method == "enki" and self.backend != "numpy" and not self.rollout
+
     def files(self) -> set[Path]:
         """The data files that the policy and the rollout model read."""
         found: set[Path] = set()

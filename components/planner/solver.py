@@ -75,7 +75,8 @@ class Solver(AbstractContextManager):
             *shares, plan.iterations = self._cell_level.solve(start)
         elif self._search:
             plan.theta, covariance, plan.iterations, _ = self._search.solve(start)
-            plan.theta_covariance, shares = covariance.ravel(), self._policy_shares(plan.theta, start)
+            plan.theta_covariance = covariance.ravel()
+            shares = self._search.compiled_shares(plan.theta) or self._policy_shares(plan.theta, start)
         else:
             plan.theta = self._prior.mean.copy()
             shares = self._policy_shares(plan.theta, start)
@@ -108,8 +109,8 @@ class Solver(AbstractContextManager):
         numbers = self._numbers
         soc, kelvin = _spread_over(len(numbers), soc, "soc"), _spread_over(len(numbers), kelvin, "temperature_K")
         demand_W = _spread_over(len(self.steps_s), demand_W, "demand_W")
-        if pack.cells != len(numbers):
-            raise InputError(f"it has {pack.cells} cells, and the solver was made for {len(numbers)}.", "pack")
+        if not len(numbers) == len(pack.capacity_Ah) == len(pack.resistance_ohm):
+            raise InputError(f"give a capacity and a resistance for each of the {len(numbers)} cells.", "pack")
         if serving is not None:
             soc, kelvin, pack, numbers = soc[serving], kelvin[serving], pack.select(serving), numbers[serving]
         if not len(soc):

@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 import packloop
 from packloop.components.planner.cell_level import CellLevel
 from packloop.components.planner.enki import NotFinite, invert, onto_simplex, tempering_step
+from packloop.components.planner.kalman import update_in_loops, update_with_lapack
 from packloop.components.planner.problem import Problem, Start
 from packloop.components.planner.reference import rollout
 from support import ROOT, SMALL, fused, own, small
@@ -23,6 +24,18 @@ def test_enki_recovers_a_linear_gaussian_posterior(max_iterations):
     assert found.mean == pytest.approx(covariance @ (prior_mean + model.T @ observed), abs=0.02)
     assert found.covariance == pytest.approx(covariance, abs=0.04 * covariance.max())
     assert found.iterations == max_iterations or 3 < found.iterations < 30
+
+
+@pytest.mark.parametrize(
+    ("particles", "parameters", "count"), [(50, 3, 77), (4, 7, 30), (200, 1, 1), (9, 16, 2), (9, 2, 0)]
+)
+def test_the_update_in_loops_is_that_of_lapack(particles, parameters, count):
+    random = np.random.default_rng(count)
+    thetas, draws = random.normal(size=(2, particles, parameters))
+    rows = np.tanh(thetas @ random.normal(size=(parameters, count))) * 30 + 100
+    rows = np.column_stack((rows, np.full(particles, 0.1)))
+    expected = update_with_lapack(thetas, rows, 0.3, draws)
+    assert update_in_loops(thetas, rows, 0.3, draws) == pytest.approx(expected, rel=1e-6, abs=1e-6)
 
 
 @pytest.mark.parametrize("scale", [30, 1e6, 1e15])

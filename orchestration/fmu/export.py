@@ -19,6 +19,7 @@ import numpy as np
 
 from ...protocols import InputError, yaml_text
 from ...protocols.errors import require_extra
+from ...protocols.hosting.platforms import replace_file
 from ..scenario.scenario import Scenario, ScenarioSource, load_scenario
 from .control import control_parts
 
@@ -56,7 +57,8 @@ def export_fmu(
     path = Path(out)
     if path.suffix != ".fmu":
         raise InputError(f"{path} does not end in .fmu, as importers need. Rename it.", "--out")
-    control = _control_only(load_scenario(scenario, overrides))
+    # A settled bus leaves the currents to packloop's own plant, and here the controller must command them.
+    control = _control_only(load_scenario(scenario, {**(overrides or {}), "bus.model": "dynamic"}))
     # Simulink takes the identifier for the name of a C function, and some importers expect the file's name.
     identifier = "".join(c if c.isascii() and c.isalnum() else "_" for c in path.stem)
     identifier = identifier if identifier[0].isalpha() else f"packloop_{identifier}"
@@ -198,7 +200,7 @@ def _zip(folder: Path, path: Path) -> None:
         with zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED) as archive:
             for file in sorted(filter(Path.is_file, folder.rglob("*"))):
                 archive.write(file, file.relative_to(folder))
-        partial.replace(path)
+        replace_file(partial, path)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}. Choose another file.", "--out") from None
     finally:

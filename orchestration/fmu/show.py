@@ -78,7 +78,7 @@ def section(model: Model, role: str | None) -> str:
         f"{port}.{field}"
         for port, kind in writes.items()
         for field in fields_without_default(kind)
-        if field not in optional.get(kind.__name__, ()) and field != "bus_V"
+        if field not in optional.get(kind.__name__, ())
     ]
     if settings:
         lines += ["settings:", *settings]

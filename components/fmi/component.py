@@ -16,27 +16,33 @@ SIGNALS = "signals"
 """The output port on which an FMU sends the variables that are recorded."""
 
 
+def ports(settings: FmuSettings) -> tuple[dict[str, type], dict[str, type]]:
+    """The inputs and the outputs, which for an FMU depend on its section."""
+    outputs = {port: BUILT_IN_MESSAGES[name] for port, name in settings.writes.items()}
+    return {port: type_of(shape) for port, shape in settings.reads.items()}, outputs | {SIGNALS: Signals}
+
+
 def fmu_warnings(settings: FmuSettings, context: Context) -> list[str]:
     mapping, found = Mapping(settings, context), []
     description, name = mapping.model.description, mapping.model.path.name
     if loose := mapping.loose_inputs():
         more = f" and {len(loose) - 5} more" if len(loose) > 5 else ""
-        found.append(f"{name} keeps the start values of its inputs {', '.join(loose[:5])}{more}, as nothing sets them.")
+        found.append(f"{name} keeps the start values of its inputs {', '.join(loose[:5])}{more}, as nothing sets them")
     if mapping.assumed_units:
         assumed = ", ".join(mapping.assumed_units)
-        found.append(f"{name} lacks some units, so these are assumed: {assumed}. Confirm each with `unit`.")
+        found.append(f"{name} lacks some units, so these are assumed: {assumed}. Confirm each with `unit`")
     step_s = context.period_s / np.ceil(context.period_s / (settings.substep_s or context.period_s) - 1e-9)
     own_s = float((description.defaultExperiment and description.defaultExperiment.stepSize) or 0)
     fixed_s = float(mapping.model.interface.fixedInternalStepSize or 0)
     if not fixed_s and not mapping.model.interface.canHandleVariableCommunicationStepSize:
         fixed_s = own_s
     if fixed_s and abs(step_s / fixed_s - max(round(step_s / fixed_s), 1)) > 1e-6:
-        found.append(f"{name} has a fixed step of {fixed_s:g} s, and is stepped by {step_s:g} s. Use a multiple.")
+        found.append(f"{name} has a fixed step of {fixed_s:g} s, and is stepped by {step_s:g} s. Use a multiple")
     is_explicit = "OpenModelica" in (description.generationTool or "") and description.derivatives
     if is_explicit and not settings.substep_s and step_s > 1.001 * own_s:
         found.append(
             f"{name} is stepped by {step_s:g} s, and OpenModelica's FMUs usually take one Euler step a call, so the "
-            "result may be wrong. Give a `substep_s`, and shorten it until the result no longer changes."
+            "result may be wrong. Give a `substep_s`, and shorten it until the result no longer changes"
         )
     return found
 
@@ -57,25 +63,13 @@ class Fmu(Component):
         from .coupling import Coupling  # here, so that checking a scenario loads no library
 
         super().__init__(settings, context)
-        self.inputs, self.outputs = self.ports(settings)  # pyright: ignore
+        self.inputs, self.outputs = ports(settings)  # pyright: ignore
         self._kinds = {port: BUILT_IN_MESSAGES[name] for port, name in settings.writes.items()}
         self._clock, self._steps = Clock.every(context.period_s), 0
         self._sends_end = context.delay_s >= context.period_s * (1 - 1e-9)
         self._in_service = np.ones(context.pack.cells)
-        self._fmu = Coupling(settings, context)
         # Where it can, the FMU ends its initialisation with its first inputs. A delayed one must send before those.
-        if context.delay_s or not self._fmu.mapping.inputs:
-            try:
-                self._fmu.start()
-            except BaseException:
-                self._fmu.close()
-                raise
-
-    @classmethod
-    def ports(cls, settings: FmuSettings) -> tuple[dict[str, type], dict[str, type]]:
-        """The inputs and the outputs, which for an FMU depend on its section."""
-        outputs = {port: BUILT_IN_MESSAGES[name] for port, name in settings.writes.items()}
-        return {port: type_of(shape) for port, shape in settings.reads.items()}, outputs | {SIGNALS: Signals}
+        self._fmu = Coupling(settings, context, wait_for_inputs=not context.delay_s)
 
     @classmethod
     def check(cls, settings: FmuSettings, context: Context) -> None:

@@ -31,7 +31,8 @@ def _affine(wires: Sequence[Wire], unconverted: int = 0) -> tuple[Array, Array]:
 class Coupling:
     """`values` holds all that was last read from the FMU, in the fields' units. Each read makes a new array."""
 
-    def __init__(self, settings: FmuSettings, context: Context) -> None:
+    def __init__(self, settings: FmuSettings, context: Context, wait_for_inputs: bool) -> None:
+        """With `wait_for_inputs`, an FMU that has mapped inputs stays in its initialisation until `start`."""
         self._context, self._substep_s = context, settings.substep_s or math.inf
         self.mapping = mapping = Mapping(settings, context)
         mapping.model.check_platform()
@@ -49,6 +50,8 @@ class Coupling:
         crash.watch(self, self._report_crash)
         try:
             self._initialise()
+            if not (wait_for_inputs and mapping.inputs):
+                self.start()
         except BaseException:
             self.close()
             raise

@@ -1,13 +1,16 @@
-"""An FMU as the whole plant, with a bus of its own."""
+"""An FMU as the plant: as all of it, or as the cells of the built-in one."""
 
 import dataclasses
 from typing import Any
 
 import numpy as np
 
-from ...protocols import Command, Context, Inputs, Measurement, Outputs, Telemetry
+from ...protocols import Command, Context, InputError, Inputs, Measurement, Outputs, Pack, Telemetry
 from ...protocols.clock import NS_PER_S
-from .component import SIGNALS, Fmu
+from ..battery.bus import START_PERIODS, step_bus
+from ..battery.meter import Meter
+from ..plant import Cells, Plant, PlantSettings, true_cells
+from .component import SIGNALS, Fmu, fmu_warnings, ports
 from .settings import FmuSettings
 
 _STATES = ("soc", "temperature_K", "in_service", "bus_V", "soh", "soc_estimate", "soc_std")
@@ -17,16 +20,24 @@ class FmuPlant(Fmu):
     """What the FMU does not give of the telemetry follows from its measurement and the scenario's pack."""
 
     optional = {
-        "Measurement": {"in_service", "current_A"},
+        "Measurement": {"in_service", "current_A", "bus_V"},
         "Telemetry": {field.name for field in dataclasses.fields(Telemetry)},
     }
 
     def __init__(self, settings: FmuSettings, context: Context) -> None:
-        from ..battery.meter import Meter
+        from ..battery.sharing import Sharer  # here, so that checking a scenario does not load the compiler
 
+        self._sharer = Sharer(context.pack, context.limits)
+        self._bus_V = context.bus.voltage_V  # of packloop's bus, which stands in if the FMU has none
         self._meter = Meter(context)  # only for the bus voltage's extremes between recorded rows
         super().__init__(settings, context)
         del self._kinds["measurement"], self._kinds["telemetry"]  # these two are made here
+
+    @classmethod
+    def check(cls, settings: FmuSettings, context: Context) -> None:
+        super().check(settings, context)
+        if context.bus.settled:
+            raise InputError("an FMU is stepped through every period of the fast loop. Set bus.model to dynamic.")
 
     def first_outputs(self) -> Outputs:
         outputs = dict(super().first_outputs())
@@ -46,12 +57,17 @@ class FmuPlant(Fmu):
         power_W = told.get("power_W", ocv_V * current_A)
         output_V = seen.voltage_V - self.context.pack.converter_resistance_ohm * current_A
         delivered_W = told.get("delivered_W", output_V.dot(current_A))
+        unmet_W = command.shortfall_W
+        if "bus_V" not in end["measurement"]:
+            flows = delivered_W, load.power_W, command.shortfall_W, self.context.period_s
+            self._bus_V, unmet_W = step_bus(self.context.bus, self._bus_V, *flows)
+            seen.bus_V = self._bus_V
         bus_min_V, bus_max_V = self._meter.bus_range_V(time_ns, told.get("bus_V", then.bus_V))
         derived = {
             "demand_W": load.power_W,
             "delivered_W": delivered_W,
             "loss_W": power_W.sum() - delivered_W,
-            "unmet_W": command.shortfall_W,
+            "unmet_W": unmet_W,
             "bus_V": then.bus_V,
             "bus_min_V": bus_min_V,
             "bus_max_V": bus_max_V,
@@ -72,25 +88,73 @@ class FmuPlant(Fmu):
         }
 
     def save_state(self) -> dict[str, Any]:
-        return super().save_state() | {"meter": self._meter.save_state()}
+        return super().save_state() | {"meter": self._meter.save_state(), "bus_V": self._bus_V}
 
     def load_state(self, state: dict[str, Any]) -> None:
         super().load_state(state)
         self._meter.load_state(state["meter"])
+        self._bus_V = state["bus_V"]
 
     def _measurement(self, ports: dict[str, dict[str, Any]], commanded_A: Any) -> Measurement:
-        given = {"in_service": self._in_service} | ports["measurement"]
+        given = {"in_service": self._in_service, "bus_V": self._bus_V} | ports["measurement"]
         return Measurement(**{"current_A": commanded_A * given["in_service"]} | given)
 
     def _steady_start(self, demand_W: float) -> Command:
         """Until the first command arrives the cells share the load equally, as in the built-in plant."""
-        from ..battery.sharing import at_rest, share_within_limits
-
-        context, pack = self.context, self.context.pack
-        seen, shares = at_rest(pack, context.bus.voltage_V), np.full(pack.cells, 1 / pack.cells)
+        cells = self.context.pack.cells
         if self._fmu.started:
-            seen = self._measurement(self._fmu.fields(self._fmu.values), seen.current_A)
-        currents_A, shortfall_W, cause = share_within_limits(
-            pack, context.limits, seen, shares, demand_W, 0.0, context.period_s
-        )
-        return Command(currents_A, shortfall_W=shortfall_W, limited_by=cause)
+            self._sharer.observe(self._measurement(self._fmu.fields(self._fmu.values), np.zeros(cells)), 0.0)
+        taper_s = START_PERIODS * max(self.context.period_s, self.context.periods_s.get("controller", 0.0))
+        shares = np.full(cells, 1 / cells)
+        current_A, shortfall_W, cause = self._sharer.share(self.context.limits, shares, demand_W, taper_s)
+        return Command(current_A, shortfall_W=shortfall_W, limited_by=cause)
+
+
+class FmuCellsPlant(Plant):
+    """The built-in plant around an FMU that gives only the cells' SoC, temperature and voltage."""
+
+    class Settings(FmuSettings, PlantSettings):
+        pass
+
+    FIELDS = {"soc", "temperature_K", "voltage_V"}
+
+    def __init__(self, settings: Any, context: Context) -> None:
+        self.inputs, self.outputs = ports(settings)  # pyright: ignore
+        super().__init__(settings, context)
+
+    def make_cells(self, pack: Pack) -> Cells:
+        from .cells import FmuCells  # here, so that checking a scenario loads no library
+
+        self._cells = FmuCells(true_cells(self.settings, self.context, pack), self.settings, self.context)
+        return self._cells
+
+    @classmethod
+    def check(cls, settings: Any, context: Context) -> None:
+        super().check(settings, context)
+        FmuPlant.check(settings, context)
+        for name, binding in settings.variables.items():
+            if binding.field.startswith("command.") and not binding.field.startswith("command.current_A"):
+                raise InputError("an FMU that models only the cells gets only their current.", f"variables.{name}")
+
+    @classmethod
+    def warnings(cls, settings: Any, context: Context) -> list[str]:
+        return super().warnings(settings, context) + fmu_warnings(settings, context)
+
+    def first_outputs(self) -> Outputs:
+        return {**super().first_outputs(), SIGNALS: self._cells.fmu.signals(self._cells.fmu.values)}
+
+    def step(self, time_ns: int, inputs: Inputs) -> Outputs:
+        cells, before = self._cells, self._cells.fmu.values
+        cells.inputs = inputs
+        outputs = {**super().step(time_ns, inputs), SIGNALS: cells.fmu.signals(before)}
+        self.stop_reason = self.stop_reason or cells.stop_reason
+        return outputs
+
+    def save_state(self) -> dict[str, Any]:
+        return super().save_state()
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        super().load_state(state)
+
+    def close(self) -> None:
+        self._cells.fmu.close()

@@ -111,6 +111,8 @@ def test_a_role_needs_its_fields_and_the_packs_size(made):
         small(
             {"plant.fmu": made("pack", 2, 4), "plant.variables": {k: v for k, v in PACK_VARIABLES.items() if k != "T"}}
         )
+    with pytest.raises(InputError, match=r"plant\.ageing: this has no effect"):
+        small({"plant.fmu": made("pack", 2, 4), "plant.variables": PACK_VARIABLES, "plant.ageing": "naumann-lfp"})
     with pytest.raises(InputError, match="only an FMU has this key"):
         small({"plant.per_cell": True})
     with pytest.raises(InputError, match=r"2\.5 does not fit n"):

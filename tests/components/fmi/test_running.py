@@ -1,6 +1,7 @@
 """FMUs in a run: against FMPy's own simulation, the built-in plant and arithmetic."""
 
 import json
+import socket
 import subprocess
 from pathlib import Path
 
@@ -8,11 +9,11 @@ import c_fmus
 import fmpy
 import numpy as np
 import pytest
-from c_fmus import FAULTS, PACK_VARIABLES, V, openmodelica
+from c_fmus import CELL_VARIABLES, FAULTS, PACK_VARIABLES, V, openmodelica
 
 import packloop
 from packloop.protocols import Inputs, Load
-from support import PACKLOOP, assert_same_results, built, fused, scenario_file, small, stand_ins
+from support import PACKLOOP, assert_same_results, built, ended, fused, scenario_file, small, stand_ins, started
 
 VERSIONS = pytest.mark.parametrize("version", [2, 3])
 STEADY = {"demand": {"profile": {"kind": "constant", "power_W": 30}}}
@@ -196,11 +197,9 @@ def test_its_state_is_saved_and_loaded(made, version):
     first.close(), second.close()
 
 
-def test_one_that_cannot_save_its_state_says_so():
-    fmu = built("model", added(openmodelica("linux/Mass_Damper")))
-    with pytest.raises(NotImplementedError, match=r"Mass_Damper\.fmu cannot save its state"):
-        fmu.save_state()
-    fmu.close()
+def test_one_that_cannot_save_its_state_is_named_and_the_run_goes_on():
+    run = fused(added(openmodelica("linux/ramp")) | {"checkpoint_period_s": 2})
+    assert run.status == "complete" and "ramp.fmu cannot save its state" in " ".join(run.summary["warnings"])
 
 
 @VERSIONS
@@ -250,3 +249,49 @@ def test_celsius_or_percent_with_no_unit_is_caught_at_the_start(made, unit, hint
     variables = {name: entry for name, entry in PACK_VARIABLES.items() if name not in ("soc0", "air")}
     with pytest.raises(packloop.RunError, match=hint):
         fused({"plant.fmu": bare, "plant.variables": variables})
+
+
+@pytest.mark.parametrize(("version", "cells"), [(2, 0), (3, 4)])
+def test_an_fmu_of_only_the_cells_shares_the_built_in_bus_events_and_measures(made, version, cells):
+    changes = {"pack.resistance_ohm": None, "plant.events": [{"time_s": 5, "cell": 2, "kind": "bypass"}]}
+    keys = {"fmu": made("pack", version, cells), "variables": CELL_VARIABLES, "per_cell": not cells, "signals": ["T"]}
+    keys["settings"] = {"capacitance": 1e12, "load": 0}
+    ours, theirs = fused(changes), fused(changes | {f"plant.{key}": value for key, value in keys.items()})
+    for column in ("soc", "temperature_K", "current_A", "voltage_V", "in_service"):
+        np.testing.assert_allclose(theirs.cells[column], ours.cells[column], atol=1e-3, rtol=0)
+    np.testing.assert_allclose(theirs.pack.bus_V, ours.pack.bus_V, atol=1e-3)
+    assert theirs.summary["loss_Wh"] == pytest.approx(ours.summary["loss_Wh"], rel=1e-3)
+    np.testing.assert_allclose(theirs.signals["plant.T[3]"] + 273.15, theirs.cells.temperature_K[3::4])
+
+
+def test_converters_in_an_fmu_with_no_bus_feed_packloops():
+    path = c_fmus.pack("plain.fmu", 3, 4, plain=True)
+    variables = CELL_VARIABLES | {"i": "command.current_A", "flowing": "measurement.current_A"}
+    changes = {"plant.fmu": path, "plant.variables": variables, "plant.settings": {"capacitance": 1e12, "load": 0}}
+    ours, theirs = (fused({"pack.resistance_ohm": None} | more) for more in ({}, changes))
+    np.testing.assert_allclose(theirs.pack.bus_V, ours.pack.bus_V, atol=1e-3)
+
+
+@pytest.mark.parametrize("variables", [CELL_VARIABLES, PACK_VARIABLES])
+def test_a_run_with_fmus_that_save_their_state_resumes_to_the_same_bits(made, variables):
+    changes = {"plant.fmu": made("pack", 2, 4), "plant.variables": variables, "checkpoint_period_s": 2}
+    changes |= {"bus.voltage_V": 30} | ({} if "bus" in variables else {"plant.settings.capacitance": 1e12})
+    changes |= added(made("probe", 3), inputs={"load": "demand.load"}, variables={"u": "load.power_W"})
+    whole = fused(changes)
+    resumed = packloop.resume(fused(changes | {"duration_s": 5}), {"duration_s": 10}, report=False)
+    assert_same_results(whole.folder, resumed.folder)
+    assert whole.signals.equals(resumed.signals)
+
+
+def test_an_fmu_runs_on_another_host(made):
+    packloop.make_keys("keys", ["lab"])
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    file = scenario_file(probing(made("probe", 3)) | {"components.model.host": "lab"})
+    with (
+        started("run", file, "--keys", "keys/main", "--listen", address, "--out", "out") as main,
+        started("node", file, "--host", "lab", "--connect", address, "--keys", "keys/lab") as lab,
+    ):
+        ended(main, 0), ended(lab, 0)
+    assert packloop.open_run("out").signals["model.energy"].tolist() == [30 * time_s for time_s in range(11)]

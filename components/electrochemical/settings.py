@@ -33,5 +33,5 @@ def _spelt_out(given: Any) -> Any:
 
 class PybammKeys(Settings):
     pybamm: Annotated[PybammCell | None, BeforeValidator(_spelt_out)] = None
-    """Simulate each cell with PyBaMM. A parameter set's name or a BPX file is enough. Unless `pack.cell` is given,
-    it is derived from the same parameters."""
+    """Simulate each cell with PyBaMM. A parameter set's name or a BPX file is enough. `pack.cell` is then derived
+    from the same parameters."""

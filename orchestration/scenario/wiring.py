@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from ...components.controller import Controller
 from ...components.demand.demand import Demand
+from ...components.electrochemical.plant import PybammPlant
 from ...components.fmi import placing
 from ...components.fmi.component import SIGNALS
 from ...components.planner.planner import Planner
@@ -42,6 +43,7 @@ ROLES = {
         "record", Recorder, {"telemetry": "plant", "command": "controller", "forecast": "demand", "plan": "planner"}
     ),
 }
+_OTHER_PLANTS: dict[str, type[Component]] = {"rig": Bridge, "pybamm": PybammPlant}  # by the key that asks for each
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,9 @@ def wire(settings: ScenarioSettings, folder: Path) -> Wiring:
 
 def _part(name: str, key: str, section: Any, folder: Path) -> Part:
     clock, role = Clock.every(section.period_s), ROLES.get(name)
+    asked = [key for key in ("command", "rig", "fmu", "pybamm") if getattr(section, key, None)]
+    if len(asked) > 1 and asked != ["command", "rig"]:  # a program may take a rig's place, and leave its keys
+        raise InputError(f"`{asked[0]}` is given too. Keep one of the two.", asked[-1])
     if section.command or section.fmu:
         for port, message in section.outputs.items():
             if message not in BUILT_IN_MESSAGES:
@@ -119,16 +124,19 @@ def _part(name: str, key: str, section: Any, folder: Path) -> Part:
         kind, placed = placing.place(section, name if role else None, outputs)
         return Part(name, key, section, clock, kind, placed, inputs, outputs | {SIGNALS: Signals})
     if role and not section.class_name:
-        kind = Bridge if getattr(section, "rig", None) else role.built_in
+        kind = next((kind for key, kind in _OTHER_PLANTS.items() if getattr(section, key, None)), role.built_in)
         return Part(name, key, section, clock, kind, section, kind.inputs, kind.outputs)
     with keyed("class"):
         kind = load_class(section.class_name, Component)
         for message in (*kind.inputs.values(), *kind.outputs.values()):
             wire_fields(message)
+    if getattr(section, "pybamm", None) and not issubclass(kind, PybammPlant):
+        raise InputError("`class` is given too. Keep one of the two, or subclass PybammPlant.", "pybamm")
     with keyed("settings"):
         # A subclass of a built-in takes that one's keys from the section, as the built-in would.
+        built_in = PybammPlant if issubclass(kind, PybammPlant) else role and role.built_in
         shared = (
-            role.built_in.Settings.model_fields if role and issubclass(kind.Settings, role.built_in.Settings) else ()
+            built_in.Settings.model_fields if role and built_in and issubclass(kind.Settings, built_in.Settings) else ()
         )
         given = section.settings or {}
         given = {key: getattr(section, key) for key in shared} | given if isinstance(given, dict) else given

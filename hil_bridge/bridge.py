@@ -35,7 +35,7 @@ class Bridge(Component):
         assert settings.rig is not None
         self._rig = rig = settings.rig
         self.meter = Meter(context, ends_at_shortfall=settings.on_shortfall == "stop")
-        self._state, self._clipped, self._unsafe = "disarmed", False, None
+        self._state, self._clipped, self._reported = "disarmed", False, None
         self._trip: dict[str, Any] | None = None
         self._time_s: float | None = None
         self._in_service = np.ones(context.pack.cells)
@@ -139,8 +139,8 @@ class Bridge(Component):
     def _make_safe(self) -> str:
         """Returns what may still be powered, which is also logged, once."""
         shutdown = self._devices.make_safe()
-        if shutdown is not self._unsafe:
-            self._unsafe = shutdown
+        if shutdown is not self._reported:
+            self._reported = shutdown
             for text in filter(None, shutdown):
                 self.context.log.error("%s", text)
         return shutdown.failure

@@ -33,7 +33,7 @@ def probe_signs(cells: int) -> Array:
     """A row of ±1 for each pattern. Each row sums to about zero, and any two cells differ in some row."""
     pair, second = np.divmod(np.arange(cells), 2)
     bits = np.arange(int(pair[-1]).bit_length() + 1)[:, None]
-    return 1.0 - 2 * ((pair >> bits & 1) ^ second)
+    return np.where((pair >> bits & 1) ^ second, -1.0, 1.0)
 
 
 class ResponseCheck:

@@ -88,18 +88,16 @@ class Watchdog:
         self._values = np.full(2 * cells + 1, np.nan)
         self._changed_at_s = np.zeros(2 * cells + 1)
         self._followed_at_s = np.zeros(cells)
-        # The readings of the last two spans of `_MAINS_S`, oldest first.
+        # A row for each period of the last two spans of `_MAINS_S`, oldest first.
         self._recent_K = np.tile(rest.temperature_K, (2 * max(round(_MAINS_S / context.period_s), 1), 1))
 
     def check(self, time_s: float, readings: Readings, references_A: Array) -> list[str]:
         self._began_s = time_s if self._began_s is None else self._began_s
         time_s -= self._began_s
-        causes = self._check_drivers(time_s, readings)
-        if readings.sensors:
-            causes += self._check_sensors(time_s, readings.sensors)
+        causes = self._check_sensors(time_s, readings.sensors) if readings.sensors else []
         if readings.converters:
             causes += self._check_converters(time_s, readings.converters, references_A)
-        return causes
+        return self._check_drivers(time_s, readings) + causes
 
     def _check_drivers(self, time_s: float, readings: Readings) -> list[str]:
         devices, stale_s, causes = self._devices, self._rig.trip.stale_data_s, []
@@ -121,7 +119,10 @@ class Watchdog:
     def _check_sensors(self, time_s: float, reading: SensorReading) -> list[str]:
         limits, trip, cells = self._context.limits, self._rig.trip, len(self.current_A)
         temperature_K = reading.temperature_K
-        self._recent_K[:-1], self._recent_K[-1] = self._recent_K[1:], temperature_K
+        # A reading stands for each period since the last one, so that a slow logger's are not smeared over seconds.
+        periods = round((time_s - self._fresh_at_s["sensors"]) / self._context.period_s)
+        periods = min(max(periods, 1), len(self._recent_K) // 2)
+        self._recent_K[:-periods], self._recent_K[-periods:] = self._recent_K[periods:], temperature_K
         before_K, mean_K = self._recent_K.reshape(2, -1, cells).mean(axis=1)
         self.seen = reading._replace(temperature_K=mean_K)
         jumps = {

@@ -6,6 +6,17 @@ from packloop.orchestration.rehearsal import Rehearsal
 CAN = {"plant.rig.converters": {"kind": "can", "interface": "socketcan", "channel": "can0"}}
 # The bundled scenario allows for a busy desktop, which a virtual clock need not.
 DEFAULT_TRIPS = {"plant.rig.trip": {}, "plant.rig.emulator": {}}
+OWN_DEMAND = """
+import numpy as np
+from packloop.protocols import Component, Forecast, Load
+
+class Ramp(Component):
+    outputs = {"load": Load, "forecast": Forecast}
+
+    def step(self, time_ns, inputs):
+        power_W = 40 + 20 * time_ns / 1e9
+        return {"load": Load(power_W), "forecast": Forecast(np.array([0.0, 1e6]), np.array([power_W]))}
+"""
 
 
 def rig_scenario(changes=None, *faults):

@@ -1,20 +1,44 @@
-"""The Windows branches, under an imitation of what Windows and its Python are documented to do."""
+"""The Windows branches, under an imitation of what Windows is documented to do, and threads and sockets that fail."""
 
 import io
 import os
 import subprocess
 import threading
-import time
 import types
 from pathlib import Path
 
 import pytest
 import zmq
 
+import packloop
+from packloop.orchestration.engine.realtime import RealtimeStepper
+from packloop.orchestration.processes.channels import SocketChannel
 from packloop.orchestration.processes.keys import Keys
+from packloop.protocols import Component
+from packloop.protocols.clock import Clock
 from packloop.protocols.hosting import janitor, platforms
+from support import SMALL, stand_ins, wait_for
 
 TICK_S = 1 / 64
+MUTE = """
+import sys
+from packloop.protocols import Component, Plan
+
+class Mute(Component):
+    outputs = {"plan": Plan}
+
+    def __init__(self, settings, context):
+        super().__init__(settings, context)
+        sys.modules["__main__"].pack_plain = None  # which the worker's other thread needs for each message
+
+    def first_outputs(self):
+        return {}
+"""
+
+
+class Idle(Component):
+    def step(self, time_ns, inputs):
+        return {}
 
 
 class WindowsTime:
@@ -50,11 +74,11 @@ def windows(monkeypatch):
 
 
 def test_windows_keeps_100_hz(windows):
-    never = types.SimpleNamespace(is_set=lambda: False, wait=windows.wait_on_lock)
-    for deadline_ns in range(0, 10**9, 10**7):
-        while (early_ns := deadline_ns - platforms.now_ns()) > 0:
-            platforms.wait(never, early_ns / 1e9)
-        assert windows.now_s - deadline_ns / 1e9 < 1e-3
+    stepper = RealtimeStepper(Idle(None, None), Clock.every(0.01), 10**9, [], [])
+    stepper._ending.wait = windows.wait_on_lock
+    stepper.run(platforms.now_ns(), lambda time_ns: None)
+    progress = stepper.progress()
+    assert progress["steps"] == 101 and progress["lateness"]["worst_s"] < 1e-3
 
 
 def test_a_wait_on_windows_ends_with_its_event(windows):
@@ -77,6 +101,18 @@ def test_replacing_a_file_waits_for_its_reader_or_names_the_cause(windows, monke
         with pytest.raises(platforms.FileInUse, match=r"results\.csv is open in another program"):
             platforms.replace_file(new, old)
     assert old.read_text() == ("new" if open_for_s < 1 else "old")
+
+
+@pytest.mark.slow
+def test_a_sweep_outlives_its_table_being_open_in_excel(monkeypatch):
+    def replace(source, target):
+        if Path(target).name == "results.csv":
+            raise platforms.FileInUse(13, "results.csv is open in another program")
+        os.replace(source, target)  # noqa: PTH105
+
+    monkeypatch.setattr(Path, "replace", replace)
+    packloop.sweep(packloop.load_scenario(SMALL, stand_ins() | {"duration_s": 1}), seeds=2, jobs=1, out="out")
+    assert Path("out/results-new.csv").read_text().count("complete") == 2
 
 
 def test_the_janitor_on_windows_leaves_time_for_zeros_and_then_ends_whole_trees(windows, monkeypatch):
@@ -113,7 +149,25 @@ def test_a_guard_whose_thread_has_died_can_be_stopped(monkeypatch):
     monkeypatch.setattr(zmq.Socket, "poll", lambda *_: 1 / 0)
     with zmq.Context() as context:
         guard = Keys.for_one_run("main").guard(context)
-        while not deaths:
-            time.sleep(0.01)
+        wait_for(lambda: deaths)
         guard.stop()
     assert deaths[0].exc_type is ZeroDivisionError
+
+
+def test_a_worker_whose_talking_thread_dies_fails_the_run():
+    Path("mute.py").write_text(MUTE)
+    with pytest.raises(packloop.RunError, match="planner failed: its process exited"):
+        packloop.run(SMALL, stand_ins("planner") | {"planner.class": "mute.py:Mute"}, report=False)
+
+
+def test_a_slow_writers_newest_sample_is_never_dropped():
+    """libzmq's CONFLATE gives up a write while its reader holds the lock."""
+    end = {"name": "plan", "remote": False, "queue": 4, "writer_clock": [10**9, 1], "reader_clock": [10**7, 1]}
+    setup, context = {"realtime": True, "freeze_timeout_s": 10}, zmq.Context()
+    reader = SocketChannel(context, end | {"bind": "tcp://127.0.0.1:*"}, False, setup, None)
+    writer = SocketChannel(context, end | {"bind": None}, True, setup, None)
+    writer.connect({"plan": reader.endpoint})
+    assert not reader._socket.conflate and not writer._socket.conflate
+    assert all(writer.send(b"%d" % number) for number in range(50))
+    wait_for(lambda: reader.receive() == b"49")
+    context.destroy(linger=0)

@@ -126,7 +126,7 @@ class _InlineDevice(Device[D]):
 class _Call(grpc.RpcError):
     """One call: the server's context, and the client's error if the server aborts it."""
 
-    _metadata: tuple[_Metadatum, ...] = ()
+    _metadata: Any = ()
 
     def set_trailing_metadata(self, metadata: Any) -> None:
         self._metadata = tuple(_Metadatum(*pair) for pair in metadata)

@@ -7,26 +7,15 @@ from pathlib import Path
 import can
 import numpy as np
 import pytest
-from rigs import CAN, rehearsal, rig_scenario, sized
+from rigs import CAN, OWN_DEMAND, rehearsal, rig_scenario, sized
 
 import packloop
 from packloop.hil_bridge.bridge import Bridge
 from packloop.hil_bridge.emulator import virtual
 from packloop.hil_bridge.emulator.settings import EmulatedFault
+from packloop.orchestration.rehearsal import Rehearsal
 from packloop.protocols import Command, Inputs, Load
 from packloop.protocols.errors import ComponentError
-
-OWN_DEMAND = """
-import numpy as np
-from packloop.protocols import Component, Forecast, Load
-
-class Ramp(Component):
-    outputs = {"load": Load, "forecast": Forecast}
-
-    def step(self, time_ns, inputs):
-        power_W = 40 + 20 * time_ns / 1e9
-        return {"load": Load(power_W), "forecast": Forecast(np.array([0.0, 1e6]), np.array([power_W]))}
-"""
 
 
 def test_48_cells_get_their_commands_and_zeros_through_socketcans_short_queue():
@@ -161,3 +150,8 @@ def test_a_command_of_another_dialect_is_named_before_anything_is_powered():
 def test_a_command_without_its_number_is_refused(template):
     with pytest.raises(packloop.InputError, match=r"set_power: .* has no place for the power"):
         rig_scenario({"plant.rig.load": {"resource": "x", "set_power": template}})
+
+
+def test_a_scenario_of_the_first_release_still_runs():
+    with Rehearsal(packloop.load_scenario(Path(__file__).with_name("released-rig.yaml")), driven=False) as rig:
+        assert not rig.run(2).trip and rig.outputs["plant"]["telemetry"].delivered_W == pytest.approx(90, abs=2)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from rigs import sized
+from rigs import OWN_DEMAND, sized
 
 import packloop
 from support import alive, cli, ended, fused, read_json, scenario_file, started, stepping, wait_for
@@ -83,6 +83,15 @@ def test_the_emulated_rig_tracks_the_simulated_run(link):
         assert last == pytest.approx(expected, abs=tolerance)
     assert packloop.replay("out", "controller").difference is None
     assert not alive(read_json("out/processes.json").values())
+
+
+@pytest.mark.slow
+def test_the_emulated_load_draws_what_a_demand_of_ones_own_asks():
+    Path("ramp.py").write_text(OWN_DEMAND)
+    packloop.run("rig-20-hil", SLOW | {"duration_s": 4, "demand.class": "ramp.py:Ramp"}, out="out", report=False)
+    events = [json.loads(line) for line in Path("out/logs/emulator.log").read_text().splitlines() if line[0] == "{"]
+    drawn_W = [event["load_W"] for event in events if event["event"] == "state"]
+    assert {60, 80, 100} & set(drawn_W) and "load off" in [event["event"] for event in events]
 
 
 def test_a_trip_fails_the_run_with_its_cause_on_record():
@@ -175,6 +184,7 @@ def test_rig_check_finds_wiring_mistakes():
     assert len(failing) == 2 and "Dev3/ai9" in failing[0] and "open" in failing[0] and "over-voltage: 60" in failing[1]
 
 
+@pytest.mark.slow
 def test_the_guided_check_names_swapped_leads_and_thermocouples():
     faults = [{"kind": "swapped_voltages", "cell": 1}, {"kind": "swapped_thermocouples", "cell": 0}]
     name = scenario_file(SLOW | sized(3) | {"plant.rig.emulator.faults": faults}, base="rig-20-hil")

@@ -1,5 +1,6 @@
 """Every fault, on the virtual clock, against the times that the manual states."""
 
+import itertools
 import os
 import re
 import typing
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 from rigs import CAN, rehearsal, sized
 
+from packloop.hil_bridge.drivers.daq import DaqSensors
 from packloop.hil_bridge.emulator.settings import FaultKind
 from packloop.protocols import Command, Inputs, Load
 from packloop.protocols.errors import ComponentError
@@ -159,6 +161,14 @@ def test_a_slow_rise_just_past_the_temperature_level_trips():
     with rehearsal({"pack.initial_temperature_C": 44.5}) as rig:
         rig.run(0.2).pc.rig.bench.cells.temperature_K[3] = 320.6
         assert "cell 3: over-temperature" in rig.run(0.32).trip
+
+
+def test_it_does_so_at_the_next_reading_of_a_slow_logger(monkeypatch):
+    with rehearsal({"pack.initial_temperature_C": 44.5, "plant.rig.trip.stale_data_s": 1}) as rig:
+        calls, read = itertools.count(), DaqSensors.read
+        monkeypatch.setattr(DaqSensors, "read", lambda sensors: None if next(calls) % 12 else read(sensors))
+        rig.run(0.2).pc.rig.bench.cells.temperature_K[3] = 320.6
+        assert "cell 3: over-temperature" in rig.run(0.25).trip
 
 
 def test_a_ghosting_input_cannot_hide_an_empty_cell():

@@ -138,6 +138,8 @@ def test_the_guard_admits_only_its_keys():
         keys.call(client, "main")
         client.connect(f"tcp://127.0.0.1:{port}")
         outcomes.append(int.from_bytes(monitor.recv_multipart()[0][:2], "little"))
+    client.send(b"hello")
+    assert server.recv(copy=False).get("User-Id") == ours.public
     guard.stop()
     context.destroy(linger=0)
     assert outcomes == [zmq.EVENT_HANDSHAKE_FAILED_AUTH, zmq.EVENT_HANDSHAKE_SUCCEEDED]

@@ -85,7 +85,9 @@ class Guard:
             if self._socket.poll(_POLL_MS):
                 request = self._socket.recv_multipart()  # version, id, domain, address, identity, mechanism, key
                 known = request[5] == b"CURVE" and request[6] in self._allowed
-                self._socket.send_multipart([*request[:2], b"200" if known else b"400", b"", b"", b""])
+                # The user id comes with each of the client's messages, and tells the launcher which host sent it.
+                status, user_id = (b"200", z85.encode(request[6])) if known else (b"400", b"")
+                self._socket.send_multipart([*request[:2], status, b"", user_id, b""])
 
 
 def make_keys(folder: str | os.PathLike[str], hosts: Iterable[str]) -> list[Path]:

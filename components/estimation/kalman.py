@@ -32,6 +32,7 @@ _LAST_A, _LAST_K, _HAS_READ, _SLOPE_SOC = range(4)  # the columns of _MEMORY
 
 _OCV_ERROR_SOC = 0.2  # the OCV's error is another after this much charge has moved
 _SAG_ERROR_S, _QUICK_ERROR_S = 600.0, 10.0  # how long the slow and the quick part of the sag's error last
+_WRINKLE_SOC = 0.04  # a measured curve's slope over less than this is mostly its error
 _OFFSET_S = 30 * 86_400.0
 # What share of the starting variance comes back with each full charge or discharge, and with each second.
 _CAPACITY_WEAR, _RESISTANCE_WEAR, _WEAR_PER_S = 1e-4, 0.1, 1e-9
@@ -115,9 +116,9 @@ def _correct(pack: Pack, j: int, doubts: Doubts, belief: Array, ocv_V: float, am
         others = doubts.ocv_V**2 + belief[_SAG_ERROR_V, _SAG_ERROR_V] + belief[_ADDED_OHM, _ADDED_OHM] * drop_per_ohm**2
         centre, width = _likely_soc(pack.ocv_curve_V, centre, width**2, ocv_V, variance + others)
     # The slope is that over the SoCs that are likely, so that a wrinkle in the curve cannot make the filter sure.
-    centre, width = min(max(centre, 0.0), 1.0), max(width, 0.002)
+    centre, width = min(max(centre, 0.0), 1.0), max(width, _WRINKLE_SOC)
     # At rest it stays as it is, since a slope that follows the noise would pass for news of the SoC.
-    if not at_rest or abs(centre - belief[_MEMORY, _SLOPE_SOC]) > 2 * width:
+    if not at_rest or abs(centre - belief[_MEMORY, _SLOPE_SOC]) > width:
         low, high = max(centre - width, 0.0), min(centre + width, 1.0)
         slopes[_SOC] = (curve_at(pack.ocv_curve_V, high) - curve_at(pack.ocv_curve_V, low)) / (high - low)
         belief[_MEMORY, _SLOPE_SOC] = centre
@@ -133,6 +134,17 @@ def _correct(pack: Pack, j: int, doubts: Doubts, belief: Array, ocv_V: float, am
         mean[state] += cross[state] * weight * surprise_V
         for other in range(_STATES):
             belief[state, other] -= cross[state] * cross[other] * weight
+
+
+@leaf
+def _confine(belief: Array, state: int, low: float, high: float) -> None:
+    """Bring a state back into its range, and the others with it, or they would take the blame at every step."""
+    bound = min(max(belief[_MEAN, state], low), high)
+    change = bound - belief[_MEAN, state]
+    if change != 0 and belief[state, state] > 0:
+        for other in range(_STATES):
+            belief[_MEAN, other] += change * belief[state, other] / belief[state, state]
+    belief[_MEAN, state] = bound
 
 
 @leaf
@@ -162,10 +174,10 @@ def step_filter(
         if math.isfinite(ocv_V) and (step_s > 0 or not memory[_HAS_READ]):
             repeats = max(_QUICK_ERROR_S / step_s, 1.0) if memory[_HAS_READ] else 1.0
             variance = doubts.noise_V**2 + (cell_ohm * doubts.current_per_h * pack.capacity_Ah[j]) ** 2
-            variance += repeats * (doubts.sag * (abs(cell_ohm * amperes) + abs(polarised_V))) ** 2
+            variance += repeats * (doubts.ocv_V / 2 + doubts.sag * (abs(cell_ohm * amperes) + abs(polarised_V))) ** 2
             _correct(pack, j, doubts, belief, ocv_V, amperes, variance)
 
-        mean[_SOC] = min(max(mean[_SOC], 0.0), 1.0)
+        _confine(belief, _SOC, 0.0, 1.0)
         mean[_PER_CAPACITY] = min(max(mean[_PER_CAPACITY], 0.5), 5.0)
         mean[_ADDED_OHM] = max(mean[_ADDED_OHM], -0.9 * pack.resistance_ohm[j])
         out[0, j], out[1, j] = mean[_SOC], min(math.sqrt(belief[_SOC, _SOC]), 0.5)

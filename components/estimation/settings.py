@@ -27,7 +27,7 @@ class KalmanSettings(Settings):
     """The noise on one reading of one cell's voltage. A module's counts as `series` times as large."""
     current_error: NonNegative = 0.01
     """The current sensor's noise, and its offset, as a fraction of the current that empties the cell in an hour."""
-    ocv_error_V: NonNegative = 0.007
+    ocv_error_V: NonNegative = 0.01
     """How far one cell's true open-circuit voltage may be from the curve. Raise it for a cell with hysteresis."""
     sag_error: NonNegative = 0.1
     """How far the sag under load may be from the model's, as a fraction."""

@@ -45,7 +45,7 @@ def test_the_filter_learns_soc_capacity_and_resistance(step_s, series, parallel)
     currents_A = np.where(time_s % 7200 < 3600, 1, -1) * np.where(time_s % 360 < 180, 2.2, 0.4) * parallel
     follow(estimator, cells, currents_A, step_s, offset_A=0.02 * parallel)
     assert estimator.soc == pytest.approx(cells.soc, abs=0.006)
-    assert (np.abs(estimator.soc - cells.soc) < 2 * estimator.soc_std).all() and estimator.soc_std.max() < 0.01
+    assert (np.abs(estimator.soc - cells.soc) < 2 * estimator.soc_std).all() and estimator.soc_std.max() < 0.015
     assert estimator.capacity_Ah == pytest.approx(true.capacity_Ah, rel=0.02)
     assert estimator.resistance_ohm == pytest.approx(true.resistance_ohm, rel=0.04)
 

@@ -14,7 +14,7 @@ from ...protocols.errors import suggest
 from ...protocols.settings import DataFile, Kelvin, NonNegative, Ordered, Positive, Soc, find_file, tagged
 from ...protocols.system import REFERENCE_K
 from ...protocols.units import quantity, quantity_range
-from .curves import Curve, CurveFile, Points, Polynomial, Sampled, Surface, arrhenius, sample_curve, sample_surface  # noqa: F401
+from .curves import Curve, Polynomial, Sampled, Surface, arrhenius, sample_curve, sample_surface
 
 CELL_FORMAT = 1
 ActivationEnergy = Annotated[float, Field(ge=-2e5, le=2e5)]

@@ -154,8 +154,18 @@ def arrhenius(activation_energy_J_per_mol: float, temperature_K: Any, reference_
 
 
 def sample_surface(surface: Surface, key: str, capacity_Ah: float) -> Sampled:
-    given = surface.curves() if isinstance(surface, Grid) else [(0.0, surface)]
-    curves = [sample_curve(curve, key) for _, curve in given]
+    """The capacity tells whether a file's resistance with no unit can be in ohms."""
+    if isinstance(surface, CurveFile):
+        from ..tables.cell_data import read_curves_by_temperature  # loads pyarrow
+
+        with keyed(key):
+            columns = surface.soc_column, surface.column, surface.unit
+            read = read_curves_by_temperature(surface.file, surface, *columns, key, capacity_Ah)
+        given = [(kelvin or 0.0, _checked(np.interp(CURVE_SOC, *points), key)) for kelvin, *points in read]
+    else:
+        written = surface.curves() if isinstance(surface, Grid) else [(0.0, surface)]
+        given = [(kelvin, sample_curve(curve, key)) for kelvin, curve in written]
+    curves = [curve for _, curve in given]
     if len(curves) == 1:
         return Sampled([], curves)
     if (np.any(curves, axis=0) != np.all(curves, axis=0)).any():

@@ -1,0 +1,1 @@
+"""Finding a cell's parameters from measured tests."""

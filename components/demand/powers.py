@@ -98,6 +98,6 @@ def default_period_s(settings: DemandSettings, plant_s: float) -> float:
         return plant_s
     for key, profile in _given_profiles(settings).items():
         with keyed(key):
-            if not read(profile, np.random.default_rng(0)).series.is_resolved_by(1.0):
+            if not read(profile, np.random.default_rng(0)).series.turns_on_whole_seconds():
                 return plant_s
     return 1.0

@@ -6,8 +6,6 @@ import numpy as np
 
 from ...protocols import Array
 
-_SLOW = 0.05  # of a profile's peak, in one step
-
 
 def _steps(values: Array) -> Array:
     return values[..., 1:] - values[..., :-1]  # np.diff, at a fifth of its cost on short arrays
@@ -56,13 +54,8 @@ class Series:
         inside_J = _steps(self._energy_J[k]) + _steps(0.5 * (self.start_W[k] + power_W) * into_s)
         return (outside_J + inside_J) / _steps(edges_s)
 
-    def is_resolved_by(self, step_s: float) -> bool:
-        """Whether means over steps this long lose next to nothing of it."""
-        in_steps = self.times_s / step_s
-        change_W = np.abs(self.end_W - self.start_W) / np.maximum(_steps(in_steps), 1.0)
-        return bool(
-            np.abs(in_steps - in_steps.round()).max() < 1e-6 and change_W.max() <= _SLOW * np.abs(self.range_W).max()
-        )
+    def turns_on_whole_seconds(self) -> bool:
+        return bool(np.abs(self.times_s - self.times_s.round()).max() < 1e-6)
 
     def negated(self) -> "Series":
         return Series(self.times_s, -self.start_W, -self.end_W, self._repeat, -self._after_W)

@@ -167,7 +167,7 @@ class Site(Settings):
 class DemandSettings(Settings):
     period_s: Period = 1.0
     """The time between the demand's steps. The load is the profile's mean over it, or over the plant's period if that
-    is longer. By default it is the plant's period, or 1 s where that loses nothing of the profile."""
+    is longer. By default it is the plant's period, or 1 s where the profile has no points between whole seconds."""
     profile: ProfileSettings
     """The load on the pack. With a `site`, it is the load of the whole site instead."""
     site: Site | None = None

@@ -120,7 +120,7 @@ def test_persistence_never_sees_ahead_of_a_slow_plant():
 
 def test_the_default_period_resolves_the_profile():
     Path("pulses.csv").write_text("time_s,power_W\n" + "".join(f"{k / 10},{300 * (k % 10 < 2)}\n" for k in range(61)))
-    Path("spikes.csv").write_text("time_s,power_W\n0,0\n1,300\n2,0\n")
+    Path("spikes.csv").write_text("time_s,power_W\n0,0\n0.5,300\n2,0\n")
 
     def period_s(plant_s, **demand):
         return default_period_s(small({"demand": demand}).settings.demand, plant_s)

@@ -36,6 +36,8 @@ class Scenario:
         with keyed("pack"):
             self.pack = settings.pack.build(settings.seed)
         self.limits, self.bus = settings.limits.build(settings.pack), settings.bus.build()
+        with keyed("limits"):
+            self.daily_limits = settings.limits.daily(settings.pack)
         self.parts, self.links = wire(settings, folder)
         self._check_placement()
         for name, part in self.parts.items():
@@ -60,6 +62,7 @@ class Scenario:
         return Context(
             pack=self.pack,
             limits=self.limits,
+            daily_limits=self.daily_limits,
             bus=self.bus,
             name=name,
             period_s=self.parts[name].clock.period_s,
@@ -90,12 +93,13 @@ class Scenario:
         for part in self.parts.values():
             if fused and part.slot.command:
                 raise InputError("a program cannot be fused. Set placement to processes.", f"{part.key}.command")
-            if not fused and (part.slot.class_name or "").startswith("__main__:"):
-                raise InputError(
-                    "another process cannot import a class from a script or a notebook. Move it to a file of its "
-                    "own, or set placement to fused.",
-                    f"{part.key}.class",
-                )
+            for key, value in part.slot:
+                if not fused and isinstance(value, str) and value.startswith("__main__:"):
+                    raise InputError(
+                        "another process cannot import a class from a script or a notebook. Move it to a file of its "
+                        "own, or set placement to fused.",
+                        f"{part.key}.{key.removesuffix('_name')}",
+                    )
         if fused and self.settings.plant.rig:
             raise InputError("a rig's bridge needs a process of its own. Set this to processes.", "placement")
 

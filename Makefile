@@ -10,7 +10,7 @@ demo: $(BIN)/packloop
 test: compiled
 	$(BIN)/pytest -q -n 3 -m "not slow" $(ARGS)
 
-test-slow: compiled
+test-slow: compiled .venv/oldest-ray
 	$(BIN)/pytest -q -n 2 -m slow $(ARGS)
 
 lint: $(READY)
@@ -42,3 +42,7 @@ $(READY): pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/pip install -q -c constraints.txt -e ".[hil,nlp,fmi,pybamm,dev]"
 	$(BIN)/pip install -q --no-deps gemseo-fmu==3.1.1 # for its FMU files alone: it asks for an old FMPy
 	touch $@
+
+# The oldest Ray that packloop accepts, for the tests that run on it.
+.venv/oldest-ray: | $(READY)
+	$(BIN)/pip install -q --no-deps --target $@ ray==2.40.0 aiosignal frozenlist

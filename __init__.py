@@ -13,12 +13,17 @@ if TYPE_CHECKING:
     from .components.demand.demand import Demand
     from .components.demand.settings import DemandSettings
     from .components.estimation.estimator import Estimator
+    from .components.planner.inversion import invert
+    from .components.planner.model import RolloutModel
     from .components.planner.planner import Planner
+    from .components.planner.policies import AdaptivePolicy, ExtendedPolicy, PaperPolicy
+    from .components.planner.policy import Cells, Parameter, Policy
     from .components.planner.settings import PlannerSettings
     from .components.planner.solver import Solver
     from .components.plant import Plant, PlantSettings
     from .components.recorder import Recorder, RecorderSettings
     from .orchestration.cells.arrays import estimate_soc, simulate_cell
+    from .orchestration.cells.fit import FittedCell, fit_cell
     from .orchestration.fmu.export import export_fmu
     from .orchestration.processes.keys import make_keys
     from .orchestration.processes.node import join
@@ -42,12 +47,17 @@ _HOMES = {
     "components.demand.demand": ("Demand",),
     "components.demand.settings": ("DemandSettings",),
     "components.estimation.estimator": ("Estimator",),
+    "components.planner.inversion": ("invert",),
+    "components.planner.model": ("RolloutModel",),
     "components.planner.planner": ("Planner",),
+    "components.planner.policies": ("AdaptivePolicy", "ExtendedPolicy", "PaperPolicy"),
+    "components.planner.policy": ("Cells", "Parameter", "Policy"),
     "components.planner.settings": ("PlannerSettings",),
     "components.planner.solver": ("Solver",),
     "components.plant": ("Plant", "PlantSettings"),
     "components.recorder": ("Recorder", "RecorderSettings"),
     "orchestration.cells.arrays": ("estimate_soc", "simulate_cell"),
+    "orchestration.cells.fit": ("FittedCell", "fit_cell"),
     "orchestration.fmu.export": ("export_fmu",),
     "orchestration.processes.keys": ("make_keys",),
     "orchestration.processes.node": ("join",),
@@ -66,20 +76,28 @@ _HOMES = {
 }
 
 __all__ = [
+    "AdaptivePolicy",
     "AgeingLaw",
+    "Cells",
     "Controller",
     "ControllerSettings",
     "Cycles",
     "Demand",
     "DemandSettings",
     "Estimator",
+    "ExtendedPolicy",
+    "FittedCell",
     "InputError",
+    "PaperPolicy",
+    "Parameter",
     "Planner",
     "PlannerSettings",
     "Plant",
     "PlantSettings",
+    "Policy",
     "Recorder",
     "RecorderSettings",
+    "RolloutModel",
     "Run",
     "RunError",
     "Scenario",
@@ -93,6 +111,8 @@ __all__ = [
     "estimate_soc",
     "export",
     "export_fmu",
+    "fit_cell",
+    "invert",
     "join",
     "load_scenario",
     "make_keys",

@@ -73,7 +73,7 @@ def rows(model, prefix, seen, later):
                 if typing.get_origin(field.annotation) is dict
                 else ""
             )
-            if kinds:
+            if each in kinds.values():
                 later.append((f"`{key}` of kind `{each.model_fields['kind'].default}`", [each]))
             elif model is ScenarioSettings:
                 later.append((f"`{key}{step}`", [each]))

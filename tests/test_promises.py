@@ -47,7 +47,11 @@ def surface():
 
 
 def parameters(thing):
-    return [] if thing is packloop.Scenario else inspect.signature(thing).parameters.values()
+    return (
+        []
+        if thing in (packloop.Scenario, packloop.protocols.ComponentError)
+        else inspect.signature(thing).parameters.values()
+    )
 
 
 def test_the_public_api_is_the_pinned_one():

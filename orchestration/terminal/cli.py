@@ -12,7 +12,7 @@ import typer
 from ...protocols import InputError
 from ...protocols.errors import ComponentError
 from ..display.output import say
-from . import fmu_commands, host_commands, result_commands, run_commands, scenario_commands
+from . import cell_commands, fmu_commands, host_commands, result_commands, run_commands, scenario_commands
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
@@ -28,6 +28,7 @@ for command in (
     result_commands.compare,
     result_commands.export,
     result_commands.replay,
+    cell_commands.fit,
     host_commands.keys,
     host_commands.node,
 ):

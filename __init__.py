@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .components.controller import Controller, ControllerSettings
     from .components.demand.demand import Demand
     from .components.demand.settings import DemandSettings
+    from .components.electrochemical.plant import PybammPlant
     from .components.estimation.estimator import Estimator
     from .components.planner.inversion import invert
     from .components.planner.model import RolloutModel
@@ -46,6 +47,7 @@ _HOMES = {
     "components.controller": ("Controller", "ControllerSettings"),
     "components.demand.demand": ("Demand",),
     "components.demand.settings": ("DemandSettings",),
+    "components.electrochemical.plant": ("PybammPlant",),
     "components.estimation.estimator": ("Estimator",),
     "components.planner.inversion": ("invert",),
     "components.planner.model": ("RolloutModel",),
@@ -95,6 +97,7 @@ __all__ = [
     "Plant",
     "PlantSettings",
     "Policy",
+    "PybammPlant",
     "Recorder",
     "RecorderSettings",
     "RolloutModel",

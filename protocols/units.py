@@ -61,7 +61,7 @@ def number(value: float, digits: int = 4) -> str:
 
 def quantity(value: float, stored: str, digits: int = 4) -> str:
     """`quantity(679_140_000, "Wh")` is "679.1 MWh"."""
-    unit = unit_for(stored, value)
+    unit = unit_for(stored, float(f"{value:.{digits}g}"))
     return f"{number(unit.of(value), digits)} {unit.name}".rstrip()
 
 

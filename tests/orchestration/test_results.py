@@ -46,7 +46,7 @@ def figures_of(report):
 
 
 def y_of(trace):
-    return np.frombuffer(base64.b64decode(trace["y"]["bdata"]), "<f4")
+    return np.frombuffer(base64.b64decode(trace["y"]["bdata"]), trace["y"]["dtype"])
 
 
 @pytest.mark.isolated

@@ -9,6 +9,7 @@ from packloop.protocols.units import quantity, quantity_range
         (679_140_000, "Wh", "679.1 MWh"),
         (2.8461e7, "s", "329.4 days"),
         (20 * 365 * 86_400, "s", "20 years"),
+        (999_999, "Wh", "1 MWh"),
         (470, "s", "470 s"),
         (3600, "s", "60 min"),
         (14_400, "s", "4 h"),

@@ -28,12 +28,15 @@ def _plain(text: str) -> str:
     return html.escape(text, quote=False)  # Plotly reads markup in names
 
 
-def _packed(values: Array, dtype: str) -> dict[str, str]:
+def _packed(values: Array) -> dict[str, str]:
+    """In single precision, which halves a page, unless the values are far from zero for their range."""
+    low, high = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+    dtype = "f8" if 0 < 1e3 * (high - low) < max(-low, high) else "f4"
     return {"dtype": dtype, "bdata": base64.b64encode(np.asarray(values, f"<{dtype}").tobytes()).decode()}
 
 
 def _trace(curve: Line | Band, x: Array, y: Array, **style: Any) -> dict[str, Any]:
-    name, points = _plain(curve.name), {"x": _packed(x, "f8"), "y": _packed(y, "f4")}
+    name, points = _plain(curve.name), {"x": _packed(x), "y": _packed(y)}
     return points | {"name": name, "legendgroup": name, "showlegend": curve.legend, "mode": "lines"} | style
 
 

@@ -62,10 +62,10 @@ class Weights(Settings):
     """The weight on passing a limit or the temperature band, as a fraction of that limit's range or of the band.
     The default is 30 under `paper`, and 10 under the other policies."""
     soc_band: NonNegative | None = None
-    """The weight on leaving the SoC band: 60 under `paper`, and 30 under the other policies. With less, a hot cell can
-    stay just outside that band."""
+    """The weight on leaving the SoC band: 60 under `paper`, 8 under `adaptive`, and otherwise 30. With less, a hot cell
+    may be let out of that band to spare it."""
     band_margin: float | None = Field(default=None, gt=0, le=1)
-    """The fraction of each band at which its penalty starts: 0.9 under `paper`, and 0.96 under the other policies."""
+    """The fraction of each band at which its penalty starts: 0.9 under `paper` and `adaptive`, and else 0.96."""
 
 
 class Barrier(Settings):
@@ -91,7 +91,7 @@ class PlannerSettings(Settings):
     """The length of a rollout's first step. By default it is the period."""
     lookahead_s: Positive | None = None
     """A rollout's later steps lengthen so that together they cover this time. By default they stay equal under `paper`,
-    and cover at least 300 s under the other policies."""
+    and cover at least 600 s under `adaptive` and 300 s under the other policies."""
     particles: int = Field(default=50, ge=4, le=100_000)
     """The paper's M: how many values of θ are rolled out in each iteration."""
     max_iterations: int = Field(default=5, ge=1, le=1000)

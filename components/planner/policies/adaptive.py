@@ -11,7 +11,7 @@ from .extended import tilted_shares
 
 
 class AdaptivePolicy(Policy):
-    """Seven parameters, with one wide prior for all packs."""
+    """Seven parameters, with one wide prior for all packs. Tuned on seeds 100 to 105 of packs of 20 cells."""
 
     parameters = {
         "SoC": Parameter(0.17, 0.1, 0.02, 0.5),
@@ -20,9 +20,12 @@ class AdaptivePolicy(Policy):
         "SoC edge": Parameter(8, 2, 3, 15),
         "temperature edge": Parameter(0.5, 0.3, 0.1, 2),
         "ln pull": Parameter(-0.7, 0.9, -2.5, 2),
-        "highest tilt": Parameter(1, 0.6, 0.3, 4),
+        "highest tilt": Parameter(1, 0.6, 0.3, 2.2),  # any higher buys little balance for its loss
     }
     warm_start = True
+    # The heat of a hard pull shows late, and it is worth leaving the SoC band a little to spare a hot cell.
+    lookahead_s = 600.0
+    weights = {"soc_band": 8.0, "band_margin": 0.9}
 
     def shares(self, theta: Sequence[Any], cells: Cells) -> Array:
         *gains, ln_pull, highest_tilt = theta

@@ -1,4 +1,4 @@
-"""How well each planner controls the pack. The extended policy was tuned on none of the seeds 200 to 209."""
+"""How well each planner controls the pack: python control.py [PART]. No policy was tuned on the seeds 200 to 209."""
 
 import concurrent.futures
 import multiprocessing
@@ -15,6 +15,7 @@ PLANNERS = {
     "equal": {"planner.method": "equal"},
     "paper": {"planner.method": "enki", "planner.policy": "paper"},
     "extended": {"planner.method": "enki", "planner.policy": "extended"},
+    "adaptive": {"planner.method": "enki", "planner.policy": "adaptive"},
     "cell_level": {"planner.method": "cell_level", "planner.policy": "paper"},
 }
 FEWER = sized(20) | {"planner.period_s": 5}  # which IPOPT gets through in a minute or two
@@ -70,8 +71,9 @@ def row(summaries):
 
 
 def ten_seeds(pool):
-    planners = {name: PLANNERS[name] for name in ("equal", "paper", "extended")}
-    planners["extended, θ fixed"] = PLANNERS["extended"] | {"planner.method": "fixed"}
+    planners = {name: PLANNERS[name] for name in ("equal", "paper", "extended", "adaptive")}
+    planners |= {f"{name}, θ fixed": PLANNERS[name] | {"planner.method": "fixed"} for name in ("extended", "adaptive")}
+    planners["paper, warm start"] = PLANNERS["paper"] | {"planner.warm_start": True}
     jobs = [
         {name: pool.submit(measure, "paper-200", changes | {"seed": seed}) for name, changes in planners.items()}
         for seed in range(200, 210)
@@ -108,6 +110,8 @@ def ten_seeds(pool):
     target("extended, temperature spread at most 0.05 K higher", f"{hotter_K:+.3f} K", hotter_K <= 0.05)
     target("extended, at most 0.75 % more loss", f"{100 * (loss - 1):+.2f} %", loss <= 1.0075)
     target("extended, at most three times the solve time", f"{solve:.2f}×", solve <= 3)
+    change = of("paper, warm start", "band_excess_s").mean() / of("paper", "band_excess_s").mean() - 1
+    target("a warm start changes the band excess by under 2 %", f"{change:+.1%}", abs(change) < 0.02)
     print()
 
 
@@ -130,7 +134,7 @@ def other_scenarios(pool):
         ("Scenario", "Planner", *HEADER[:-1]),
         [(case * (name == "equal"), name, *row([job.result()])[:-1]) for (case, name), job in jobs.items()],
     )
-    worn = {name: pool.submit(measure, "second-life", PLANNERS[name]) for name in ("equal", "paper", "extended")}
+    worn = {name: pool.submit(measure, "second-life", PLANNERS[name]) for name in PLANNERS if name != "cell_level"}
     energies_Wh = {
         name: (job.result()["first_empty"]["delivered_Wh"], job.result()["delivered_Wh"]) for name, job in worn.items()
     }
@@ -142,12 +146,74 @@ def other_scenarios(pool):
     target("second-life, 18 % more before the first cell is empty", f"{100 * gain:+.1f} %", gain >= 0.18)
 
 
+def racks():
+    """Ten LFP racks of 80 to 100 % health, at 0.3C each way."""
+    cell = lfp()["pack.cell"] | {"capacity_Ah": 280, "resistance_ohm": 0.0004, "heat_capacity_J_per_K": 5500}
+    cell |= {"thermal_resistance_K_per_W": 1.5, "limits": {"current_A": [-140, 140], "voltage_V": [2.5, 3.65]}}
+    spreads = {"capacity_Ah": {"uniform": [224, 280]}, "initial_soc": {"uniform": [0.7, 0.75]}}
+    demand = {"profile": {"kind": "square", "power_W": 1e6, "half_period_s": 3600}, "noise_W": 1e5}
+    pack = {"cells": 10, "series": 416, "cell": cell, "resistance_ohm": {"uniform": [0.0004, 0.0005]}, **spreads}
+    return {"pack": pack, "limits": {}, "demand": demand, "duration_s": 7200, "planner.period_s": 10}
+
+
+def adaptive(pool):
+    """Means over seeds, with a fast loop of 1 s. `cell_level` is so slow that it gets only the first three."""
+    quarter_hours = {"plant.period_s": 60, "controller.period_s": 60, "planner.period_s": 900, "demand.period_s": 60}
+    days = {"duration_s": 4 * 86_400, "demand.profile": {"kind": "square", "power_W": 3e5, "half_period_s": 14_400}}
+    cases = {
+        "10 W a cell": ("paper-200", {}),
+        "3 W a cell": ("paper-200", {"demand.profile.power_W": 60, "demand.noise_W": 6}),
+        "drive cycle": ("paper-200", drive_cycle()),
+        "LFP": ("paper-200", lfp()),
+        "plant unlike the model": ("paper-200", MISMATCH),
+        "second-life": ("second-life", {"demand.profile.power_W": 150, "demand.noise_W": 0}),
+        "ten racks": ("paper-200", racks()),
+        "ten racks, a plan every 15 minutes": ("paper-200", racks() | quarter_hours | days | {"demand.noise_W": 0}),
+    }
+    planners = {name: PLANNERS[name] for name in ("extended", "adaptive", "cell_level")}
+    planners["fixed"] = PLANNERS["adaptive"] | {"planner.method": "fixed"}
+    light = FEWER | {"plant.period_s": 1, "controller.period_s": 1, "record.period_s": 600}
+    jobs = {
+        (case, name): [pool.submit(measure, scenario, light | changes | planner | {"seed": seed}) for seed in seeds]
+        for case, (scenario, changes) in cases.items()
+        for name, planner in planners.items()
+        if (seeds := range(200, 210 if name != "cell_level" else 203 if case in ("10 W a cell", "drive cycle") else 0))
+    }
+
+    def mean(case, name, key="band_excess_s", seeds=None):
+        return np.mean([job.result()[key] for job in jobs[case, name][:seeds]])
+
+    ratios = {case: mean(case, "adaptive") / mean(case, "extended") for case in cases}
+    losses = {case: mean(case, "adaptive", "loss_Wh") / mean(case, "extended", "loss_Wh") - 1 for case in cases}
+    table(
+        ("Case", "`extended` (s)", "`adaptive`, θ fixed (s)", "`adaptive` (s)", "Against `extended`", "More loss"),
+        [
+            (
+                case,
+                *(f"{mean(case, name):,.0f}" for name in ("extended", "fixed", "adaptive")),
+                f"{ratio:.2f}",
+                f"{losses[case]:+.2%}",
+            )
+            for case, ratio in ratios.items()
+        ],
+    )
+    for case, ratio in ratios.items():
+        most = 0.65 if case in ("3 W a cell", "drive cycle") else 1
+        target(f"{case}: at most {most} of extended's band excess", f"{ratio:.2f}", ratio <= most)
+        if (case, "cell_level") in jobs:
+            ours_s, best_s = mean(case, "adaptive", seeds=3), mean(case, "cell_level")
+            target(
+                f"{case}: within 1.15 of cell_level", f"{ours_s:.0f} s against {best_s:.0f} s", ours_s <= 1.15 * best_s
+            )
+    target("at most 1 % more loss", f"{max(losses.values()):+.2%}", max(losses.values()) <= 0.01)
+
+
 HEADER = "Band excess (s)", "Balanced at (s)", "Temperature spread (K)", "Loss (Wh)", "Solve (ms)"
 
 if __name__ == "__main__":
     with concurrent.futures.ProcessPoolExecutor(
         usable_cores(), mp_context=multiprocessing.get_context("spawn")
     ) as workers:
-        for benchmark in (ten_seeds, other_scenarios):
+        for benchmark in (ten_seeds, other_scenarios, adaptive):
             if benchmark.__name__ in sys.argv[1:] or len(sys.argv) == 1:
                 benchmark(workers)

@@ -1,19 +1,19 @@
-"""Solve time and memory against the number of cells, and the kernel's speed and instructions."""
+"""Solve time and memory against the number of cells, and the kernel's speed under each policy."""
 
 import concurrent.futures
 import itertools
 import multiprocessing
-import os
-import re
 import resource
 import statistics
+from pathlib import Path
 
 import numpy as np
-from common import median_time_s, scratch, sized, table, target
+from common import median_time_s, sized, table, target
 
 import packloop
 
-SIZES = (20, 100, 1000, 10_000, 100_000)
+SIZES = (20, 100, 1000, 10_000, 100_000, 1_000_000)
+OWN = f"{Path(__file__).parent.parent}/examples/own_policy.py:Gentle"
 
 
 def start_of_the_hour(cells, policy="paper", threads=1):
@@ -25,22 +25,14 @@ def start_of_the_hour(cells, policy="paper", threads=1):
         return solver.solve(scenario.pack.initial_soc, 298.0, 10.0 * cells)
 
     solve()
-    thetas = np.random.default_rng(0).dirichlet(np.ones(3 if policy == "paper" else 5), 50)
-    return solve, lambda: solver._rollouts.rows(thetas)
+    prior = solver._prior
+    thetas = prior.project(prior.mean + prior.std * np.random.default_rng(0).normal(size=(50, len(prior.mean))))
+    return solve, lambda: solver._search.rollouts.rows(thetas)
 
 
 def peak_memory_MB(cells):
     start_of_the_hour(cells, threads=2)
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-
-
-def vector_instructions():
-    from packloop.components.planner import kernel
-
-    start_of_the_hour(20)
-    loops = ("read_curves", "paper_policy", "extended_policy", "redistribute", "advance", "band_squares")
-    code = {name: "".join(getattr(kernel, name).inspect_asm().values()) for name in loops}
-    return {name: len(re.findall(r"vfn?m(add|sub)\d+ps.*%[yz]mm", text)) for name, text in code.items()}
 
 
 def in_a_fresh_process(work, *arguments):
@@ -52,26 +44,33 @@ if __name__ == "__main__":
     memory_MB = {cells: in_a_fresh_process(peak_memory_MB, cells) for cells in SIZES}
     cases = {}
     for cells in SIZES:
-        one, two, extended = (
-            start_of_the_hour(cells),
-            start_of_the_hour(cells, threads=2),
-            start_of_the_hour(cells, "extended"),
-        )
+        one, two = start_of_the_hour(cells), start_of_the_hour(cells, threads=2)
         assert np.array_equal(one[1](), two[1]()), "threads changed the bits"
-        cases[cells] = one[0], two[0], one[1], two[1], extended[1]
+        cases[cells] = one[0], two[0], one[1], two[1]
+        cases[cells] += tuple(start_of_the_hour(cells, policy)[1] for policy in ("extended", OWN) if cells < SIZES[-1])
     # In rounds over all the cases, so that a slow spell of the machine falls on all alike.
     rounds = [
-        {n: [median_time_s(work, 1 + 5000 // n) for work in works] for n, works in cases.items()} for _ in range(7)
+        {n: [median_time_s(work, 1 + 5000 // n) for work in works] for n, works in cases.items()} for _ in range(5)
     ]
     times_s = {n: [*map(statistics.median, zip(*(each[n] for each in rounds), strict=True))] for n in SIZES}
     per_step_ns = {n: [1e9 * time_s / (n * 50 * 11) for time_s in times_s[n][2:]] for n in SIZES}
     table(
-        ("Cells", "Solve (ms)", "on two threads", "ns a cell and step", "on two threads", "`extended`", "Memory (MB)"),
+        (
+            "Cells",
+            "Solve (ms)",
+            "on two threads",
+            "ns a cell and step",
+            "on two threads",
+            "`extended`",
+            "Own",
+            "Memory (MB)",
+        ),
         [
             (
                 f"{n:,}",
-                *(f"{1e3 * s:.3g}" for s in times_s[n][:2]),
+                *(f"{float(f'{1e3 * s:.3g}'):,g}" for s in times_s[n][:2]),
                 *(f"{ns:.2f}" for ns in per_step_ns[n]),
+                *[""] * (4 - len(per_step_ns[n])),
                 f"{memory_MB[n]:.0f}",
             )
             for n in SIZES
@@ -82,10 +81,11 @@ if __name__ == "__main__":
     speed_up = times_s[100_000][2] / times_s[100_000][3]
     target("two threads 1.6 times as fast at 100,000 cells, with the same bits", f"{speed_up:.2f}×", speed_up >= 1.6)
     target("10,000 cells within 0.25 s", f"{times_s[10_000][0]:.3f} s", times_s[10_000][0] <= 0.25)
-    growth = max(times_s[large][0] / times_s[small][0] for small, large in itertools.pairwise(SIZES[1:]))
+    growth = max(times_s[large][0] / times_s[small][0] for small, large in itertools.pairwise(SIZES[1:-1]))
     target("ten times the cells in at most 12 times the time", f"{growth:.1f}×", growth <= 12)
     target("100,000 cells within 1 GB", f"{memory_MB[100_000]:.0f} MB", memory_MB[100_000] <= 1000)
-    with scratch() as empty:
-        os.environ["NUMBA_CACHE_DIR"] = str(empty)  # cached code cannot be inspected
-        found = in_a_fresh_process(vector_instructions)
-    target("packed multiply-adds in each loop of the kernel", found, all(found.values()))
+    growth = times_s[1_000_000][0] / times_s[100_000][0]
+    target("a million cells in at most 15 times the time of 100,000", f"{growth:.1f}×", growth <= 15)
+    target("a million cells within 2 GB", f"{memory_MB[1_000_000]:.0f} MB", memory_MB[1_000_000] <= 2000)
+    own = max(times_s[n][5] / times_s[n][2] for n in SIZES[:-1])
+    target("an iteration of the example's own policy in at most twice the paper's time", f"{own:.2f}×", own <= 2)

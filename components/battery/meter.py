@@ -220,7 +220,7 @@ class Meter:
 _STATE = ("_this_row_V", "_last_row_V", "_row_end_ns", "_estimated", "_soh", "_sums", "_ranges", "_firsts", "_last")
 
 
-def _survey(values: Array, serving: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
+def _survey(values: Array, serving: np.ndarray, low: Array, high: Array) -> tuple[Array, Array, Array]:
     """For each instant, of the cells in service: the lowest value, the mean, and the largest distance from it."""
     if serving.all():
         mean = values.sum(1) / values.shape[1]

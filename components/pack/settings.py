@@ -1,7 +1,6 @@
 """The pack, limits and bus sections of a scenario."""
 
 import functools
-import math
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -19,6 +18,7 @@ from .per_cell import PerCell, draw
 MAX_CELLS = 1_000_000
 # The paper's converter has 10 mΩ, for a cell that gives up to 5 A and 4.15 V. The default loses the same share.
 _CONVERTER_OHM, _CONVERTER_A, _CONVERTER_V = 0.01, 5.0, 4.15
+_LONG_STEPS_HELD = 25  # a capacitor that bears the full power for this many long steps is meant to be simulated
 
 
 class PackSettings(Settings):
@@ -178,15 +178,16 @@ class BusSettings(Settings):
     """A resistive load draws the demand at the rated voltage. Charging is at constant power either way."""
     model: Literal["dynamic", "settled"] | None = None
     """`dynamic` simulates the capacitor and the PI loop. `settled` takes the loop to hold the bus at its rated voltage
-    within every step. By default the bus is settled if the step is over 1 s or would drain the capacitor, unless
-    you give gains, a rig, or a plant or a controller of your own."""
+    within every step. By default the bus is settled if the plant's step is too long to resolve it, which is over 1 s
+    for the default capacitor. It stays dynamic if you give gains, a rig, or a plant or a controller of your own."""
 
-    def filled(self, pack: PackSettings, limits: Limits, period_s: float, may_settle: bool = False) -> "BusSettings":
-        """`period_s` is the fast loop's."""
+    def filled(self, pack: PackSettings, limits: Limits, period_s: float, plant_s: float = 0.0) -> "BusSettings":
+        """`period_s` is the fast loop's. `plant_s` is the plant's, or 0 if the loop is not known to settle."""
         voltage_V = self.voltage_V or min(max(2.0 * pack.cells * pack.series, 12.0), 1500.0)
-        full_W = full_power_W(pack.cells, limits)
-        too_long = period_s > LONG_STEP_S or drains(self.capacitance_F or math.inf, voltage_V, full_W, period_s)
-        model = self.model or ("settled" if may_settle and too_long else "dynamic")
+        full_W, too_long = full_power_W(pack.cells, limits), plant_s > LONG_STEP_S
+        if self.capacitance_F:
+            too_long = drains(self.capacitance_F, voltage_V, full_W, plant_s * (_LONG_STEPS_HELD if too_long else 1))
+        model = self.model or ("settled" if too_long else "dynamic")
         period_s = min(period_s, LONG_STEP_S) if model == "settled" else period_s
         capacitance_F = self.capacitance_F or float(f"{100 * full_W * period_s / voltage_V**2:.3g}")
         return self.model_copy(update={"voltage_V": voltage_V, "capacitance_F": capacitance_F, "model": model})

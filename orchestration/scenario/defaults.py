@@ -27,7 +27,7 @@ def filled(settings: ScenarioSettings) -> ScenarioSettings:
     plant = _with_period(settings.plant, settings.controller.period_s)
     controller = _with_period(settings.controller, plant.period_s)
     loop_s = max(plant.period_s, controller.period_s)
-    bus = settings.bus.filled(pack, module, loop_s, _may_settle(settings))
+    bus = settings.bus.filled(pack, module, loop_s, plant.period_s if _may_settle(settings) else 0.0)
     settled = bus.model == "settled"
     if settled and plant.rig:
         raise InputError("a rig has a real bus. Remove this key.", "bus.model")

@@ -65,7 +65,7 @@ def _cells(scenario: Scenario, rating: Rating) -> Iterator[str]:
         if (outside := np.flatnonzero((values < low) | (values > high))).size:
             yield (
                 f"the {what} is outside the limits of {quantity_range(low, high, unit)} for {outside.size:,} of the "
-                f"{pack.cells:,} cells, such as cell {outside[0]} at {quantity(values[outside[0]], unit)}"
+                f"{pack.cells:,} cells, such as cell {outside[0]} at {quantity(values.item(outside[0]), unit)}"
             )
 
 
@@ -107,8 +107,10 @@ def _demand(scenario: Scenario, rating: Rating) -> Iterator[str]:
     steps = int(min(max(settings.duration_s / step_s, 1), _MOST_SAMPLES))
     quiet = settings.demand.model_copy(update={"noise_W": 0.0})
     load = Powers(quiet, scenario.context("demand")).load
-    power_W = load.mean_power_W(step_s * np.arange(steps + 1))
-    fine_W = load.mean_power_W(step_s / _FINER * np.arange(min(int(_FINER * steps), _MOST_SAMPLES) + 1))
+    power_W = load.mean_power_W(step_s * np.arange(steps + 1, dtype=np.float64))
+    fine_W = load.mean_power_W(
+        step_s / _FINER * np.arange(min(int(_FINER * steps), _MOST_SAMPLES) + 1, dtype=np.float64)
+    )
     lowest_W, highest_W = min(power_W.min(), fine_W.min()), max(power_W.max(), fine_W.max())
     charge_W = 0.0 if settings.demand.site and not settings.demand.site.schedule else -lowest_W  # it is optional
     for asked_W, most_W, way in ((highest_W, rating.discharge_W, "give"), (charge_W, rating.charge_W, "take")):

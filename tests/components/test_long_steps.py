@@ -133,6 +133,9 @@ def test_a_settled_loop_follows_the_plan_and_finds_an_unforecast_load():
         ({}, "settled"),
         ({"plant.period_s": 1}, "dynamic"),
         ({"plant.period_s": 0.1, "bus.capacitance_F": 0.01}, "settled"),
+        ({"bus.capacitance_F": 100}, "settled"),
+        ({"bus.capacitance_F": 3500}, "dynamic"),
+        ({"plant.period_s": 0.1, "controller.period_s": 5}, "dynamic"),
         ({"controller.kp_W_per_V": 5}, "dynamic"),
         (own("plant", "PlainPlant"), "dynamic"),
         (own("controller", "JitteryController"), "dynamic"),
@@ -146,3 +149,14 @@ def test_a_settled_controller_steps_only_for_new_plans_and_changes_nothing_by_it
     changes = {"duration_s": 3600, "plant.period_s": 60, "planner.period_s": 450, "demand": steps([0], [8])}
     seldom, often = fused(changes), fused(changes | {"controller.period_s": 60})
     assert seldom.summary["components"]["controller"]["steps"] == 9 and seldom.cells.equals(often.cells)
+
+
+@pytest.mark.slow
+def test_nothing_drifts_over_twenty_years():
+    days, daily = 20 * 365, {"kind": "daily", "hours": [0, 8, 17, 18], "powers_W": [-1.5, 0, 9, 0]}
+    run = plain(3600, days * 86400, {"profile": daily}, **{"planner.period_s": 86400, "record.period_s": 3600})
+    assert run.summary["discharged_Wh"] == pytest.approx(9 * days, rel=1e-7)
+    assert abs(books_error(run, small({"pack": {"cells": 4, "initial_soc": 0.9}}).pack)) < 1e-6
+    early, last = (run.pack.iloc[24 * day : 24 * day + 24] for day in (10, days - 1))
+    for column in ("forecast_W", "delivered_W", "soc_mean"):
+        assert last[column].to_numpy() == pytest.approx(early[column].to_numpy(), abs=1e-4)

@@ -6,6 +6,7 @@ from typing import Any
 from ...components.battery.bus import default_gains
 from ...components.controller import Controller
 from ...components.demand.powers import default_period_s
+from ...components.electrochemical.circuit import with_derived_cell
 from ...components.metering import Listener
 from ...components.plant import Plant
 from ...protocols import Component, InputError
@@ -19,8 +20,9 @@ CELL_ROWS_BY_DEFAULT = 2_000_000
 
 def filled(settings: ScenarioSettings) -> ScenarioSettings:
     """The settings with every default that depends on another key written out."""
+    pack = with_derived_cell(settings.pack, settings.plant.pybamm)
     with keyed("pack"):
-        pack = settings.pack.filled(settings.limits)
+        pack = pack.filled(settings.limits)
     with keyed("limits"):
         limits = settings.limits.filled(pack)
     module = limits.build(pack)

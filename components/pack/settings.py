@@ -12,7 +12,8 @@ from ...protocols.errors import keyed
 from ...protocols.schedule import DAY_NS, DailyLimits, narrowest
 from ...protocols.settings import Positive
 from ..battery.bus import LONG_STEP_S
-from .cells import CellChoice, CellLimits, CellType, cell_type, sample_curve, shared_fields, split_resistance
+from .cells import CellChoice, CellLimits, CellType, cell_type, shared_fields, split_resistance
+from .curves import sample_curve
 from .per_cell import PerCell, draw
 
 MAX_CELLS = 1_000_000

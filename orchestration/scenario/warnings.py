@@ -1,14 +1,16 @@
 """What is valid in a scenario, but is unlikely to be meant."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from ...components.demand.demand import Demand
 from ...components.demand.powers import Powers
+from ...components.pack.cells import cell_type
 from ...components.pack.rating import Rating, rating_of
 from ...components.pack.settings import drains, full_power_W
-from ...components.plant import Plant
+from ...components.plant import Plant, true_pack
 from ...protocols import InputError
 from ...protocols.hosting.loading import own_traceback
 from ...protocols.units import number, quantity, quantity_range
@@ -22,7 +24,8 @@ _FINER = 10.37  # than a step, and off the beat of any round period
 def warnings_of(scenario: Scenario) -> list[str]:
     """A sentence or two for each setting that is valid but implausible, those of the components included."""
     rating = rating_of(scenario.pack, scenario.limits)
-    found = [*_cells(scenario, rating), *_bus(scenario, rating), *_demand(scenario, rating), *_periods(scenario)]
+    found = [*_cells(scenario, rating), *_conditions(scenario), *_bus(scenario, rating)]
+    found += [*_demand(scenario, rating), *_periods(scenario)]
     for name, part in scenario.parts.items():
         try:
             found += part.kind.warnings(part.settings, scenario.context(name)) if part.kind else []
@@ -57,16 +60,38 @@ def _cells(scenario: Scenario, rating: Rating) -> Iterator[str]:
             f"at the rated current a cell would sag by {quantity(sag, 'fraction', 3)} of its voltage. Check that "
             "its resistance is in Ω, and that it suits `limits.current_A`"
         )
+
+
+def _conditions(scenario: Scenario) -> Iterator[str]:
+    pack, limits, settings = scenario.pack, scenario.limits, scenario.settings
+    air_K = _air_range_K(scenario)
+    if air_K[0] < limits.temperature_K[0] or air_K[1] > limits.temperature_K[1]:
+        reached_K = air_K[1] if air_K[1] > limits.temperature_K[1] else air_K[0]
+        yield (
+            f"the air reaches {quantity(reached_K, 'K', 3)}, outside the cells' limits of "
+            f"{quantity_range(*limits.temperature_K, 'K')}, so it may hold them back"
+        )
+    of_one_cell = settings.limits.current_A or limits.current_A
+    yield from cell_type(settings.pack.cell).valid.exceeded(temperature_K=air_K, current_A=of_one_cell, soc=limits.soc)
     for values, (low, high), unit, what in (
         (pack.initial_soc, limits.soc, "fraction", "initial SoC"),
         (pack.initial_temperature_K, limits.temperature_K, "K", "initial temperature"),
-        (pack.ambient_K, limits.temperature_K, "K", "air"),
     ):
         if (outside := np.flatnonzero((values < low) | (values > high))).size:
             yield (
                 f"the {what} is outside the limits of {quantity_range(low, high, unit)} for {outside.size:,} of the "
                 f"{pack.cells:,} cells, such as cell {outside[0]} at {quantity(values.item(outside[0]), unit)}"
             )
+
+
+def _air_range_K(scenario: Scenario) -> tuple[float, float]:
+    """The coldest and the warmest hour of the true air, in the first year."""
+    plant, duration_s = scenario.settings.plant, scenario.settings.duration_s
+    pack, shifts_K = true_pack(plant, scenario.context("plant"))[0], [0.0]
+    if shift_K := plant.thermal.air_shift_K(pack, duration_s):
+        starts_s = range(0, math.ceil(min(duration_s, 365 * 86_400)), 3600)
+        shifts_K = [shift_K(start_s, min(start_s + 3600, duration_s)) for start_s in starts_s]
+    return float(pack.ambient_K.min()) + min(shifts_K), float(pack.ambient_K.max()) + max(shifts_K)
 
 
 def _bus(scenario: Scenario, rating: Rating) -> Iterator[str]:

@@ -4,6 +4,8 @@ import packloop
 from packloop.orchestration.scenario.warnings import warnings_of
 from support import cli, fused, own, scenario_file, small
 
+CELL = {"ocv_V": 3.7, "resistance_ohm": 0.03, "capacity_Ah": 2.5, "heat_capacity_J_per_K": 40}
+CELL |= {"thermal_resistance_K_per_W": 40, "limits": {"current_A": [-5, 5], "voltage_V": [2.5, 4.2]}}
 LATE = {"plant.events": [{"time_s": 11, "cell": 2, "kind": "bypass"}]}
 
 
@@ -20,7 +22,9 @@ def constant(power_W):
         ({"pack.capacity_Ah": 25000}, "in A and Ah"),
         ({"limits.voltage_V": [35, 58.8]} | constant(0), "for one cell of a module"),
         ({"pack.initial_soc": [0.7, 0.7, 1, 0.7]}, "1 of the 4 cells, such as cell 2 at 100 %"),
-        ({"pack.ambient_C": 50, "pack.initial_temperature_C": 20}, "air is outside the limits of 0 to 45 °C"),
+        ({"pack.ambient_C": 50, "pack.initial_temperature_C": 20}, "air reaches 50 °C"),
+        ({"plant.thermal.air": {"daily_amplitude_K": 30, "warmest_hour": 12}}, "air reaches -5.15 °C"),
+        ({"pack.cell": CELL | {"valid": {"temperature_C": [40, 45]}}}, "measured only from 40 to 45 °C"),
         ({"bus.capacitance_F": 3500}, "holds 70 Wh"),
         ({"bus": {"capacitance_F": 0.01, "model": "dynamic"}}, "drain the bus"),
         ({"controller.kp_W_per_V": 1000}, "oscillate"),

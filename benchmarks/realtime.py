@@ -52,6 +52,10 @@ def estimated_soc(run):
     return {round(time_s): rows.soc.to_numpy() for time_s, rows in run.cells.groupby("time_s")}
 
 
+def spread(soc):
+    return np.abs(soc - soc.mean()).max()
+
+
 def worst_error(estimates, truth):
     return max(np.abs(soc - truth[time_s]).max() for time_s, soc in estimates.items() if time_s in truth)
 
@@ -121,14 +125,17 @@ def balance(clock="wall", period_s=PERIOD_S):
             run = packloop.run("rig-20-hil", UNLIKE_THE_MODEL, out=folder, report=False)
             estimates, truth = estimated_soc(run), true_soc(emulator_events(folder))
             deadlines(run)
-    spread = {time_s: np.abs(soc - soc.mean()).max() for time_s, soc in truth.items()}
-    balanced_s = min((time_s for time_s, each in spread.items() if each <= 0.005), default=None)
-    last = spread[max(spread)]
-    print(f"The true SoC is first within 0.5 % of its mean at {balanced_s} s, from {100 * spread[0]:.1f} %.")
-    if balanced_s is not None:
-        print(f"After that it is at most {100 * max(v for t, v in spread.items() if t >= balanced_s):.2f} % from it.")
+    spreads = {time_s: spread(soc) for time_s, soc in truth.items()}
+    within_s = min((time_s for time_s, each in spreads.items() if each <= 0.01), default=None)
+    last = spreads[max(spreads)]
+    print(f"The true SoC starts up to {100 * spreads[0]:.1f} % from its mean, and is within 1 % from {within_s} s on.")
     print(f"The estimate is at most {100 * worst_error(estimates, truth):.2f} % from the truth.")
-    target("the true SoC ends within 0.5 % of its mean", f"{100 * last:.2f} %", last <= 0.005)
+    with scratch() as folder:
+        simulated = {"plant.rig": None, "mode": "lockstep", "placement": "fused"}
+        cells = {key: value for key, value in UNLIKE_THE_MODEL.items() if not key.startswith("plant.rig")}
+        ideal = packloop.run("rig-20-hil", simulated | cells, out=folder, report=False).summary["final_soc_spread"]
+    print(f"A planner that knew the true SoC of the same cells would end at {100 * ideal:.2f} %.")
+    target("the true SoC ends within the band of 0.5 %", f"{100 * last:.2f} %", last <= 0.005)
 
 
 def faults(*kinds):

@@ -23,7 +23,7 @@ PEAK_W = 150_000  # of a daily sine that takes the racks through half of their c
 DAY_W = [PEAK_W * (math.sin(2 * math.pi * (k + 0.5) / 96) - 0.01) for k in range(96)]
 WAYS = {
     "packloop": {},
-    "packloop, with ageing": {"plant.ageing": "naumann-lfp"},
+    "packloop, with ageing": {"plant.ageing": "schmalstieg-nmc"},
     "packloop, recording every step": {"record.period_s": STEP_S},
 }
 
@@ -54,7 +54,7 @@ def memory_samples_MB():
     samples_MB, over = [], threading.Event()
 
     def sample():
-        while not over.wait(0.05):
+        while not over.wait(0.2):
             samples_MB.append(psutil.Process().memory_info().rss / 1e6)
 
     (sampler := threading.Thread(target=sample)).start()

@@ -52,4 +52,6 @@ class Clock(NamedTuple):
     def next_ns(self, time_ns: int) -> int:
         """The time of the first step after an instant."""
         numerator, denominator = self  # written out, since this is on every step's path
+        if denominator == 1:
+            return time_ns - time_ns % numerator + numerator
         return (((time_ns + 1) * denominator - 1) // numerator + 1) * numerator // denominator

@@ -17,7 +17,7 @@ from .options import Changes, RunFolder, overrides
 
 
 def profile(
-    file: Annotated[Path, Argument(help="A CSV, TSV, xlsx or Parquet file of time and demand.")],
+    file: Annotated[Path, Argument(help="A text, xlsx, Parquet or MATLAB file of time and demand.")],
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
     changes: Annotated[
         list[str] | None, Option("--set", metavar="KEY=VALUE", help="A key of a file profile, such as unit=kW.")

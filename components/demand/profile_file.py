@@ -1,10 +1,11 @@
 """From a table to a profile, in stages: the demand's column and unit, the time, totals, the sign, and the scale."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
 
-from ...protocols import Array
+from ...protocols import Array, InputError
 from ..tables import signs, totals
 from ..tables.cycler import candidates
 from ..tables.headers import Stated, read_unit
@@ -61,7 +62,7 @@ def _choose_demand(table: Table, options: FileProfile) -> int:
     by_quantity = {quantity: table.measuring(numeric, quantity) for quantity in _QUANTITIES}
     if by_quantity["current"]:
         by_quantity["current"] = candidates(table, "current", by_quantity["current"])
-    has_voltage = options.voltage_V or _voltage_column(table) is not None
+    has_voltage = options.voltage_V or len(candidates(table, "voltage")) == 1
     order = [read_unit(options.unit or "").quantity, "power", "current" if has_voltage else "", "energy", "current"]
     found = next((columns for quantity in order if (columns := by_quantity.get(quantity))), [])
     return table.choose(options.column, found or table.named(numeric, _DEMAND_WORDS) or numeric, "the demand", "column")
@@ -94,7 +95,8 @@ def _flow(table: Table, but: int) -> Array | None:
     """The file's one current, or else its one power, in any unit."""
     others = [column for column in table.of_kind("number") if column != but]
     found = candidates(table, "current", others) or table.measuring(others, "power")
-    return numbers(table, found[0], missing_allowed=True) if len(found) == 1 else None
+    with contextlib.suppress(InputError):  # it is only a witness, and may be broken
+        return numbers(table, found[0], missing_allowed=True) if len(found) == 1 else None
 
 
 def _is_total(table: Table, options: FileProfile, column: int, timeline: Timeline, values: Array) -> bool:
@@ -121,8 +123,10 @@ def _gains(table: Table, timeline: Timeline, readings_J: Array) -> tuple[Timelin
 
 
 def _discharge_positive(table: Table, options: FileProfile, column: int, unit: Stated, values: Array) -> Array:
-    directions, doubt = signs.directions_by_mode(table), ""
-    if directions is None and (voltage := _voltage_column(table)):
+    directions, voltage, doubt = signs.directions_by_mode(table), None, ""
+    with contextlib.suppress(InputError):  # as for `_flow`
+        voltage = None if directions else _voltage_column(table)
+    if voltage:
         flow = _flow(table, column) if unit.quantity != "current" else None
         flow = values if flow is None else flow
         directions = signs.directions_by_voltage(flow, voltage[1], table.label(voltage[0]))

@@ -75,7 +75,7 @@ def _groupings(table: Table, among: list[int]) -> Iterator[tuple[list[int], np.n
     labels = {}
     for column in sorted(among, key=lambda column: table.kind(column) == "number"):
         cells = table.columns[column]
-        if not pa.types.is_nested(cells.type) and 2 <= len(distinct := pc.unique(cells)) <= most:
+        if 2 <= len(distinct := pc.unique(cells)) <= most:
             labels[column] = pc.index_in(cells, distinct).to_numpy().astype(np.int64)
             yield [column], labels[column]
     for first, second in itertools.combinations(list(labels)[:6], 2):

@@ -107,7 +107,9 @@ def _read_parquet(path: Path, options: TableOptions) -> Table:
         _refuse_past(path, file.metadata.num_rows, MAX_ROWS, "rows")
         _refuse_past(path, file.metadata.num_columns, MAX_COLUMNS, "columns")
         data = file.read()
-    return _typed_table(path, data.column_names, data.columns, options, "Parquet")
+    columns = [c.cast(c.type.value_type) if pa.types.is_dictionary(c.type) else c for c in data.columns]
+    columns = [pa.chunked_array([pa.nulls(len(c), pa.string())]) if pa.types.is_nested(c.type) else c for c in columns]
+    return _typed_table(path, data.column_names, columns, options, "Parquet")
 
 
 def _read_matlab(path: Path, options: TableOptions) -> Table:

@@ -1,6 +1,7 @@
 """Chooses the columns that can be the time, and puts the rows in order of it."""
 
 import contextlib
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -155,19 +156,27 @@ def _choose(table: Table, options: TimeOptions, sources: list[Source], value: in
             raise faults[0]
         return max(attempts, key=lambda each: each.span_s != 0)
 
-    if calendars:
-        calendars = [each for each in calendars if not each.repeats] or calendars
-        pool = [each for each in counters if _refines(each, calendars[0])] or calendars
-    else:
-        pool = counters
-    for pattern in () if pool is calendars else (TIME_WORDS, WHOLE_TEST):
-        pool = [each for each in pool if table.named(columns_of(each.source), pattern)] or pool
+    calendars = _best(calendars, lambda each: not each.repeats, lambda each: "date" in each.source)
+    counters = _best(
+        [each for each in counters if not calendars or _refines(each, calendars[0])],
+        lambda each: each.repeats < len(each.seconds) / 2,
+        lambda each: table.named(columns_of(each.source), TIME_WORDS),
+        lambda each: table.named(columns_of(each.source), WHOLE_TEST),
+    )
+    pool = counters or calendars
     if not all(_agree(each, pool[0]) for each in pool[1:]):
         table.choose(None, [columns_of(each.source)[0] for each in pool], "the time", "time_column")
     for each in attempts:
         if each.falls:
             pool[0].notes.append(f"{_label(table, each.source)} cannot be the time, since it runs backwards")
     return pool[0]
+
+
+def _best(attempts: list[_Attempt], *merits: Callable[[_Attempt], object]) -> list[_Attempt]:
+    """Each merit in turn narrows them down, unless none has it."""
+    for merit in merits:
+        attempts = list(filter(merit, attempts)) or attempts
+    return attempts
 
 
 def _is_vouched_for(table: Table, options: TimeOptions, counter: _Attempt, dates: Source, value: int) -> bool:
@@ -192,7 +201,8 @@ def _agree(first: _Attempt, second: _Attempt) -> bool:
 def _refines(counter: _Attempt, calendar: _Attempt) -> bool:
     """Whether a cycler's own count tells the same time as its dates, but more finely."""
     if not calendar.repeats:
-        return _agree(counter, calendar) and not (calendar.seconds % 1).any() and bool((counter.seconds % 1).any())
+        finer = "date" not in calendar.source or ((counter.seconds % 1).any() and not (calendar.seconds % 1).any())
+        return bool(finer) and _agree(counter, calendar)
     return _spans_agree(counter, calendar)
 
 

@@ -206,6 +206,14 @@ EXPORTS = [
         (72, 72 * 3600, 72000),
     ),
     ("midnight after each date", "Date,Time,W\n" + rows("3/14/2025 12:00:00 AM,{}:00,1", [10, 11]), {}, (2, 3600, 1)),
+    ("a broken voltage", "t,U (V),I (A),W\n0,3.7,OL,1800\n1,OL,1,1800\n2,3.7,1,1800\n", {}, (3, 2, 1)),
+    (
+        "the hour beside the time",
+        "time_s,hour,W\n" + rows("{},{},1", range(0, 7200, 900), "00001111"),
+        {},
+        (8, 6300, 1.75),
+    ),
+    ("parts beside the time", "time_s,day,hour,W\n" + rows("{},1,{},1", [0, 3600, 7200], "012"), {}, (3, 7200, 2)),
     ("subtotals", "t,W\n0,3600\n1,3600\nSubtotal,7200\n2,3600\nMean,3600\n", {}, (3, 2, 2)),
     (
         "Neware",
@@ -508,6 +516,15 @@ def test_matlab_files_hold_a_matrix_a_struct_or_loose_vectors():
     scipy.io.savemat("load.mat", {"first": matrix, "second": matrix * [1, 2]})
     found, _ = with_cures(lambda options: describe_profile("load.mat", **options), {"sheet": "second", "unit": "W"})
     assert found["energy_Wh"] == 2
+
+
+def test_a_parquet_file_with_categories_and_lists_names_its_series():
+    meters = pd.Categorical(["a", "b"] * 2)
+    pd.DataFrame({"t": [0, 0, 1, 1], "meter": meters, "state": [[1]] * 4, "W": [3600, 1] * 2}).to_parquet(
+        "load.parquet"
+    )
+    found, asked = with_cures(lambda options: describe_profile("load.parquet", **options), {"where": "{meter: a}"})
+    assert (found["energy_Wh"], asked) == (1, {"where"})
 
 
 def test_a_cyclers_workbook_is_read_from_its_long_sheet():

@@ -34,18 +34,20 @@ def plan_fault(plan: Plan, cells: int) -> str:
     for shares in (plan.discharge_shares, plan.charge_shares):
         if len(shares) != cells:
             return f"it has {len(shares)} shares for {cells} cells"
-        if not np.isfinite(shares).all():
+        # These find a NaN too, and cost a fifth of NumPy's reductions.
+        low, high = shares.item(shares.argmin()), shares.item(shares.argmax())
+        if not (math.isfinite(low) and math.isfinite(high)):
             return "it holds NaN or infinity"
-        if shares.min() < 0:
+        if low < 0:
             return "it has negative shares"
-        if shares.max() == 0:
+        if high == 0:
             return "all its shares are zero"
     return ""
 
 
 def _normalised(shares: Array) -> Array:
-    scaled = shares / shares.max()  # first, so that the sum cannot overflow
-    return np.frombuffer((scaled / scaled.sum()).tobytes())  # read-only, so that it is sent on without a copy
+    scaled = shares / shares.item(shares.argmax())  # first, so that the sum cannot overflow
+    return np.frombuffer((scaled / np.add.reduce(scaled)).tobytes())  # read-only, so that it is sent on without a copy
 
 
 class Controller(Component):

@@ -48,8 +48,8 @@ class Forecast:
     def mean_power_W(self, edges_s: Array) -> Array:
         """The means between other edges, with the energy kept."""
         own_s, energy_J = self.edges_s.copy(), np.zeros(len(self.edges_s))
-        own_s[0], own_s[-1] = min(own_s[0], edges_s[0]), max(own_s[-1], edges_s[-1])
-        np.cumsum(self.power_W * (own_s[1:] - own_s[:-1]), out=energy_J[1:])
+        own_s[0], own_s[-1] = min(own_s.item(0), edges_s.item(0)), max(own_s.item(-1), edges_s.item(-1))
+        (self.power_W * (own_s[1:] - own_s[:-1])).cumsum(out=energy_J[1:])
         at_edges_J = np.interp(edges_s, own_s, energy_J)
         return (at_edges_J[1:] - at_edges_J[:-1]) / (edges_s[1:] - edges_s[:-1])
 

@@ -98,7 +98,7 @@ class Plant(Component):
         if not math.isfinite(load.power_W):
             raise ComponentError(f"it needs a finite load, and got {load.power_W} W. Mend its sender.")
         while True:  # the cells do not wait while a real-time step is missed
-            start_ns = min(self._reached_ns, time_ns)
+            start_ns = self._reached_ns if self._reached_ns < time_ns else time_ns
             self._reached_ns = self._clock.next_ns(start_ns)
             now = (self._settle if self._settled else self._follow)(start_ns, command, load)
             if start_ns == time_ns:
@@ -150,13 +150,14 @@ class Plant(Component):
         parts: list[tuple[float, Telemetry]] = []
         while time_ns < self._reached_ns:
             self._suffer_until(time_ns)
-            is_over, limits = time_ns >= self._end_ns, context.limits
-            until_ns = min(self._reached_ns, condition.next_event_ns, math.inf if is_over else self._end_ns)
+            is_over, limits, until_ns = time_ns >= self._end_ns, context.limits, self._reached_ns
+            if condition.next_event_ns < until_ns or self._end_ns < until_ns:
+                until_ns = int(min(until_ns, condition.next_event_ns, math.inf if is_over else self._end_ns))
             if daily := context.daily_limits:
                 limits, until_ns = daily.at(time_ns), min(until_ns, daily.next_change_ns(time_ns))
             left_s, power_W = (until_ns - time_ns) / NS_PER_S, demand_W + self._standby_W * condition.serving
-            most_W = _MOST_REPAID * abs(power_W)
-            power_W += min(max(self._owed_J / left_s, -most_W), most_W)
+            owed_W, most_W = self._owed_J / left_s, _MOST_REPAID * abs(power_W)
+            power_W += owed_W if -most_W <= owed_W <= most_W else math.copysign(most_W, owed_W)
             current_A, hold_s, shortfall_W, cause = loop.serve(
                 limits, command, self._true, self._seen.soc, power_W, left_s
             )
@@ -176,7 +177,7 @@ class Plant(Component):
             if is_over or self.stop_reason:  # this part lies beyond the run's end
                 return _mean_of(parts) if parts else now
             parts.append((hold_s, now))
-            time_ns = int(until_ns)
+            time_ns = until_ns
         return _mean_of(parts)
 
     def _suffer_until(self, time_ns: int) -> None:
@@ -222,7 +223,8 @@ class Plant(Component):
         """Enter what the cells have just carried in the books, and measure them."""
         if load.optional_charge and now.unmet_W < 0:
             now.demand_W, now.unmet_W = now.demand_W - now.unmet_W, 0.0
-        counted_s = max(min(step_s, (self._end_ns - time_ns) / NS_PER_S), 0.0)
+        left_s = (self._end_ns - time_ns) / NS_PER_S
+        counted_s = step_s if step_s <= left_s else max(left_s, 0.0)
         if shortfall := self.meter.add(time_ns / NS_PER_S, counted_s, now, limited_by):
             self.context.log.warning(reason := describe_shortfall(shortfall))
             if self.settings.on_shortfall == "stop":

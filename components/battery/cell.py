@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ...protocols import Array, Pack
-from ..compiling import kernel, leaf
+from ..compiling import leaf
 
 _TABLE_RANGE_K = (200.0, 400.0)  # a broken thermometer must not take a resistance to zero or infinity
 
@@ -19,8 +19,8 @@ _TABLE_RANGE_K = (200.0, 400.0)  # a broken thermometer must not take a resistan
 def curve_at(curve: Array, soc: float) -> float:
     """Read a curve sampled on `CURVE_SOC`. Its end values hold beyond 0 and 1."""
     position = min(max(soc, 0.0), 1.0) * (len(curve) - 1) if soc == soc else 0.0
-    below = min(int(position), len(curve) - 2)
-    return curve[below] + (position - below) * (curve[below + 1] - curve[below])
+    below = np.uint64(min(int(position), len(curve) - 2))  # unsigned, which spares the check for a negative index
+    return curve[below] + (position - below) * (curve[below + np.uint64(1)] - curve[below])
 
 
 @leaf
@@ -111,25 +111,33 @@ def reduced(pack: Pack, soc: Array, temperature_K: Array, held_s: float) -> Pack
 
 
 @leaf
+def _settled_share(lags: float) -> float:
+    """1 − exp(−lags). For a short step the series is as exact and far quicker."""
+    if lags < 1e-3:
+        return lags * (1 - lags * (1 / 2 - lags * (1 / 6 - lags * (1 / 24 - lags * (1 / 120)))))
+    return -math.expm1(-lags)
+
+
+@leaf
 def step_pair(voltage_V: float, settled_V: float, time_constant_s: float, step_s: float) -> tuple[float, float]:
     """Hold a current through an RC pair, which would settle at R·i. Returns its next voltage, and its mean."""
-    change_V = (voltage_V - settled_V) * math.expm1(-step_s / time_constant_s)
+    change_V = (settled_V - voltage_V) * _settled_share(step_s / time_constant_s)
     return voltage_V + change_V, settled_V - change_V * time_constant_s / step_s
 
 
-@kernel
+@leaf
 def soc_change(current_A: float, capacity_Ah: float, step_s: float) -> float:
     """dq/dt = −i / (3600·Q)."""
     return -current_A * step_s / (3600.0 * capacity_Ah)
 
 
-@kernel
+@leaf
 def relaxed(value: float, target: float, step_s: float, time_constant_s: float) -> float:
     """A first-order lag, solved exactly so that no step is too long for it."""
-    return value - (target - value) * math.expm1(-step_s / time_constant_s)
+    return value + (target - value) * _settled_share(step_s / time_constant_s)
 
 
-@kernel
+@leaf
 def next_temperature_K(
     temperature_K: float,
     heat_W: float,

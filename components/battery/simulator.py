@@ -56,7 +56,8 @@ def _begin(
         delivered_W += out[START_V, j] * amperes - converter_W
         loss_W += converter_W
 
-        parts = max(parts, abs(soc_change(amperes, pack.capacity_Ah[j], step_s)) / _PART_SOC)
+        if abs(amperes) * step_s > parts * (3600 * _PART_SOC) * pack.capacity_Ah[j]:
+            parts = abs(soc_change(amperes, pack.capacity_Ah[j], step_s)) / _PART_SOC
         if len(pack.table_temperatures_K) > 1:
             warmed_K = _warmed_K(pack, j, kelvin, sag_V * amperes, air_shift_K, step_s)
             parts = max(parts, abs(warmed_K - kelvin) / _PART_K)
@@ -231,9 +232,6 @@ class PackSimulator:
             self.pack, self._coupling, self.pair_factors, self.state, current_A, step_s, shift_K, out
         )
         return out, Flow(out[START_V], out[POWER_W], *totals_W, out[MEAN_V], out[MEAN_POWER_W])
-
-    def advance(self, current_A: Array, flow: Flow, step_s: float) -> None:
-        self.step(current_A, step_s)
 
     def save_state(self) -> dict[str, Any]:
         return {"state": self.state, "parameters": [*self.pack[:8], self.pair_factors]}

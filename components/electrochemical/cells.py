@@ -87,7 +87,7 @@ class PybammCells(OutsideCells):
     def _watch_cut_offs(self, voltage_V: Array, current_A: Array, time_s: float) -> None:
         low_V, high_V = self._model.cut_offs_V
         beyond_V = np.maximum(low_V - voltage_V, voltage_V - high_V).max(axis=1)
-        for cell in np.flatnonzero(~(beyond_V < _BEYOND_ALL_SENSE_V)):  # or not a number
+        for cell in np.flatnonzero(~(beyond_V < _BEYOND_ALL_SENSE_V)).tolist():  # or not a number
             fault = f"its voltage went far outside its cut-offs of {low_V:g} and {high_V:g} V"
             raise self._failure(cell, current_A, time_s, fault)
         for cell in np.flatnonzero((beyond_V > 1e-3) & ~self._was_beyond):
@@ -98,7 +98,7 @@ class PybammCells(OutsideCells):
                 low_V if voltage_V[cell].min() < low_V else high_V,
             )
 
-    def _failure(self, cell: Any, current_A: Array, time_s: float, fault: str) -> ComponentError:
+    def _failure(self, cell: int, current_A: Array, time_s: float, fault: str) -> ComponentError:
         return ComponentError(
             f"cell {cell} left the range of its model in the step from {quantity(time_s, 's', 6)}, at an SoC of "
             f"{self.soc[cell]:.3f} and {quantity(current_A[cell], 'A')}: {fault}. Narrow `limits`, or shorten the step."

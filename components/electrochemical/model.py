@@ -70,7 +70,8 @@ class Model:
         model.events = []
         simulation = pybamm.Simulation(model, parameter_values=values)
         simulation.build()
-        self._model, self._solver = simulation.built_model, pybamm.IDAKLUSolver()
+        self._model: Any = simulation.built_model
+        self._solver = pybamm.IDAKLUSolver()
         # Reading a solution's variables costs several times the step, so they come from one function instead.
         outputs = ["Voltage [V]", "Volume-averaged cell temperature [K]"]
         used = {each.name for each in self._model.input_parameters}
@@ -144,11 +145,12 @@ def _quiet() -> Iterator[None]:
 
 
 def _parameter_values(settings: PybammCell) -> Any:
-    if settings.file is None:
+    if settings.parameters is not None:
         if settings.parameters not in pybamm.parameter_sets:
             cure = suggest(settings.parameters, pybamm.parameter_sets)
             raise InputError(f"PyBaMM has no parameter set '{settings.parameters}'. {cure}", "parameters")
         return pybamm.ParameterValues(settings.parameters)
+    assert settings.file is not None
     with keyed("file"):
         require_extra("pybamm", "A BPX file", "bpx")
         try:

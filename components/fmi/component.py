@@ -92,7 +92,7 @@ class Fmu(Component):
     def first_outputs(self) -> Outputs:
         if not self._fmu.started:
             self._fmu.read(0.0)
-        outputs = self._messages(self._fmu.fields(self._fmu.values), 0.0)
+        outputs = self._messages(self._fmu.values, None)
         for port, name in self.settings.writes.items():
             if name == "Command":  # so that the plant starts steady, as it does for the built-in controller
                 outputs[port].starting = True
@@ -101,11 +101,9 @@ class Fmu(Component):
         return outputs | {SIGNALS: self._fmu.signals(self._fmu.values)}
 
     def step(self, time_ns: int, inputs: Inputs) -> Outputs:
-        fmu, time_s = self._fmu, time_ns / NS_PER_S
         before = self._advance(time_ns, inputs)
-        values, time_s = (fmu.values, time_s + self.context.period_s) if self._sends_end else (before, time_s)
-        outputs = self._messages(fmu.fields(values), time_s) if self._kinds else {}
-        outputs[SIGNALS] = fmu.signals(before)
+        outputs = self._messages(before, time_ns) if self._kinds else {}
+        outputs[SIGNALS] = self._fmu.signals(before)
         return outputs
 
     def save_state(self) -> dict[str, Any]:
@@ -133,8 +131,11 @@ class Fmu(Component):
             self._steps += 1
         return before
 
-    def _messages(self, ports: dict[str, dict[str, Any]], time_s: float) -> dict[str, Any]:
-        messages = {}
+    def _messages(self, before: Array, time_ns: int | None) -> dict[str, Any]:
+        """Those of the step that began at this instant with these values, or with no instant the first ones."""
+        at_end = self._sends_end and time_ns is not None
+        ports, messages = self._fmu.fields(self._fmu.values if at_end else before), {}
+        time_s = (time_ns or 0) / NS_PER_S + self.context.period_s * at_end
         for port, kind in self._kinds.items():
             fields, name = ports.setdefault(port, {}), kind.__name__
             if name == "Measurement":

@@ -1,6 +1,7 @@
 """An FMU in a run: messages' fields go in, it steps, and fields come out."""
 
 import math
+import operator
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -28,6 +29,19 @@ def _affine(wires: Sequence[Wire], unconverted: int = 0) -> tuple[Array, Array]:
     return scale, np.concatenate([*(wire.offset for wire in wires), np.zeros(unconverted)])
 
 
+def _picker(wire: Wire, place: slice) -> Callable[[Array], Any]:
+    """A function from all the values that were read to this wire's field."""
+    size, is_float = wire.shape.size, wire.shape.wire_type == "float"
+    if not wire.reduce and (is_float or size in (None, wire.size)):  # as most are, and this is the quickest
+        return operator.itemgetter(place.start if is_float else place)
+
+    def pick(values: Array) -> Any:
+        one: Any = wire.reduce(values[place]) if wire.reduce else values[place.start]
+        return one if is_float else round(one) if size == 0 else np.full(size or 1, one)
+
+    return pick
+
+
 class Coupling:
     """`values` holds all that was last read from the FMU, in the fields' units. Each read makes a new array."""
 
@@ -44,6 +58,7 @@ class Coupling:
         self._converts_inputs = bool((self._in_scale != 1).any() or self._in_offset.any())
         self._out_scale, self._out_offset = _affine(mapping.outputs, int(np.maximum(sizes, 1).sum()))
         self._read_variables = [each for wire in mapping.outputs for each in wire.variables] + mapping.signals
+        self._picks = [(wire.port, wire.field, _picker(wire, place)) for wire, place in self._outputs]
         self.values = np.zeros(len(self._out_scale))
         self.started = False
         self._instances = Instances(mapping.model, mapping.instances, context.name, context.log)
@@ -75,11 +90,11 @@ class Coupling:
             message = messages[wire.port]
             try:
                 if type(message) is Forecast and wire.field == "power_W":
-                    value = self._forecast_W(message, wire, time_s)
+                    value: Any = self._forecast_W(message, wire, time_s)
                 else:
                     value = message[wire.field] if type(message) is Signals else getattr(message, wire.field)
-                if wire.index is not None:
-                    value = value[wire.index]
+                if wire.element is not None:
+                    value = value[wire.element]
                 values[place] = wire.reduce(value) if wire.reduce else value
             except (ValueError, IndexError, KeyError):
                 raise ComponentError(
@@ -114,15 +129,8 @@ class Coupling:
     def fields(self, values: Array) -> dict[str, dict[str, Any]]:
         """The fields that these `values` fill, by port."""
         ports: dict[str, dict[str, Any]] = {}
-        for wire, place in self._outputs:
-            value, size = values[place], wire.shape.size
-            if wire.reduce:
-                value = wire.reduce(value, keepdims=True)
-            if size == 0:
-                value = value[0] if wire.shape.wire_type == "float" else round(value[0])
-            elif size and len(value) != size:
-                value = value.repeat(size)
-            ports.setdefault(wire.port, {})[wire.field] = value
+        for port, field, pick in self._picks:
+            ports.setdefault(port, {})[field] = pick(values)
         return ports
 
     def signals(self, values: Array) -> Signals:
@@ -176,12 +184,12 @@ class Coupling:
 
     def _forecast_W(self, forecast: Forecast, wire: Wire, time_s: float) -> Any:
         """One variable takes the value at that time, and an array the means over the periods from then on."""
-        steps = wire.size // self.mapping.instances if wire.index is None else wire.index + 1
+        steps = wire.size // self.mapping.instances if wire.element is None else wire.element + 1
         if wire.reduce:
             return forecast.power_W
-        if steps == 1 and wire.index is None:
+        if steps == 1 and wire.element is None:
             return forecast.power_at_W(time_s)
-        return forecast.mean_power_W(time_s + self._context.period_s * np.arange(steps + 1))
+        return forecast.mean_power_W(time_s + self._context.period_s * np.arange(steps + 1, dtype=np.float64))
 
     def _implausible(self, wire: Wire, value: str, unit: str) -> ComponentError:
         return ComponentError(

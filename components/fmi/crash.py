@@ -43,7 +43,7 @@ def _restore() -> None:
 @ctypes.CFUNCTYPE(None, ctypes.c_int)
 def _on_signal(number: int) -> None:
     _restore()
-    signal.alarm(_GIVE_UP_S)
+    ctypes.CDLL(None).alarm(_GIVE_UP_S)
     try:
         frame = sys._getframe().f_back
         while frame and id(frame.f_locals.get("self")) not in _reports:

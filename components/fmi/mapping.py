@@ -23,7 +23,7 @@ class Wire(NamedTuple):
     variables: list[Variable]
     port: str
     field: str
-    index: int | None  # one element of the field
+    element: int | None  # its index, if only one of the field's is read
     shape: FieldShape  # of the field, or of that element
     scale: np.ndarray  # the field is scale × variable + offset, for each of the FMU's values
     offset: np.ndarray

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...protocols import Command, Context, InputError, Inputs, Measurement, Outputs, Pack, Telemetry
-from ...protocols.clock import NS_PER_S
+from ...protocols import Array, Command, Context, InputError, Inputs, Measurement, Outputs, Pack, Telemetry
 from ..battery.bus import START_PERIODS, step_bus
 from ..battery.meter import Meter
 from ..plant import Cells, Plant, PlantSettings, true_cells
@@ -30,6 +29,7 @@ class FmuPlant(Fmu):
         self._sharer = Sharer(context.pack, context.limits)
         self._bus_V = context.bus.voltage_V  # of packloop's bus, which stands in if the FMU has none
         self._meter = Meter(context)  # only for the bus voltage's extremes between recorded rows
+        self._end: tuple[Any, Any] = None, None  # the last step's values and their fields, which begin the next
         super().__init__(settings, context)
         del self._kinds["measurement"], self._kinds["telemetry"]  # these two are made here
 
@@ -40,52 +40,50 @@ class FmuPlant(Fmu):
             raise InputError("an FMU is stepped through every period of the fast loop. Set bus.model to dynamic.")
 
     def first_outputs(self) -> Outputs:
-        outputs = dict(super().first_outputs())
-        idle_A = np.zeros(self.context.pack.cells)
-        return outputs | {"measurement": self._measurement(self._fmu.fields(self._fmu.values), idle_A)}
+        return {**super().first_outputs(), "measurement": self._idle()}
 
     def step(self, time_ns: int, inputs: Inputs) -> Outputs:
-        fmu, command, load = self._fmu, inputs["command"], inputs["load"]
+        fmu, context, command, load = self._fmu, self.context, inputs["command"], inputs["load"]
         if command.starting:
             command = self._steady_start(load.power_W)
-        before = self._advance(time_ns, {**inputs, "command": command})
-        start, end = fmu.fields(before), fmu.fields(fmu.values)
-        then, seen = (self._measurement(fields, command.current_A) for fields in (start, end))
+            inputs = Inputs(inputs | {"command": command})
+        before = self._advance(time_ns, inputs)
+        start = self._end[1] if self._end[0] is before else fmu.fields(before)
+        self._end = fmu.values, (end := fmu.fields(fmu.values))
+        then, seen = start["measurement"], self._measurement(end, command.current_A)
         # The telemetry has the states at the step's beginning, and the flows that hold through it.
-        ocv_V, current_A = self.context.pack.ocv_V(then.soc), seen.current_A
-        told = {key: start["telemetry"][key] if key in _STATES else v for key, v in end.get("telemetry", {}).items()}
-        power_W = told.get("power_W", ocv_V * current_A)
-        output_V = seen.voltage_V - self.context.pack.converter_resistance_ohm * current_A
-        delivered_W = told.get("delivered_W", output_V.dot(current_A))
-        unmet_W = command.shortfall_W
-        if "bus_V" not in end["measurement"]:
-            flows = delivered_W, load.power_W, command.shortfall_W, self.context.period_s
-            self._bus_V, unmet_W = step_bus(self.context.bus, self._bus_V, *flows)
+        ocv_V, current_A, bus_V = context.pack.ocv_V(then["soc"]), seen.current_A, then.get("bus_V", self._bus_V)
+        delivered_W = (seen.voltage_V - context.pack.converter_resistance_ohm * current_A).dot(current_A)
+        power_W, in_service = ocv_V * current_A, then.get("in_service", self._in_service)
+        now = Telemetry(
+            load.power_W,
+            delivered_W,
+            ocv_V.dot(current_A) - delivered_W,
+            command.shortfall_W,
+            bus_V,
+            *self._meter.bus_range_V(time_ns, bus_V),
+            then["soc"],
+            then["temperature_K"],
+            current_A,
+            seen.voltage_V,
+            power_W,
+            power_W if current_A is command.current_A else ocv_V * command.current_A * in_service,
+            in_service,
+            site_W=load.site_W,
+        )
+        if told := end.get("telemetry"):
+            for key in told:
+                setattr(now, key, (start if key in _STATES else end)["telemetry"][key])
+            if "loss_W" not in told:
+                now.loss_W = now.power_W.sum() - now.delivered_W
+        if "bus_V" not in then:
+            flows = now.delivered_W, load.power_W, command.shortfall_W, context.period_s
+            self._bus_V, now.unmet_W = step_bus(context.bus, bus_V, *flows)
             seen.bus_V = self._bus_V
-        bus_min_V, bus_max_V = self._meter.bus_range_V(time_ns, told.get("bus_V", then.bus_V))
-        derived = {
-            "demand_W": load.power_W,
-            "delivered_W": delivered_W,
-            "loss_W": power_W.sum() - delivered_W,
-            "unmet_W": unmet_W,
-            "bus_V": then.bus_V,
-            "bus_min_V": bus_min_V,
-            "bus_max_V": bus_max_V,
-            "soc": then.soc,
-            "temperature_K": then.temperature_K,
-            "current_A": current_A,
-            "voltage_V": seen.voltage_V,
-            "power_W": power_W,
-            "reference_W": ocv_V * command.current_A * then.in_service,
-            "in_service": then.in_service,
-            "site_W": load.site_W,
-        }
-        time_s = time_ns / NS_PER_S + self.context.period_s * self._sends_end
-        return self._messages(end if self._sends_end else start, time_s) | {
-            "measurement": seen if self._sends_end else then,
-            "telemetry": Telemetry(**derived | told),
-            SIGNALS: fmu.signals(before),
-        }
+        if not self._sends_end:
+            seen = dataclasses.replace(self._measurement(start, command.current_A), bus_V=bus_V)
+        outputs = {"measurement": seen, "telemetry": now, SIGNALS: fmu.signals(before)}
+        return outputs | self._messages(before, time_ns) if self._kinds else outputs
 
     def save_state(self) -> dict[str, Any]:
         return super().save_state() | {"meter": self._meter.save_state(), "bus_V": self._bus_V}
@@ -95,15 +93,19 @@ class FmuPlant(Fmu):
         self._meter.load_state(state["meter"])
         self._bus_V = state["bus_V"]
 
-    def _measurement(self, ports: dict[str, dict[str, Any]], commanded_A: Any) -> Measurement:
-        given = {"in_service": self._in_service, "bus_V": self._bus_V} | ports["measurement"]
-        return Measurement(**{"current_A": commanded_A * given["in_service"]} | given)
+    def _measurement(self, ports: dict[str, dict[str, Any]], commanded_A: Array) -> Measurement:
+        given = ports["measurement"]
+        current_A = commanded_A * given["in_service"] if "in_service" in given else commanded_A
+        return Measurement(**{"current_A": current_A, "in_service": self._in_service, "bus_V": self._bus_V, **given})
+
+    def _idle(self) -> Measurement:
+        return self._measurement(self._fmu.fields(self._fmu.values), np.zeros(self.context.pack.cells))
 
     def _steady_start(self, demand_W: float) -> Command:
         """Until the first command arrives the cells share the load equally, as in the built-in plant."""
         cells = self.context.pack.cells
         if self._fmu.started:
-            self._sharer.observe(self._measurement(self._fmu.fields(self._fmu.values), np.zeros(cells)), 0.0)
+            self._sharer.observe(self._idle(), 0.0)
         taper_s = START_PERIODS * max(self.context.period_s, self.context.periods_s.get("controller", 0.0))
         shares = np.full(cells, 1 / cells)
         current_A, shortfall_W, cause = self._sharer.share(self.context.limits, shares, demand_W, taper_s)

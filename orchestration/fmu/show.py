@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from ...components.fmi.component import Fmu
 from ...components.fmi.model import Model, Variable
@@ -91,7 +91,7 @@ def section(model: Model, role: str | None) -> str:
     return "\n".join([*head, *("  " * len(head) + line for line in lines)])
 
 
-def _fitting(model: Model, variable: Variable, ports: dict) -> list[str]:
+def _fitting(model: Model, variable: Variable, ports: Mapping[str, type]) -> list[str]:
     """The fields whose unit the variable's can be converted to."""
     found = []
     for port, kind in ports.items():

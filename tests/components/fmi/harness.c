@@ -22,7 +22,7 @@ static char text[64];
 
 #define EACH(statement)                                                                                     \
     for (size_t k = 0, at = 0; k < n; k++)                                                                  \
-        for (size_t e = 0; e < LENGTH(r[k]); e++, at++) statement;                                          \
+        for (size_t e = 0, length = LENGTH(r[k]); e < length; e++, at++) statement;                         \
     return OK;
 
 #if FMI == 2

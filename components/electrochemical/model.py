@@ -71,6 +71,7 @@ class Model:
         simulation = pybamm.Simulation(model, parameter_values=values)
         simulation.build()
         self._model: Any = simulation.built_model
+        self._model.convert_to_format = "rust"  # the same numbers as from CasADi, and sooner
         self._solver = pybamm.IDAKLUSolver()
         # Reading a solution's variables costs several times the step, so they come from one function instead.
         outputs = ["Voltage [V]", "Volume-averaged cell temperature [K]"]

@@ -17,6 +17,7 @@ from packloop.protocols import Command, ComponentError, InputError, Inputs, Load
 from support import assert_same_results, fused
 
 BPX = Path(__file__).with_name("made_up_bpx.json")
+SLOW = pytest.mark.slow
 ONE_CELL = {
     "duration_s": 200,
     "pack": {"cells": 1, "initial_soc": 0.8, "ambient_C": 15},
@@ -49,10 +50,14 @@ def measured(outputs, field):
     ("cell", "step_s"),
     [
         ({"parameters": "Chen2020"}, 10),
-        ({"parameters": "Chen2020", "model": "SPM", "values": {"Negative particle radius [m]": 8e-6}}, 300),
-        ({"file": str(BPX), "values": {"Total heat transfer coefficient [W.m-2.K-1]": 20}}, 60),
-        pytest.param({"parameters": "Chen2020"}, 1, marks=pytest.mark.slow),
-        pytest.param({"parameters": "Chen2020", "model": "DFN"}, 300, marks=pytest.mark.slow),
+        pytest.param(
+            {"parameters": "Chen2020", "model": "SPM", "values": {"Negative particle radius [m]": 8e-6}},
+            300,
+            marks=SLOW,
+        ),
+        pytest.param({"file": str(BPX), "values": {"Total heat transfer coefficient [W.m-2.K-1]": 20}}, 60, marks=SLOW),
+        pytest.param({"parameters": "Chen2020"}, 1, marks=SLOW),
+        pytest.param({"parameters": "Chen2020", "model": "DFN"}, 300, marks=SLOW),
     ],
 )
 def test_one_cell_agrees_with_pybamms_own_solve(cell, step_s):
@@ -149,14 +154,14 @@ def test_a_run_resumes_and_reruns_to_the_same_bits():
     assert_same_results(whole.folder, fused({}, whole.folder / "scenario.yaml").folder)
 
 
-@pytest.mark.slow
+@SLOW
 def test_the_planner_balances_pybamm_20():
     summary = packloop.run("pybamm-20", report=False).summary
     assert summary["balanced_at_s"] < 1000 and summary["final_soc_spread"] < 0.005
     assert summary["unmet_Wh"] == 0 and summary["warnings"] == []
 
 
-@pytest.mark.slow
+@SLOW
 def test_a_set_without_thermal_data_runs_and_says_what_is_guessed():
     warnings = " ".join(warnings_of(packloop.load_scenario(ONE_CELL, {"plant.pybamm": "Prada2013"})))
     assert 3.1 < measured(drive(plant({"plant.pybamm": "Prada2013"}), [1]), "voltage_V") < 3.3

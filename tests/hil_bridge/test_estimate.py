@@ -5,6 +5,7 @@ import pytest
 from rigs import rehearsal
 
 import packloop
+from packloop.components.estimation.kalman import KalmanFilter
 from packloop.hil_bridge.emulator.bench import Bench
 from support import ROOT
 
@@ -41,9 +42,16 @@ def test_half_an_hour_on_cells_unlike_the_model_balances_the_true_soc():
         assert learnt_Ah[1::2].mean() / learnt_Ah[::2].mean() == pytest.approx(1.05 / 0.95, abs=0.03)
 
 
-def test_the_step_of_current_at_the_start_does_not_move_the_estimate():
-    with rehearsal({"plant.rig.emulator.converter_lag_s": 0.002}) as rig:
-        assert np.abs(errors(rig, 1)).max() < 0.002
+def test_the_estimator_never_gets_a_voltage_with_the_current_of_another_instant(monkeypatch):
+    with rehearsal({"plant.rig.emulator.converter_lag_s": 0.002}, ("dsp_bursts", 0)) as rig:
+        cells, misfits_V = rig.pc.rig.bench.cells, []
+
+        def step(estimator, step_s, current_A, voltage_V, temperature_K):
+            misfits_V.append(np.abs(voltage_V - cells.flow(current_A).voltage_V).max())
+
+        monkeypatch.setattr(KalmanFilter, "step", step)
+        rig.run(1)
+        assert np.nanmax(misfits_V) < 0.003 and np.isfinite(misfits_V).sum() > 30
 
 
 def test_on_a_flat_curve_it_counts_from_the_given_soc_with_the_sensors_tare_taken_off(monkeypatch, caplog):

@@ -54,6 +54,14 @@ def find_separator(
             return 0, separator, None
         if len(layout.names) == 1 and not (single_column_allowed and separator == ";"):
             return 1e-9, separator, layout
+        *names, last = layout.names
+        if (
+            not last
+            and all(names)
+            and layout.filled[-1] == len(names)
+            and re.match(r'"1".[^"]', lines[layout.first_row])
+        ):
+            layout = layout._replace(names=["", *names])  # R numbers its rows in quotes, under no name
         score = layout.digits * (2 if layout.fits else 1)
         # Spaces also stand inside names and values, so they must explain clearly more.
         return score * (0.7 * len(layout.filled) / len(layout.names) if separator == " " else 1), separator, layout

@@ -208,6 +208,7 @@ EXPORTS = [
         (8, 6300, 1.75),
     ),
     ("parts beside the time", "time_s,day,hour,W\n" + rows("{},1,{},1", [0, 3600, 7200], "012"), {}, (3, 7200, 2)),
+    ("R", '"time" "power_W"\n"1" 0 360\n"2" 10 360\n"3" 20 360\n', {}, (3, 20, 2)),
     ("subtotals", "t,W\n0,3600\n1,3600\nSubtotal,7200\n2,3600\nMean,3600\n", {}, (3, 2, 2)),
     (
         "Neware",

@@ -53,7 +53,7 @@ class Pack(NamedTuple):
 
     def select(self, cells: np.ndarray | slice) -> "Pack":
         """The pack of some of the cells, chosen by indices, a mask or a slice."""
-        return Pack(*(values[cells] for values in self[:8]), *self[8:])
+        return Pack._make([values[cells] for values in self[:8]] + list(self[8:]))
 
     def ocv_V(self, soc: Array) -> Array:
         """u(q). The end values hold beyond 0 and 1."""

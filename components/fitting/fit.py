@@ -35,12 +35,12 @@ def fit_recordings(
     """Raises `InputError`, with the name of the test at fault, if no sound cell comes out."""
     for recording in fitted:
         leave_out_short_charge(recording)
-    placing, assumed = place(fitted, capacity_Ah), {}
+    placing = place(fitted, capacity_Ah)
     usual_heat = typical_heat(placing.capacity_Ah * placing.ocv_V.mean())
     temperatures_K = [
         recording.temperature_K
         if recording.temperature_K is not None
-        else likely_temperature_K(recording, _air_K(recording), placing.resistance_ohm or 0.0, usual_heat)
+        else likely_temperature_K(recording, placing.resistance_ohm or 0.0, usual_heat)
         for recording in fitted
     ]
     span_K = np.ptp([np.median(kelvin) for kelvin in temperatures_K])
@@ -82,29 +82,10 @@ def fit_recordings(
     _refuse_failure(trials, circuit)
     trials += [try_cell(cell, each, min(fullest_soc(each, OCV_SOC, circuit.ocv_V), 1.0), False) for each in unseen]
 
-    assumed |= _assumed_of_circuit(circuit, placing, valid, capacity_Ah)
-    at = f"The tests were all at about {(low_C + high_C) / 2:z.0f} °C"
-    if unknown := [each.name for each in fitted if each.temperature_K is None and each.ambient_K is None]:
-        assumed["valid"] = f"No temperature is given in {', '.join(unknown)}, so the air is taken to be at 25 °C."
-    if not with_temperature:
-        assumed["temperature"] = f"{at}, so the resistances do not depend on temperature. Add a colder test."
-    elif span_K < _TELLING_SPAN_K or circuit.activation_std > ACTIVATION_STD / 2:
-        assumed["temperature"] = (
-            f"{at}, so the effect of temperature rests on the cell's own warming and on a typical activation energy of "
-            f"{TYPICAL_ACTIVATION_J_PER_MOL / 1000:g} kJ/mol. Add a colder test."
-        )
-    if heat is None:
-        assumed["heat_capacity_J_per_K"] = (
-            "The tests do not show the cell warming, so the heat capacity and the thermal resistance are those of a "
-            "typical cell of this energy in gently moving air. Add a test with a thermometer on the cell."
-        )
-    if currents_A.min() > -placing.capacity_Ah / 10:
-        assumed["limits"] = "The tests hardly charge the cell, so it is taken to charge as it discharges, at up to C/2."
+    assumed = _assumed_of_circuit(circuit, placing, valid, capacity_Ah)
+    shown = span_K > _TELLING_SPAN_K and circuit.activation_std < ACTIVATION_STD / 2
+    assumed |= _assumed_of_surroundings(fitted, valid, with_temperature, shown, heat is not None)
     return Fit(keys, assumed, trials)
-
-
-def _air_K(recording: Recording) -> Array:
-    return np.full(len(recording.time_s), REFERENCE_K) if recording.ambient_K is None else recording.ambient_K
 
 
 def _rounded(values: Any, digits: int = 4) -> Any:
@@ -139,6 +120,8 @@ def _assumed_of_circuit(
             f"The tests span an OCV of only {ends}, which is taken for empty to full. If the cell holds more, add a "
             "discharge from full to empty, or give the capacity."
         )
+    if valid["current_A"][0] > -placing.capacity_Ah / 10:
+        assumed["limits"] = "The tests hardly charge the cell, so it is taken to charge as it discharges, at up to C/2."
     if placing.soc[0] > 0.05:
         assumed["ocv_V"] = f"No test is placed below SoC {placing.soc[0]:.2f}, so the OCV there is a guess."
     if placing.resistance_ohm is None or circuit.level_std > 0.5:
@@ -154,6 +137,27 @@ def _assumed_of_circuit(
         assumed["resistance_ohm"] = (
             f"The cell was under load only from SoC {valid['soc'][0]:g} to {valid['soc'][1]:g}. Beyond that range "
             "the resistances go on smoothly, and are a guess."
+        )
+    return assumed
+
+
+def _assumed_of_surroundings(
+    recordings: list[Recording], valid: dict[str, Any], with_temperature: bool, effect_shown: bool, heat_shown: bool
+) -> dict[str, str]:
+    assumed, at = {}, f"The tests were all at about {np.mean(valid['temperature_C']):z.0f} °C"
+    if unknown := [each.name for each in recordings if each.temperature_K is None and each.ambient_K is None]:
+        assumed["valid"] = f"No temperature is given in {', '.join(unknown)}, so the air is taken to be at 25 °C."
+    if not with_temperature:
+        assumed["temperature"] = f"{at}, so the resistances do not depend on temperature. Add a colder test."
+    elif not effect_shown:
+        assumed["temperature"] = (
+            "The tests show little of what temperature does, so that rests on the cell's own warming and on a typical "
+            f"activation energy of {TYPICAL_ACTIVATION_J_PER_MOL / 1000:g} kJ/mol. Add a colder pulse test."
+        )
+    if not heat_shown:
+        assumed["heat_capacity_J_per_K"] = (
+            "The tests do not show the cell warming, so the heat capacity and the thermal resistance are those of a "
+            "typical cell of this energy in gently moving air. Add a test with a thermometer on the cell."
         )
     return assumed
 

@@ -6,11 +6,12 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ...protocols import Array
+from ...protocols.system import REFERENCE_K
 from ..battery.cell import relaxed
 from ..compiling import kernel
 from .recording import Recording, in_bins
 
-_TIME_CONSTANTS_S = (10.0, 50_000.0)
+_TIME_CONSTANTS_S = np.geomspace(10.0, 50_000.0, 15)  # the search begins on these
 
 
 class Heat(NamedTuple):
@@ -24,11 +25,13 @@ def typical_heat(energy_Wh: float) -> Heat:
     return Heat(1000 * mass_kg, 1 / (15 * 0.0042 * (mass_kg / 0.045) ** (2 / 3)))
 
 
-def air_K(recording: Recording) -> Array | None:
-    """The air's temperature at each row: that given, or else the cell's own before it has warmed."""
-    if recording.temperature_K is None or recording.ambient_K is not None:
+def air_K(recording: Recording) -> Array:
+    """The air's temperature at each row: that given, or the cell's own before it has warmed, or else 25 °C."""
+    if recording.ambient_K is not None:
         return recording.ambient_K
-    return np.full(len(recording.time_s), recording.temperature_K[0])
+    return np.full(
+        len(recording.time_s), REFERENCE_K if recording.temperature_K is None else recording.temperature_K[0]
+    )
 
 
 @kernel
@@ -42,11 +45,12 @@ def _lagged(targets: Array, starts: Array, step_s: Array, sampled_s: Array, time
     return out
 
 
-def likely_temperature_K(recording: Recording, air_K: Array, resistance_ohm: float, heat: Heat) -> Array:
+def likely_temperature_K(recording: Recording, resistance_ohm: float, heat: Heat) -> Array:
     """For a test in which the cell's own temperature was not measured."""
-    settled_K = air_K + heat.thermal_resistance_K_per_W * resistance_ohm * recording.held_A**2
+    air = air_K(recording)
+    settled_K = air + heat.thermal_resistance_K_per_W * resistance_ohm * recording.held_A**2
     step_s = np.diff(recording.time_s, prepend=recording.time_s[0])
-    return _lagged(settled_K.reshape(-1, 1), air_K[:1].copy(), step_s, step_s, heat[0] * heat[1])[:, 0]
+    return _lagged(settled_K.reshape(-1, 1), air[:1].copy(), step_s, step_s, heat[0] * heat[1])[:, 0]
 
 
 def fit_heat(recordings: list[Recording], ocvs_V: list[Array]) -> Heat | None:
@@ -59,7 +63,7 @@ def fit_heat(recordings: list[Recording], ocvs_V: list[Array]) -> Heat | None:
 
 
 def _fit_one(recording: Recording, ocv_V: Array) -> Heat | None:
-    if recording.temperature_K is None or (air := air_K(recording)) is None:
+    if recording.temperature_K is None:
         return None
     bins = in_bins(recording, 2.0, 0.05)
     heat_W = np.nan_to_num(recording.current_A * (ocv_V - recording.voltage_V))
@@ -67,7 +71,10 @@ def _fit_one(recording: Recording, ocv_V: Array) -> Heat | None:
     times_s = bins.step_s, bins.sampled_s
     kelvin, roots = bins.mean(recording.temperature_K), np.sqrt(bins.counted_s)
     # Thermometers disagree, so the air may be off by a constant.
-    targets, starts = np.column_stack([heat_W, bins.mean(air), np.ones(len(roots))]), np.array([0.0, kelvin[0], 0.0])
+    targets, starts = (
+        np.column_stack([heat_W, bins.mean(air_K(recording)), np.ones(len(roots))]),
+        np.array([0.0, kelvin[0], 0.0]),
+    )
 
     def solve(log_time: float) -> tuple[float, float, float]:
         """The squared error that is left, that which the heat explains, and the thermal resistance."""
@@ -76,7 +83,7 @@ def _fit_one(recording: Recording, ocv_V: Array) -> Heat | None:
         resistance = max(heat @ rise / (heat @ heat + 1e-30), 0.0)
         return float(((rise - resistance * heat) ** 2).sum()), resistance**2 * (heat @ heat), resistance
 
-    grid = np.linspace(*np.log(_TIME_CONSTANTS_S), 15)
+    grid = np.log(_TIME_CONSTANTS_S)
     best = int(np.argmin([solve(point)[0] for point in grid]))
     if best in (0, len(grid) - 1):
         return None

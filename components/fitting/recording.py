@@ -152,7 +152,9 @@ def _refuse_hidden_charge(test: "CyclerTest", gaps: np.ndarray, step_s: Array, h
 
 
 @kernel
-def _bin_starts(time_s: Array, held_A: Array, alone: Array, width_s: float, growth: float, most_As: float) -> Array:
+def _bin_starts(
+    time_s: Array, held_A: Array, alone: Array, width_s: float, growth: float, most_As: float
+) -> np.ndarray:
     starts, steady_A, steady_s, start_s = np.zeros(len(time_s), np.bool_), held_A[0], time_s[0], time_s[0]
     noticeable_A = 0.005 * np.abs(held_A).max()
     starts[:2] = True

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...protocols import Array
-from ...protocols.system import REFERENCE_K
 from ..battery.simulator import PackSimulator
 from ..pack.cells import CellType, lone_cell
 from .heat import air_K
@@ -44,7 +43,6 @@ class Trial:
 
 def try_cell(cell: CellType, recording: Recording, fullest_soc: float, fitted: bool) -> Trial:
     air, measured_K = air_K(recording), recording.temperature_K
-    air = np.full(len(recording.time_s), REFERENCE_K) if air is None else air
     soc = fullest_soc - recording.drawn_Ah[0] / cell.capacity_Ah
     cells = PackSimulator(lone_cell(cell, air[0], soc, (air if measured_K is None else measured_K)[0]))
     # Each row is two steps: one of no length with the current that was read, and one with what then flowed.

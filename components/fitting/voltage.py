@@ -55,6 +55,10 @@ def _samples(recordings: list[Recording], capacity_Ah: float, temperatures_K: li
     return found
 
 
+def _blocks(*blocks: Array | float) -> Array:
+    return np.asarray(block_diag(*blocks))
+
+
 def _smooth(size: int, mean_std: float, step_std: float) -> Array:
     """Rows that weigh a curve's mean and its steps."""
     return np.vstack([np.full(size, 1 / (size * mean_std)), np.diff(np.eye(size), axis=0) / step_std])
@@ -82,7 +86,7 @@ class _Problem:
         self.start, self._expected = rough, rough.copy()
         self._expected[self._tests + 1 : self._tests + _OCV] = slopes.mean()
         part_rows = _smooth(c.KNOTS, LEVEL_STD, 0.3), _smooth(c.KNOTS, ACTIVATION_STD, 0.3), 1 / 0.1, 1 / 2.0
-        rows = block_diag(np.diag(1 / top_stds), 1.0, _smooth(_OCV - 1, 3.0, 0.4), *part_rows * (1 + pairs))
+        rows = _blocks(np.diag(1 / top_stds), 1.0, _smooth(_OCV - 1, 3.0, 0.4), *part_rows * (1 + pairs))
         self._beliefs = rows.T @ rows
 
     def parts(self, unknowns: Array) -> Array:
@@ -97,7 +101,7 @@ class _Problem:
         parts, (low, high) = self.parts(unknowns).copy(), np.log(TIME_CONSTANTS_S)
         by_parts, place = np.ones_like(parts), expit(parts[:, c.LOG_TIME])
         parts[:, c.LOG_TIME], by_parts[:, c.LOG_TIME] = low + (high - low) * place, (high - low) * place * (1 - place)
-        return top * self._scale_V + by_ocv[:, 1:].sum(axis=1), parts, block_diag(by_ocv, np.diag(by_parts.ravel()))
+        return top * self._scale_V + by_ocv[:, 1:].sum(axis=1), parts, _blocks(by_ocv, np.diag(by_parts.ravel()))
 
     def evaluate(self, unknowns: Array) -> tuple[float, Array, Array]:
         """The cost, its gradient and its Gauss-Newton Hessian."""
@@ -116,7 +120,7 @@ class _Problem:
             jacobian *= roots[:, None]
             gradient[own] += jacobian.T @ (roots * error_V)
             hessian[np.ix_(own, own)] += jacobian.T @ jacobian
-        chain = block_diag(np.eye(self._tests), chain)
+        chain = _blocks(np.eye(self._tests), chain)
         self.rms_V = float(np.sqrt(square_V2 / self._tests + (_NEGLIGIBLE * self._scale_V) ** 2))
         trust, pull = _INDEPENDENT / self.rms_V**2, self._beliefs @ (unknowns - self._expected)
         cost = _INDEPENDENT * self._tests * np.log(self.rms_V) + 0.5 * (unknowns - self._expected) @ pull

@@ -77,7 +77,7 @@ class ValidRange(Settings):
                 reached = low if low < measured[0] - margin else high
                 found.append(
                     f"the cell's {name} can reach {quantity(reached, unit)}, and it was measured only from "
-                    f"{quantity_range(*measured, unit)}. Its model is a guess out there."
+                    f"{quantity_range(measured[0], measured[1], unit)}. Its model is a guess out there."
                 )
         return found
 

@@ -161,7 +161,7 @@ def sample_surface(surface: Surface, key: str, capacity_Ah: float) -> Sampled:
         with keyed(key):
             columns = surface.soc_column, surface.column, surface.unit
             read = read_curves_by_temperature(surface.file, surface, *columns, key, capacity_Ah)
-        given = [(kelvin or 0.0, _checked(np.interp(CURVE_SOC, *points), key)) for kelvin, *points in read]
+        given = [(kelvin or 0.0, _checked(np.interp(CURVE_SOC, soc, values), key)) for kelvin, soc, values in read]
     else:
         written = surface.curves() if isinstance(surface, Grid) else [(0.0, surface)]
         given = [(kelvin, sample_curve(curve, key)) for kelvin, curve in written]

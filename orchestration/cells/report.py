@@ -40,6 +40,7 @@ def _celsius(values_C: ArrayLike) -> str:
 
 def findings(fit: Fit) -> list[Finding]:
     keys, valid, ocv_V = fit.keys, fit.keys["valid"], fit.keys["ocv_V"]["values"]
+    (low_soc, high_soc), (low_A, high_A) = valid["soc"], valid["current_A"]
     times = ", ".join(f"{number(pair['time_constant_s'], 3)} s" for pair in keys["rc_pairs"])
     found = [
         Finding(
@@ -52,7 +53,7 @@ def findings(fit: Fit) -> list[Finding]:
         ),
         Finding(
             "Valid",
-            f"SoC {quantity_range(*valid['soc'], 'fraction')}, {quantity_range(*valid['current_A'], 'A')}, "
+            f"SoC {quantity_range(low_soc, high_soc, 'fraction')}, {quantity_range(low_A, high_A, 'A')}, "
             + _celsius(valid["temperature_C"]),
         ),
     ]

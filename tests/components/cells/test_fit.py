@@ -8,12 +8,11 @@ import pandas as pd
 import pytest
 import scipy.io
 
-from packloop import InputError
+from packloop import InputError, estimate_soc, fit_cell, simulate_cell
 from packloop.components.battery.cell import pair_at, resistance_at
 from packloop.components.fitting import circuit
 from packloop.components.pack.cells import lone_cell
-from packloop.orchestration.cells.arrays import estimate_soc, load_cell, simulate_cell
-from packloop.orchestration.cells.fit import fit_cell
+from packloop.orchestration.cells.arrays import load_cell
 from support import ROOT, real_file
 
 TESTS = ROOT / "examples/cell_tests"
@@ -118,6 +117,18 @@ def test_a_test_with_no_temperature_gives_its_circuit_and_says_what_is_assumed(s
 def test_a_test_that_does_not_start_full_finds_its_place(soc):
     cell = fit_cell([written(pulsed()), written(pulsed(soc=soc, share=0.5), "part.csv")])
     assert cell.errors.voltage_V.max() < 5e-4 and len(cell["rc_pairs"]) == 1
+
+
+def test_a_flat_curve_is_fitted_too():
+    ocv = {"soc": [0, 0.05, 0.15, 0.3, 0.7, 0.95, 1], "values": [2.6, 3.1, 3.22, 3.28, 3.30, 3.34, 3.55]}
+    lfp, random = PLAIN | {"ocv_V": ocv}, np.random.default_rng(0)
+    tests = pulsed(lfp), pulsed(lfp, soc=0.6, share=0.5)
+    noisy = [written(rows.assign(voltage_V=random.normal(rows.voltage_V, 0.001)), f"{len(rows)}.csv") for rows in tests]
+    cell = fit_cell(noisy)
+    assert cell["capacity_Ah"] == pytest.approx(2.0, rel=0.01) and cell.errors.voltage_V.max() < 0.0015
+    errors_V = np.abs(cell["ocv_V"]["values"] - np.interp(circuit.OCV_SOC, *ocv.values()))
+    assert errors_V[np.abs(circuit.OCV_SOC - 0.55) < 0.35].max() < 0.003
+    assert errors_V.max() < 0.025  # the test has no rest within the knees
 
 
 def test_a_discharge_alone_and_a_part_of_the_range_are_owned_up_to():

@@ -27,6 +27,10 @@ SMALL = {
     "demand": {"profile": {"kind": "square", "power_W": 30, "half_period_s": 4}, "noise_W": 3},
 }
 PACKLOOP = [sys.executable, "-m", "packloop"]
+OFFLINE = [  # Chromium's flags
+    *("--disable-background-networking", "--disable-component-update", "--disable-sync"),
+    *("--disable-gpu", "--disable-quic", "--no-first-run"),
+]
 
 
 def fewer(examples):

@@ -12,7 +12,7 @@ import scipy.io
 from playwright.sync_api import sync_playwright
 
 import packloop
-from support import cli, fused, own, scenario_file, tool
+from support import OFFLINE, cli, fused, own, scenario_file, tool
 
 HOSTILE = '=1+1</script><img src=x onerror="document.title=1">[bold]\x1b[2J$body'
 NAMED = {"name": HOSTILE, "pack.labels": [HOSTILE, "+b", "<b>c</b>", "@d"]}
@@ -30,13 +30,6 @@ FIGURES = [
     "bus",
     "correction",
     "solve",
-]
-OFFLINE = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--disable-quic",
-    "--no-first-run",
 ]
 
 

@@ -13,13 +13,9 @@ from playwright.sync_api import sync_playwright
 
 import packloop
 from packloop.orchestration.watch.server import WatchServer
-from support import ended, fused, scenario_file, started, stepping, tool
+from support import OFFLINE, ended, fused, scenario_file, started, stepping, tool
 
 MARKUP = '</script><img src=x onerror="document.title=1">'
-OFFLINE = [
-    *("--disable-background-networking", "--disable-component-update", "--disable-sync"),
-    *("--disable-gpu", "--disable-quic", "--no-first-run"),
-]
 NOISY = """
 from packloop.protocols import Component
 

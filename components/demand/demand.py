@@ -1,5 +1,6 @@
 """The demand as a component: the true load for the plant, and apart from it a forecast."""
 
+import itertools
 from fractions import Fraction
 from typing import Any
 
@@ -12,7 +13,7 @@ from .series import Profile
 from .settings import DemandSettings, Persistence
 
 _EVEN_INTERVALS = 64
-_MOST_STEPS_AHEAD = 256
+_MOST_STEPS_AHEAD = 1024
 
 
 def forecast_offsets_s(step_s: float, horizon_s: float) -> Array:
@@ -47,9 +48,10 @@ class Demand(Component):
         # A plant slower than the demand reads only some samples, so each covers the plant's whole step.
         step_s = max(context.period_s, self._plant_s)
         self._offsets_s = np.append(-step_s, forecast_offsets_s(step_s, settings.forecast_horizon_s))
-        # NumPy costs by the call, so steps are worked out in batches. A batch of noise takes memory, though.
-        span_s = 2**16 * settings.noise_period_s
-        self._batch_steps = int(min(max(span_s / context.period_s, 1), _MOST_STEPS_AHEAD))
+        # NumPy costs by the call, so steps are worked out in batches.
+        # These stay small where they would hold much noise, or cost a deadline.
+        steps = min(2**16 * settings.noise_period_s / context.period_s, 16 if context.realtime else _MOST_STEPS_AHEAD)
+        self._batch_steps = max(int(steps), 1)
         self._ready: dict[int, Outputs] = {}
         self._noted = False
         self._ends_s = {name: source.end_s for name, source in self._powers.sources.items() if source.end_s < np.inf}
@@ -121,8 +123,8 @@ class Demand(Component):
             expected_W = _row_means_W(self._powers.expected, edges_s)
         if site := self._powers.site:
             sites_W = site.mean_power_W(coming_s)[:, 0].tolist()
-            loads = [Load(*powers_W, optional_charge=True) for powers_W in zip(loads_W, sites_W, strict=True)]
+            loads = map(Load, loads_W, sites_W, itertools.repeat(True))  # a site only offers to charge the pack
         else:
-            loads = [Load(load_W) for load_W in loads_W]
+            loads = map(Load, loads_W)
         rows = zip(times_ns, loads, map(Forecast, edges_s, expected_W), strict=True)
         return {time_ns: {"load": load, "forecast": forecast} for time_ns, load, forecast in rows}

@@ -6,7 +6,20 @@ import subprocess
 import sys
 from pathlib import Path
 
-ALL = ("hour", "year", "table_two", "scaling", "peers", "cluster", "realtime", "endurance", "models", "control")
+ALL = (
+    "hour",
+    "year",
+    "table_two",
+    "scaling",
+    "peers",
+    "cluster",
+    "realtime",
+    "endurance",
+    "models",
+    "cells",
+    "control",
+    "storage",
+)
 LOOPBACK_ONLY = ["unshare", "-rn", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
 
 if __name__ == "__main__":

@@ -1,0 +1,18 @@
+"""An ageing law of one's own: --set plant.ageing=own_ageing.py:Warranty"""
+
+from packloop import AgeingLaw, Wear
+
+YEAR_S = 365 * 86400
+
+
+class Warranty(AgeingLaw):
+    """1 % a year at 25 °C, which doubles with each 10 K, and 20 % in 6,000 full cycles."""
+
+    calendar_exponents = cycle_exponents = Wear(1, 1)
+
+    def calendar(self, soc, temperature_K, ocv_V):
+        loss_per_s = 0.01 / YEAR_S * 2 ** ((temperature_K - 298.15) / 10)
+        return Wear(capacity_loss=loss_per_s, resistance_rise=2 * loss_per_s)
+
+    def cycling(self, cycles):
+        return Wear(capacity_loss=0.2 / 6000, resistance_rise=0)

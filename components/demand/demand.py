@@ -76,7 +76,7 @@ class Demand(Component):
         if time_ns not in self._ready:
             # Batches lie on a fixed grid, so that a resumed run has the same ones.
             first = self._clock.last_step(time_ns) // self._batch_steps * self._batch_steps
-            times_ns = [self._clock.time_ns(step) for step in range(first, first + self._batch_steps)]
+            times_ns = list(itertools.islice(self._clock.times_ns(first), self._batch_steps))
             self._ready = self._work_out(times_ns if time_ns in times_ns else [time_ns])
         return self._ready.pop(time_ns)
 

@@ -10,7 +10,7 @@ from support import assert_same_results, built, fused, real_file, small
 
 
 def published(demand, times_s):
-    component = built("demand", {"demand": demand})
+    component = built("demand", {"demand": {"period_s": 1} | demand})
     outputs = [component.step(t * 10**9, Inputs({})) for t in times_s]
     return [each["load"].power_W for each in outputs], [each["forecast"] for each in outputs]
 

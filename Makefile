@@ -16,7 +16,7 @@ test-slow: compiled .venv/oldest-ray
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/pyright
+	for platform in Linux Darwin Windows; do $(BIN)/pyright --pythonplatform $$platform || exit; done
 	$(BIN)/lint-imports
 
 # ONLY names some of the files in benchmarks/, as in: make bench ONLY="scaling peers"

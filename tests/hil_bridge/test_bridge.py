@@ -29,7 +29,7 @@ from packloop.protocols.errors import ComponentError
 from support import wait_for
 
 # A long period makes each step wait for its readings, and the huge bus stays put with no controller.
-TRIP = {"stale_data_s": 20, "stale_command_s": 3, "stuck_s": 30, "response_s": None, "power_s": None}
+TRIP = {"stale_data_s": 1e6, "stale_command_s": 3, "stuck_s": 1e6, "response_s": None, "power_s": None}
 PATIENT = {
     "plant.period_s": 1,
     "controller.period_s": 1,
@@ -37,6 +37,7 @@ PATIENT = {
     "plant.rig.trip": TRIP,
     "plant.rig.emulator": {"dsp_timeout_s": 1000},
     "plant.rig.open_timeout_s": 60,
+    "plant.rig.load": {"resource": "emulated", "timeout_s": 60},
 }
 
 
@@ -61,9 +62,12 @@ class Rig(contextlib.ExitStack):
             self.bridge.close()
 
     def step(self, current_A=1.0):
-        time.sleep(0.01)  # the bridge's own pace, without which the emulator would fall behind
         inputs = Inputs({"command": Command(np.zeros(20) + current_A), "load": Load(90.0)})
-        return self.bridge.step(next(self.clock) * 10**9, inputs)["measurement"]
+        before = self.true.dsp.sequence
+        seen = self.bridge.step(next(self.clock) * 10**9, inputs)["measurement"]
+        # The test's clock moves on only once the emulator has the command.
+        wait_for(lambda: self.true.dsp.sequence != before or "dsp_unplugged" in self.bench.faults)
+        return seen
 
     def reach(self, current_A):
         wait_for(lambda: np.allclose(self.step(current_A).current_A, current_A, atol=0.03))
@@ -83,8 +87,7 @@ class Rig(contextlib.ExitStack):
 
 @pytest.fixture(params=[{}, CAN], ids=["serial", "can"])
 def link(request):
-    # The test's clock outruns the emulator's thread on a busy machine, which must not pass for stale data.
-    return request.param | {"plant.rig.trip": TRIP | {"stale_data_s": 1e6, "stuck_s": 1e6}}
+    return request.param
 
 
 @pytest.mark.parametrize("has_terminals", [True, False], ids=["posix", "windows"])
@@ -105,7 +108,7 @@ def test_it_reads_the_truth_through_gains_and_offsets(link, has_terminals, monke
 
 
 def test_a_call_that_hangs_ends_in_the_safe_state():
-    with Rig({"plant.rig.trip.stale_data_s": 4, "plant.rig.trip.stuck_s": None}) as rig:
+    with Rig({"plant.rig.trip.stale_data_s": 4}) as rig:
         rig.connect().reach(1.0).true.inject(EmulatedFault(kind="daq_hang"))
         rig.assert_trips("a call to their driver hangs")
 
@@ -117,7 +120,7 @@ def test_an_unplugged_link_does_too_and_the_lost_zeros_are_reported(link):
 
 
 def test_a_lost_daq_server_does_too():
-    with Rig({"plant.rig.trip.stale_data_s": 1e6}) as rig:
+    with Rig() as rig:
         rig.connect().reach(1.0).emulator.daq_server.stop(0).wait()
         rig.assert_trips("driver of the sensors failed: RpcError")
         with pytest.raises(ComponentError, match=r"listens on \[::1\] alone, so try `grpc: localhost:31763`"):

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 
 _FATAL = ("SIGSEGV", "SIGBUS", "SIGFPE", "SIGILL", "SIGABRT")
-_LAST_WORDS_S = 0.6  # for the other threads to pass the report on
+_LAST_WORDS_S = 1.5  # for the other threads to pass the report on
 _GIVE_UP_S = 5  # a crash may have left a lock held that the report needs
 
 _reports: dict[int, Callable[[str], None]] = {}

@@ -70,7 +70,8 @@ def run_fused(progress: Progress, folder: Path) -> None:
             gc.unfreeze()
         for life in lives.values():
             life.finish()
-            forget_class(type(life.component))
+        for name in {part.slot.class_name for part in scenario.parts.values() if part.slot.class_name}:
+            forget_class(name)
 
 
 def _as_it_is_now(part: Part) -> tuple[type[Component], Any]:
@@ -78,9 +79,9 @@ def _as_it_is_now(part: Part) -> tuple[type[Component], Any]:
     assert part.kind is not None
     name = part.slot.class_name or ""
     kind = load_class(name, Component) if ".py:" in name else part.kind
-    return kind, part.settings if kind is part.kind else validate(
-        kind.Settings, part.settings.model_dump(mode="json", by_alias=True)
-    )
+    if kind is part.kind:
+        return kind, part.settings
+    return kind, validate(kind.Settings, part.settings.model_dump(mode="json", by_alias=True))
 
 
 def _run_in_turn(progress: Progress, lives: dict[str, Life], steppers: dict[str, Stepper]) -> None:

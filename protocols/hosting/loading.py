@@ -55,10 +55,14 @@ def load_class(name: str, base: type[T]) -> type[T]:
     return found
 
 
-def forget_class(kind: type) -> None:
+def forget_class(name: str) -> None:
     """Have this class's file run afresh when it is next loaded, so that what a run left in its globals is gone."""
-    if kind.__module__.startswith(OWN_PREFIX) and (module := sys.modules.pop(kind.__module__, None)):
-        forget_neighbours(Path(str(module.__file__)).parent)
+    source = name.rpartition(":")[0]
+    if source.endswith(".py"):
+        for key in [key for key in list(sys.modules) if key.startswith(OWN_PREFIX)]:
+            if sys.modules[key].__file__ == source:
+                del sys.modules[key]
+        forget_neighbours(Path(source).parent)
 
 
 def _import_file(path: Path) -> ModuleType:

@@ -307,6 +307,20 @@ def test_a_checkpoint_of_a_newer_format_is_refused(monkeypatch):
         packloop.resume(run, {"duration_s": 20})
 
 
+@pytest.mark.parametrize("name", ["dynamic", "settled"])
+def test_a_stored_checkpoint_of_format_1_resumes(name):
+    """Never edit these fixtures. The second still has its journal. Later numerics may differ a little."""
+    stored = packloop.open_run(shutil.copytree(ROOT / "tests/fixtures/checkpoint-1" / name, name))
+    before, longer = stored.cells[:-3], {"duration_s": 2 * stored.scenario["duration_s"]}
+    whole = fused(longer, stored.folder / "scenario.yaml")
+    resumed = packloop.resume(stored, longer, report=False)
+    assert len(before) and resumed.cells[before.columns][: len(before)].equals(before)
+    assert resumed.cells.soc.to_numpy() == pytest.approx(whole.cells.soc.to_numpy(), abs=2e-3)
+    for key in ("discharged_Wh", "charged_Wh", "loss_Wh"):
+        assert resumed.summary[key] == pytest.approx(whole.summary[key], rel=1e-2)
+    assert resumed.summary["warnings"] == whole.summary["warnings"]
+
+
 def test_a_run_of_a_release_without_checkpoints_is_refused():
     with pytest.raises(InputError, match=r"has no checkpoints.*Start a new run with: packloop run"):
         packloop.resume(shutil.copytree(ROOT / "tests/fixtures/format-1/killed", "killed"))

@@ -157,7 +157,7 @@ def racks():
 
 
 def adaptive(pool):
-    """Means over seeds, with a fast loop of 1 s. `cell_level` is so slow that it gets only the first three."""
+    """Means over seeds, with a fast loop of 1 s. The first three cases get ten, and all else three."""
     quarter_hours = {"plant.period_s": 60, "controller.period_s": 60, "planner.period_s": 900, "demand.period_s": 60}
     days = {"duration_s": 4 * 86_400, "demand.profile": {"kind": "square", "power_W": 3e5, "half_period_s": 14_400}}
     cases = {
@@ -177,7 +177,8 @@ def adaptive(pool):
         (case, name): [pool.submit(measure, scenario, light | changes | planner | {"seed": seed}) for seed in seeds]
         for case, (scenario, changes) in cases.items()
         for name, planner in planners.items()
-        if (seeds := range(200, 210 if name != "cell_level" else 203 if case in ("10 W a cell", "drive cycle") else 0))
+        if name != "cell_level" or case in ("10 W a cell", "drive cycle")
+        for seeds in [range(200, 210 if case in list(cases)[:3] and name != "cell_level" else 203)]
     }
 
     def mean(case, name, key="band_excess_s", seeds=None):

@@ -56,8 +56,8 @@ else:
 
 class Weights(Settings):
     loss: NonNegative | None = None
-    """The weight on √loss, with the loss in W. For a small cell the default is 3 under `paper`, and 1 under the other
-    policies. A module or a large cell loses more watts, so its default is less by the square root of its size."""
+    """The weight on √loss, with the loss in W. For a small cell the default is 3 under `paper`, 10 under `adaptive`
+    and else 1. A module or a large cell loses more watts, so its default is less by the square root of its size."""
     violation: NonNegative | None = None
     """The weight on passing a limit or the temperature band, as a fraction of that limit's range or of the band.
     The default is 30 under `paper`, and 10 under the other policies."""

@@ -19,13 +19,13 @@ class AdaptivePolicy(Policy):
         "resistance": Parameter(0.1, 0.2, 0, 1),
         "SoC edge": Parameter(8, 2, 3, 15),
         "temperature edge": Parameter(0.5, 0.3, 0.1, 2),
-        "ln pull": Parameter(-0.7, 0.9, -2.5, 2),
-        "highest tilt": Parameter(1, 0.6, 0.3, 2.2),  # any higher buys little balance for its loss
+        "ln pull": Parameter(-0.3, 1.2, -2.5, 2),
+        "highest tilt": Parameter(1.5, 0.9, 0.3, 3.5),
     }
     warm_start = True
-    # The heat of a hard pull shows late, and it is worth leaving the SoC band a little to spare a hot cell.
+    # A hard pull costs loss, and its heat shows late. It is worth leaving the SoC band a little to spare a hot cell.
     lookahead_s = 600.0
-    weights = {"soc_band": 8.0, "band_margin": 0.9}
+    weights = {"loss": 10.0, "soc_band": 8.0, "band_margin": 0.9}
 
     def shares(self, theta: Sequence[Any], cells: Cells) -> Array:
         *gains, ln_pull, highest_tilt = theta

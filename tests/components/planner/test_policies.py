@@ -1,6 +1,9 @@
 """The policy seam: the built-in policies, and a user's own."""
 
+import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -174,3 +177,13 @@ def test_a_warm_start_takes_one_iteration_until_the_sign_changes():
     assert [
         packloop.PlannerSettings(policy=name).filled().warm_start for name in ("paper", "extended", "adaptive")
     ] == [False, False, True]
+
+
+def test_the_tutorials_notebook_runs_and_its_policy_beats_the_papers():
+    cells = json.loads((ROOT / "examples/extend_the_paper.ipynb").read_text("utf-8"))["cells"]
+    code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    script = "\n".join([*code, "figure.savefig('extend-the-paper.png')"])
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    paper_s, ours_s = map(int, done.stdout.partition("Band excess:")[2].split()[:2])
+    assert ours_s < 0.5 * paper_s and Path("extend-the-paper.png").stat().st_size > 10_000

@@ -1,8 +1,8 @@
 """The emulated rig at 100 Hz.
 
 realtime.py                    lateness over five minutes, and the time from a fault to zero references
-realtime.py balance            the whole half hour, with cells unlike the model
-realtime.py balance virtual    the same on the virtual clock. A period in seconds may follow, such as 0.05
+realtime.py balance            the whole half hour, with cells unlike the model and the adaptive policy
+realtime.py balance virtual    the same on the virtual clock. A period and a policy may follow, such as 0.05 paper
 realtime.py faults [KIND...]   each fault at several times, on the virtual clock
 """
 
@@ -112,17 +112,18 @@ def trips():
     target("zero references within three periods", f"{worst_s / PERIOD_S:.1f} periods", worst_s <= 3 * PERIOD_S)
 
 
-def balance(clock="wall", period_s=PERIOD_S):
+def balance(clock="wall", period_s=PERIOD_S, policy="adaptive"):
+    changes = UNLIKE_THE_MODEL | {"planner.policy": policy}
     if clock == "virtual":
         slower = float(period_s) / PERIOD_S
         loop = {"plant.period_s": period_s, "controller.period_s": period_s, "bus.capacitance_F": 0.047 * slower}
-        with Rehearsal(packloop.load_scenario("rig-20-hil", UNLIKE_THE_MODEL | loop)) as rig:
+        with Rehearsal(packloop.load_scenario("rig-20-hil", changes | loop)) as rig:
             estimates = {time_s: rig.run(time_s).outputs["plant"]["measurement"].soc for time_s in range(1801)}
         assert not rig.trip, rig.trip
         truth = true_soc(rig.events)
     else:
         with scratch() as folder:
-            run = packloop.run("rig-20-hil", UNLIKE_THE_MODEL, out=folder, report=False)
+            run = packloop.run("rig-20-hil", changes, out=folder, report=False)
             estimates, truth = estimated_soc(run), true_soc(emulator_events(folder))
             deadlines(run)
     spreads = {time_s: spread(soc) for time_s, soc in truth.items()}
@@ -132,7 +133,7 @@ def balance(clock="wall", period_s=PERIOD_S):
     print(f"The estimate is at most {100 * worst_error(estimates, truth):.2f} % from the truth.")
     with scratch() as folder:
         simulated = {"plant.rig": None, "mode": "lockstep", "placement": "fused"}
-        cells = {key: value for key, value in UNLIKE_THE_MODEL.items() if not key.startswith("plant.rig")}
+        cells = {key: value for key, value in changes.items() if not key.startswith("plant.rig")}
         ideal = packloop.run("rig-20-hil", simulated | cells, out=folder, report=False).summary["final_soc_spread"]
     print(f"A planner that knew the true SoC of the same cells would end at {100 * ideal:.2f} %.")
     target("the true SoC ends within the band of 0.5 %", f"{100 * last:.2f} %", last <= 0.005)

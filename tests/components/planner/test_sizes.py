@@ -92,7 +92,7 @@ def shares(name, changes=None, context=None, **measured):
     return planner.step(0, inputs)["plan"].discharge_shares
 
 
-@pytest.mark.parametrize("name", ["paper", "adaptive", "cell_level"])
+@pytest.mark.parametrize("name", ["fixed", "adaptive", "cell_level"])
 def test_learnt_values_count_as_the_packs_own_would(name):
     learnt = {"capacity_Ah": np.array([1.5, 2.5, 2, 2.2]), "resistance_ohm": np.array([0.09, 0.03, 0.05, 0.02])}
     found = shares(name, **learnt)

@@ -13,7 +13,7 @@ from ...protocols.units import quantity, quantity_range
 from ...protocols.validation import validate
 from ..pack.cells import CELL_FORMAT, CellType
 from .circuit import LOG_TIME, OCV_SOC, RESISTANCE_SOC, TYPICAL_ACTIVATION_J_PER_MOL, knots_ohm
-from .heat import fit_heat, likely_temperature_K, typical_heat
+from .heat import air_K, fit_heat, likely_temperature_K, typical_heat
 from .placing import Placing, fullest_soc, leave_out_short_charge, place
 from .recording import Recording, in_bins
 from .trial import Trial, try_cell
@@ -43,7 +43,8 @@ def fit_recordings(
         else likely_temperature_K(recording, placing.resistance_ohm or 0.0, usual_heat)
         for recording in fitted
     ]
-    span_K = np.ptp([np.median(kelvin) for kelvin in temperatures_K])
+    known_K = [air_K(each) if each.temperature_K is None else each.temperature_K for each in fitted]
+    span_K = np.ptp([np.median(kelvin) for kelvin in known_K])
     with_temperature = span_K > _TELLING_SPAN_K or all(recording.temperature_K is not None for recording in fitted)
     with threadpool_limits(1):  # the matrices are small, and more threads only wait for each other
         circuit = fit_circuit(fitted, placing, temperatures_K if with_temperature else None, pairs)
@@ -55,7 +56,7 @@ def fit_recordings(
 
     currents_A, soc = measured([each.current_A for each in fitted]), measured(socs)
     loaded = np.abs(currents_A) >= min(placing.capacity_Ah / 10, np.abs(currents_A).max() / 2)
-    low_C, high_C = (float(end(measured(temperatures_K))) - ZERO_CELSIUS_K for end in (np.min, np.max))
+    low_C, high_C = (float(end(measured(known_K))) - ZERO_CELSIUS_K for end in (np.min, np.max))
     valid = {
         "soc": np.clip([soc[loaded].min(), soc[loaded].max()], 0, 1).round(2).tolist(),
         "current_A": _rounded([min(currents_A.min(), 0.0), max(currents_A.max(), 0.0)], 3),
@@ -83,7 +84,9 @@ def fit_recordings(
     trials += [try_cell(cell, each, min(fullest_soc(each, OCV_SOC, circuit.ocv_V), 1.0), False) for each in unseen]
 
     assumed = _assumed_of_circuit(circuit, placing, valid, capacity_Ah)
-    shown = span_K > _TELLING_SPAN_K and circuit.activation_std < ACTIVATION_STD / 2
+    shown = (
+        span_K > _TELLING_SPAN_K and placing.resistance_ohm is not None and circuit.activation_std < ACTIVATION_STD / 2
+    )
     assumed |= _assumed_of_surroundings(fitted, valid, with_temperature, shown, heat is not None)
     return Fit(keys, assumed, trials)
 
@@ -126,12 +129,8 @@ def _assumed_of_circuit(
         assumed["ocv_V"] = f"No test is placed below SoC {placing.soc[0]:.2f}, so the OCV there is a guess."
     if placing.resistance_ohm is None or circuit.level_std > 0.5:
         assumed["resistance_ohm"] = (
-            "The current hardly changes within a test, so the resistance cannot be told from the OCV, and is mostly "
+            "No test has a sizeable step of current, so the resistance cannot be told from the OCV, and is mostly "
             "that of a typical cell. Add a pulse test or a drive cycle."
-        )
-    elif max(map(abs, valid["current_A"])) < placing.capacity_Ah / 8:
-        assumed["resistance_ohm"] = (
-            "The currents are small, so the resistances rest on a few millivolts. Add a pulse test or a drive cycle."
         )
     elif valid["soc"][0] > 0.1 or valid["soc"][1] < 0.9:
         assumed["resistance_ohm"] = (

@@ -18,7 +18,7 @@ class Placing(NamedTuple):
     fullest_soc: list[float]  # for each test
     soc: Array  # rising, with the rough OCV at each
     ocv_V: Array
-    resistance_ohm: float | None  # None if no current ever jumps
+    resistance_ohm: float | None  # None if no sizeable current ever jumps
 
 
 def jump_resistance_ohm(recording: Recording) -> float | None:
@@ -90,7 +90,9 @@ def place(recordings: list[Recording], capacity_Ah: float | None) -> Placing:
     # A rough placing is a few percent off, so only a test that goes well beyond the widest one adds to the capacity.
     capacity_Ah = capacity_Ah or float(deepest_Ah if deepest_Ah > 1.05 * span_Ah else span_Ah)
     scale = span_Ah / capacity_Ah
-    resistances_ohm = [ohm for recording in recordings if (ohm := jump_resistance_ohm(recording))]
+    # In a slow test the only sag that shows is that of an empty cell, which is no guide to the rest.
+    brisk = [recording for recording in recordings if np.abs(recording.current_A).max() > span_Ah / 12]
+    resistances_ohm = [ohm for recording in brisk if (ohm := jump_resistance_ohm(recording))]
     return Placing(
         capacity_Ah,
         [1 - (1 - top) * scale for top in tops],

@@ -21,7 +21,7 @@ from .recording import Recording, in_bins
 
 MOST_PAIRS = 3
 TIME_CONSTANTS_S = (2.0, 5000.0)  # what is faster counts as R0, and what is slower cannot be told from the OCV
-TYPICAL_SAG = 0.015  # of the voltage, at a current that empties the cell in an hour
+TYPICAL_SAG = 0.03  # of the voltage, at a current that empties the cell in an hour
 ACTIVATION_STD, LEVEL_STD = 0.6, 2.0
 _INDEPENDENT = 300.0  # a model's errors last, so a test is worth about this many independent readings
 _MOST_BINS, _MOST_STEPS = 120_000, 200
@@ -67,9 +67,7 @@ def _smooth(size: int, mean_std: float, step_std: float) -> Array:
 class _Problem:
     """The unknowns are each test's fullest SoC, the OCV's top and the logarithms of its slopes, and the parts."""
 
-    def __init__(
-        self, samples: list[c.Samples], placing: Placing, with_temperature: bool, pinned: bool, pairs: int
-    ) -> None:
+    def __init__(self, samples: list[c.Samples], placing: Placing, pinned: bool, pairs: int) -> None:
         self._samples, self._tests, self._scale_V = samples, len(samples), placing.ocv_V.max()
         self._last: tuple[bytes, tuple[float, Array, Array]] | None = None
         self.rms_V = np.inf
@@ -81,12 +79,13 @@ class _Problem:
         slopes = np.log(np.maximum(slopes_V, 0.1 * np.ptp(placing.ocv_V)))
         part = np.zeros(c.PART_SIZE)
         part[c.LEVELS] = np.log(placing.resistance_ohm or TYPICAL_SAG * self._scale_V / placing.capacity_Ah)
-        part[c.ACTIVATIONS] = float(with_temperature)
+        part[c.ACTIVATIONS] = 1.0
         rough = np.concatenate([tops, [1.0], slopes, np.tile(part, 1 + pairs)])
         self.start, self._expected = rough, rough.copy()
         self._expected[self._tests + 1 : self._tests + _OCV] = slopes.mean()
         part_rows = _smooth(c.KNOTS, LEVEL_STD, 0.3), _smooth(c.KNOTS, ACTIVATION_STD, 0.3), 1 / 0.1, 1 / 2.0
-        rows = _blocks(np.diag(1 / top_stds), 1.0, _smooth(_OCV - 1, 3.0, 0.4), *part_rows * (1 + pairs))
+        part_rows = _blocks(*part_rows) * (1.0 if placing.resistance_ohm else 1e3)  # else they stay typical
+        rows = _blocks(np.diag(1 / top_stds), 1.0, _smooth(_OCV - 1, 3.0, 0.4), *[part_rows] * (1 + pairs))
         self._beliefs = rows.T @ rows
 
     def parts(self, unknowns: Array) -> Array:
@@ -162,9 +161,10 @@ def fit_circuit(
 ) -> Circuit:
     """With no `temperatures_K` nothing depends on temperature. With no `pairs` it takes as many as pay."""
     known_K = temperatures_K or [np.full(len(recording.time_s), REFERENCE_K) for recording in recordings]
-    problem = partial(_Problem, _samples(recordings, placing.capacity_Ah, known_K), placing, temperatures_K is not None)
+    problem = partial(_Problem, _samples(recordings, placing.capacity_Ah, known_K), placing)
     # Left free, the start of a test that began full would soak up the model's faults, and the cell would then be wrong
     # for whoever starts it at SoC 1. So it is freed only if that explains most of the error.
+    pairs = pairs if placing.resistance_ohm else pairs or 0
     unknowns, best = _add_pairs(partial(problem, True), pairs)
     if placing.fullest_soc.count(1.0) > 1:
         freed = problem(False, len(best.parts) - 1).solve(unknowns)[1]

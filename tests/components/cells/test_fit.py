@@ -135,6 +135,9 @@ def test_a_discharge_alone_and_a_part_of_the_range_are_owned_up_to():
     time_s = np.arange(0, 36_001, 60.0)
     steady = written(simulate_cell(PLAIN, time_s, 0.2))
     assert "cannot be told from the OCV" in " ".join(fit_cell(steady).assumed)
+    slow = simulate_cell(PLAIN, 2 * time_s, np.where(time_s < 35_000, 0.1, 0.0))
+    rested = fit_cell(written(slow), sign="discharge_positive")
+    assert not rested["rc_pairs"] and np.ptp(rested["resistance_ohm"]["values"]) < 0.002
     part = written(pulsed(share=0.3), "part.csv")
     assert "taken for empty to full" in " ".join(fit_cell(part).assumed)
     given = fit_cell(part, capacity_Ah=2.0)

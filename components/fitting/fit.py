@@ -44,7 +44,7 @@ def fit_recordings(
         for recording in fitted
     ]
     known_K = [air_K(each) if each.temperature_K is None else each.temperature_K for each in fitted]
-    span_K = np.ptp([np.median(kelvin) for kelvin in known_K])
+    span_K = float(np.ptp([np.median(kelvin) for kelvin in known_K]))
     with_temperature = span_K > _TELLING_SPAN_K or all(recording.temperature_K is not None for recording in fitted)
     with threadpool_limits(1):  # the matrices are small, and more threads only wait for each other
         circuit = fit_circuit(fitted, placing, temperatures_K if with_temperature else None, pairs)

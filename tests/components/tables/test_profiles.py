@@ -49,7 +49,7 @@ def test_every_missing_value_and_every_gap_is_counted():
         ('{\n  "Cell": {"OCV [V]": {"x": [0, 0.5, 1], "y": [3.0, 3.7, 4.2]}}\n}\n', "is JSON"),
         ('[{"t": 0}]'.encode("utf-16"), "is JSON"),
         ('<?xml version="1.0"?>\n<feed>1,2</feed>', "is XML"),
-        (gzip.compress(b"t,W\n0,1\n"), "compressed file. Unpack"),
+        (gzip.compress(b"t,W\n0,1\n", mtime=0), "compressed file. Unpack"),
         (b"MATLAB 7.3 MAT-file", "Save it again with -v7"),
         (b"MATLAB 5.0 MAT-file, cut short", "not a readable MATLAB file"),
         (b"BIO-LOGIC MODULAR FILE\x1a", r"\.mpr"),

@@ -18,6 +18,7 @@ from numba.extending import intrinsic
 from .tracing import REDUCTIONS, Stage, Value, as_value
 
 LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
+_AHEAD = 32  # cells
 _BLOCK = 256  # cells that are summed in float32, before the sum moves to float64
 
 _INDEX, _FLOAT = ir.IntType(64), ir.FloatType()
@@ -40,8 +41,7 @@ def compile_stage(stage: Stage) -> MachineCode:
     return _compiled(tuple((place, as_value(value)) for place, value in stage.writes.items()), as_value(stage.again))
 
 
-@intrinsic
-def call_stage(_: Any, arguments: Any) -> Any:
+def _call_stage(_: Any, arguments: Any) -> Any:
     """For numba's functions: call_stage((address, table, work, slots, given, table row, work row, cells))."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -49,6 +49,9 @@ def call_stage(_: Any, arguments: Any) -> Any:
         return builder.call(builder.inttoptr(address, _SIGNATURE.as_pointer()), rest)
 
     return types.int64(arguments), generate
+
+
+call_stage: Any = intrinsic(_call_stage)
 
 
 @functools.lru_cache(64)
@@ -142,6 +145,8 @@ class _Writer:
 
     def _store(self, writes: list[tuple[Value, Value]]) -> None:
         for place, value in writes:
+            if place.per_cell and place not in self._known:
+                self._fetch_ahead(place)
             self._build.store(self._number(value), self._pointer(place), align=4)
 
     def _pointer(self, place: Value) -> Any:
@@ -151,6 +156,16 @@ class _Writer:
             index = build.add(build.mul(index, self._arguments[4 + memory]), self._cell)
         kind = _VECTOR if place.operation in ("work", "slot") else _FLOAT
         return build.gep(build.inttoptr(self._arguments[memory], kind.as_pointer()), [index])
+
+    def _fetch_ahead(self, place: Value) -> None:
+        """A loop's body is so long that the processor alone has too few cache lines on their way from memory."""
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        ahead = self._build.bitcast(self._build.gep(self._pointer(place), [_INDEX(_AHEAD)]), byte)
+        self._call("llvm.prefetch.p0", ir.VoidType(), [ahead, word(0), word(3), word(1)])
+
+    def _call(self, name: str, result: Any, arguments: list[Any]) -> Any:
+        kind = ir.FunctionType(result, [each.type for each in arguments])
+        return self._build.call(self.module.globals.get(name) or ir.Function(self.module, kind, name), arguments)
 
     def _spread(self, scalar: Any) -> Any:
         first = self._build.insert_element(ir.Constant(_VECTOR, ir.Undefined), scalar, _INDEX(0))
@@ -175,7 +190,10 @@ class _Writer:
                 return self._spread(build.sitofp(self._arguments[6], _FLOAT))
             case "table" | "given":
                 return self._spread(build.load(self._pointer(value)))
-            case "work" | "slot":
+            case "work":
+                self._fetch_ahead(value)
+                return build.load(self._pointer(value), align=4)
+            case "slot":
                 return build.load(self._pointer(value), align=4)
             case "same":
                 return next(numbers)
@@ -184,11 +202,7 @@ class _Writer:
             case "negative":
                 return build.fneg(*numbers)
             case "absolute" | "sqrt":
-                name = f"llvm.{operation.replace('absolute', 'fabs')}.v{LANES}f32"
-                declared = self.module.globals.get(name)
-                return build.call(
-                    declared or ir.Function(self.module, ir.FunctionType(_VECTOR, [_VECTOR]), name), [*numbers]
-                )
+                return self._call(f"llvm.{operation.replace('absolute', 'fabs')}.v{LANES}f32", _VECTOR, [*numbers])
             case "less" | "less_equal" | "equal":
                 return build.fcmp_ordered(_COMPARISONS[operation], *numbers)
             case "not_equal":

@@ -30,7 +30,7 @@ class Actor:
                     return f"a node has {name} {theirs}, and this host has {ours}. Install the same on every node"
             except metadata.PackageNotFoundError:
                 return f"a node lacks {name}. Install it on every node, for {sys.executable}"
-        from packloop.protocols.hosting.children import Children
+        from packloop.protocols.hosting.children import Children  # pyright: ignore[reportMissingImports]
 
         try:
             self._children = Children()

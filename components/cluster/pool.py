@@ -103,9 +103,10 @@ class Pool:
     def has_news(self) -> bool:
         return not self._inbox.empty()
 
-    def drop(self, worker: int) -> None:
-        """End a worker. Another is asked for, if fewer are left than are wanted."""
+    def drop(self, worker: int, unfit: str = "") -> None:
+        """End a worker. Another is asked for if too few are left, unless `unfit` says why that would fail too."""
         if worker in self.workers:
+            self._refusals += [unfit] if unfit else []
             self.workers.remove(worker)
             self._send(worker, "drop")
             self.want(self._wanted)

@@ -108,7 +108,7 @@ class Spread:
                 self._log.warning(
                     "worker %d failed (%s): its %d particles are redone locally", worker, error, len(part)
                 )
-                self.pool.drop(worker)
+                self.pool.drop(worker, unfit=error)
             failed.clear()
         if len(missing):
             done.append((missing, self._rows_here(thetas[missing])))

@@ -139,7 +139,8 @@ def invert(
             raise SolveError(f"the Kalman update failed: {error}") from None
         thetas = moved
         remaining -= step
-    return Posterior(*_moments(thetas), iterations, thetas)
+    mean, covariance = _moments(thetas)
+    return Posterior(mean, covariance, iterations, thetas)
 
 
 def refine(
@@ -150,4 +151,5 @@ def refine(
     if not math.isfinite(spread):
         raise NotFinite(thetas, rows)
     thetas = project(kalman_update(thetas, rows, _BOLD / max(spread, _BOLD), random.standard_normal(thetas.shape)))
-    return Posterior(*_moments(thetas), 1, thetas)
+    mean, covariance = _moments(thetas)
+    return Posterior(mean, covariance, 1, thetas)

@@ -36,8 +36,11 @@ class Planner(Component):
         if self._foresees:  # this and the next compile before the clock starts
             self._state_after = pinned(state_after, pack, context.limits, *[np.empty(0)] * 3, 0.0, 0.0)
         if settings.method != "cell_level":
-            with contextlib.suppress(ArithmeticError):
-                self._solver.solve(pack.initial_soc, pack.initial_temperature_K, 0.0)
+            with contextlib.ExitStack() as on_failure:
+                on_failure.callback(self._solver.close)
+                with contextlib.suppress(ArithmeticError):
+                    self._solver.solve(pack.initial_soc, pack.initial_temperature_K, 0.0)
+                on_failure.pop_all()
 
     @classmethod
     def check(cls, settings: PlannerSettings, context: Context) -> None:

@@ -110,7 +110,7 @@ def check_declaration(kind: type[Policy], weights: type[BaseSettings]) -> None:
 
 def shares_of(policy: Policy, theta: Array, cells: Cells) -> Array:
     """The policy's shares, which add up to 1. Call it where NumPy ignores faults: `np.where` may hide them by right."""
-    given = policy.shares(tuple(theta), cells)
+    given = policy.shares(tuple(theta), _copied(cells))
     shares = np.maximum(given, 0.0, out=np.empty(len(cells.soc)))
     total = np.add.reduce(shares)
     if 0 < total < math.inf:
@@ -120,18 +120,23 @@ def shares_of(policy: Policy, theta: Array, cells: Cells) -> Array:
 
 def costs_of(policy: Policy, theta: Array, cells: Cells, current_A: Array) -> list[float]:
     """The 2-norm of each of the policy's cost terms."""
-    norms = [float(np.linalg.norm(term)) for term in policy.costs(tuple(theta), cells, current_A)]
+    norms = [float(np.linalg.norm(term)) for term in policy.costs(tuple(theta), _copied(cells), current_A.copy())]
     if math.isfinite(sum(norms)):
         return norms
     raise _no_answer(f"the costs of {type(policy).__name__} are {norms}", policy.costs, theta, cells, current_A)
 
 
-def _no_answer(fault: str, method: Callable[..., Any], theta: Array, *arguments: Any) -> SolveError:
+def _copied(cells: Cells) -> Cells:
+    """So that a policy's `x *= 2` cannot change the pack, as it cannot in the kernel."""
+    return Cells._make([each.copy() if isinstance(each, np.ndarray) else each for each in cells])
+
+
+def _no_answer(fault: str, method: Callable[..., Any], theta: Array, cells: Cells, *more: Array) -> SolveError:
     """Calls the method again, to find the first line that gives NaN or infinity."""
     fault += f" at θ = {theta.round(3).tolist()}"
     try:
         with np.errstate(all="raise", under="ignore"):
-            method(tuple(theta), *arguments)
+            method(tuple(theta), _copied(cells), *more)
     except FloatingPointError as error:
         fault += f": {error}{_own_line(error)}"
     return SolveError(fault)

@@ -49,7 +49,7 @@ class Problem(NamedTuple):
     def row_weights(self, families: int = len(FAMILIES)) -> Array:
         """Steps × families. The cost is an integral, so a longer step counts for more."""
         weights = np.concatenate((self.family_weights, np.ones(families - len(FAMILIES))))
-        return np.outer(np.sqrt(self.steps_s / self.steps_s.mean()), weights)
+        return np.sqrt(self.steps_s / self.steps_s.mean())[:, None] * weights
 
 
 class Start(NamedTuple):

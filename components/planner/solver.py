@@ -69,6 +69,7 @@ class Solver(AbstractContextManager):
         serving = None if np.minimum.reduce(in_service) > 0 else np.flatnonzero(in_service > 0)
         start = self._start(soc, temperature_K, demand_W, serving, pack or self._pack, limits or self._limits)
         plan = Plan(in_service, in_service)
+        shares: list[Any]
         if self._settings.method == "equal":
             shares = [np.full(len(start.soc), 1 / len(start.soc)) for _ in range(2)]
         elif self._cell_level:
@@ -103,9 +104,7 @@ class Solver(AbstractContextManager):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _start(
-        self, soc: ArrayLike, kelvin: ArrayLike, demand_W: ArrayLike, serving: Any, pack: Pack, limits: Limits
-    ) -> Start:
+    def _start(self, soc: Any, kelvin: Any, demand_W: Any, serving: Any, pack: Pack, limits: Limits) -> Start:
         numbers = self._numbers
         soc, kelvin = _spread_over(len(numbers), soc, "soc"), _spread_over(len(numbers), kelvin, "temperature_K")
         demand_W = _spread_over(len(self.steps_s), demand_W, "demand_W")

@@ -1,6 +1,7 @@
 """The policy seam: the built-in policies, and a user's own."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -115,6 +116,14 @@ def test_a_policy_that_does_not_compile_is_refused_with_its_line(line, cure):
     assert refusal.value.key == "planner.policy"
 
 
+def test_a_policy_that_works_in_place_leaves_the_pack_as_it_was():
+    scenario = small(
+        own_policy("each = cells.capacity_Ah; each *= cells.soc; return each") | {"planner.method": "fixed"}
+    )
+    found = packloop.Solver(scenario.pack, scenario.limits, scenario.settings.planner).solve(SOC, KELVIN, 30)
+    assert found.charge_shares == pytest.approx(SOC / SOC.sum()) and (scenario.pack.capacity_Ah == 2.5).all()
+
+
 def test_one_that_does_not_compile_still_runs_on_numpy():
     slow = {"planner.backend": "numpy", "planner.particles": 4, "planner.horizon": 1}
     run = fused(own_policy("return 1.0 + cells.soc.argsort().argsort()") | slow)
@@ -183,7 +192,9 @@ def test_the_tutorials_notebook_runs_and_its_policy_beats_the_papers():
     cells = json.loads((ROOT / "examples/extend_the_paper.ipynb").read_text("utf-8"))["cells"]
     code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
     script = "\n".join([*code, "figure.savefig('extend-the-paper.png')"])
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, env=os.environ | {"TMPDIR": str(Path.cwd())}
+    )
     assert done.returncode == 0, done.stderr
     paper_s, ours_s = map(int, done.stdout.partition("Band excess:")[2].split()[:2])
     assert ours_s < 0.5 * paper_s and Path("extend-the-paper.png").stat().st_size > 10_000

@@ -117,6 +117,8 @@ def balance(clock="wall", period_s=PERIOD_S, policy="adaptive"):
     if clock == "virtual":
         slower = float(period_s) / PERIOD_S
         loop = {"plant.period_s": period_s, "controller.period_s": period_s, "bus.capacitance_F": 0.047 * slower}
+        if slower > 1:  # readings with gaps between them must each span a cycle of the mains, or the hum aliases
+            loop["plant.rig.sensors.averaged_samples"] = 200
         with Rehearsal(packloop.load_scenario("rig-20-hil", changes | loop)) as rig:
             estimates = {time_s: rig.run(time_s).outputs["plant"]["measurement"].soc for time_s in range(1801)}
         assert not rig.trip, rig.trip

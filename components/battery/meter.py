@@ -28,6 +28,7 @@ class Meter:
         self._row_end_ns = 0
         cells = context.pack.cells
         self._block = np.empty((min(max(_BLOCK_VALUES // cells, 1), _BLOCK_ROWS), _ESTIMATE + 1, cells))
+        self._slots = [tuple(rows) for rows in self._block]  # views, which cost more to make than to fill
         self._noted: list[tuple[float, ...]] = []
         self._estimated = False
         self._soh: Array | None = None
@@ -59,11 +60,11 @@ class Meter:
             step_s = 0.0 if self._ends_at_shortfall else step_s
         if now.soh is not self._soh and len(now.soh):
             self._note_health(time_s, now.soh)
-        row = self._block[len(self._noted)]
-        row[_SOC], row[_KELVIN], row[_IN_SERVICE] = now.soc, now.temperature_K, now.in_service
-        row[_AMPERES], row[_VOLTS] = now.current_A, now.voltage_V
+        soc, kelvin, amperes, volts, in_service, estimate = self._slots[len(self._noted)]
+        soc[...], kelvin[...], in_service[...] = now.soc, now.temperature_K, now.in_service
+        amperes[...], volts[...] = now.current_A, now.voltage_V
         if self._estimated or len(now.soc_estimate):
-            self._note_estimate(row, now.soc_estimate)
+            self._note_estimate(estimate, now.soc_estimate)
         self._noted.append((time_s, step_s, now.demand_W, now.delivered_W, now.loss_W, unmet_W, now.bus_V, now.site_W))
         if len(self._noted) == len(self._block):
             self._count()
@@ -91,10 +92,10 @@ class Meter:
         if self._firsts["first_worn_out"] is None and soh.min() <= WORN_OUT_SOH:
             self._firsts["first_worn_out"] = {"time_s": time_s, "cell": int(soh.argmin())}
 
-    def _note_estimate(self, row: Array, estimate: Array) -> None:
+    def _note_estimate(self, slot: Array, estimate: Array) -> None:
         if not self._estimated:
             self._estimated, self._block[:, _ESTIMATE] = True, math.nan
-        row[_ESTIMATE] = estimate if len(estimate) else math.nan
+        slot[...] = estimate if len(estimate) else math.nan
 
     def _count(self) -> None:
         if not self._noted:

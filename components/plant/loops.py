@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...protocols import Array, Command, Context, Limits, Measurement
+from ...protocols.clock import NS_PER_S
 from ...protocols.errors import ComponentError
 from ...protocols.system import CURVE_SOC
 from ..battery.bus import LONG_STEP_S, START_PERIODS
@@ -60,10 +61,10 @@ class SettledLoop:
         given = self._converters, State(row, row, row, row, row, row, sheet, sheet), self._around
         self._settle = pinned(settle, cells.pack, context.limits, *given, row, 0.0, 0.0, 0.0, sheet, row)
 
-    def look_around(self, start_s: float, end_s: float) -> None:
+    def look_around(self, start_ns: int, end_ns: int) -> None:
         """Take the air's temperature for a step."""
         if self._air_shift_K:
-            self._around = self._surroundings(self._air_shift_K(start_s, end_s))
+            self._around = self._surroundings(self._air_shift_K(start_ns / NS_PER_S, end_ns / NS_PER_S))
 
     def serve(
         self, limits: Limits, command: Command, true: Measurement, shown_soc: Array, power_W: float, left_s: float
@@ -74,13 +75,16 @@ class SettledLoop:
         """
         cells, current_A = self._cells, np.empty(len(true.soc))
         shares = np.ascontiguousarray(command.discharge_shares if power_W >= 0 else command.charge_shares, float)
-        if shares.shape != current_A.shape:
+        if shares.size != len(current_A):
             raise ComponentError(
                 f"on a settled bus it needs {len(current_A)} shares for each direction, and the command has "
                 f"{len(shares)}. For a controller that commands currents, set bus.model to dynamic."
             )
-        flowing = true.temperature_K, true.current_A, true.voltage_V, true.in_service
-        state = State(true.soc, shown_soc, *flowing, cells.pair_voltage_V, cells.pair_factors)
+        factors = cells.pair_factors
+        pair_V = cells.pair_voltage_V if len(factors) else factors
+        soc, kelvin, in_service = true.soc, true.temperature_K, true.in_service
+        known = soc, shown_soc, kelvin, true.current_A, true.voltage_V, in_service, pair_V, factors
+        state = tuple.__new__(State, known)  # a third of the cost of State(*known)
         taper_s = command.derate_s if command.derate_s > LONG_STEP_S else LONG_STEP_S
         hold_s, shortfall_W, cause = self._settle(
             cells.pack,

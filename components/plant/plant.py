@@ -124,7 +124,8 @@ class Plant(Component):
     def _follow(self, time_ns: int, command: Command, load: Load) -> Telemetry:
         """A step on a dynamic bus: the converters carry the commanded currents."""
         context, condition = self.context, self._condition
-        self._suffer_until(time_ns)
+        if condition.next_event_ns <= time_ns:
+            self._suffer_until(time_ns)
         if command.starting and self._start:
             daily = context.daily_limits
             limits = daily.during(time_ns, self._reached_ns) if daily else context.limits
@@ -146,10 +147,11 @@ class Plant(Component):
         """A step on a settled bus, in parts that end where the currents must change."""
         context, condition, loop, demand_W = self.context, self._condition, self._settled, load.power_W
         assert loop is not None
-        loop.look_around(time_ns / NS_PER_S, self._reached_ns / NS_PER_S)
+        loop.look_around(time_ns, self._reached_ns)
         parts: list[tuple[float, Telemetry]] = []
         while time_ns < self._reached_ns:
-            self._suffer_until(time_ns)
+            if condition.next_event_ns <= time_ns:
+                self._suffer_until(time_ns)
             is_over, limits, until_ns = time_ns >= self._end_ns, context.limits, self._reached_ns
             if condition.next_event_ns < until_ns or self._end_ns < until_ns:
                 until_ns = int(min(until_ns, condition.next_event_ns, math.inf if is_over else self._end_ns))
@@ -181,9 +183,8 @@ class Plant(Component):
         return _mean_of(parts)
 
     def _suffer_until(self, time_ns: int) -> None:
-        if self._condition.next_event_ns <= time_ns:
-            self._condition.suffer_until(time_ns)
-            self._true = self._truth(self._true.current_A, self._true.bus_V)
+        self._condition.suffer_until(time_ns)
+        self._true = self._truth(self._true.current_A, self._true.bus_V)
 
     def _carry(self, time_ns: int, step_s: float, current_A: Array, load: Load, shortfall_W: float) -> Telemetry:
         """Hold the currents for a while. Returns the telemetry of its start, as if the load were all served."""
@@ -198,7 +199,7 @@ class Plant(Component):
         if standby_W := self._standby_W * condition.serving:
             spare_W = delivered_W - more_W - min(load.power_W, 0.0)
             more_W += min(standby_W, max(spare_W, 0.0)) if shortfall_W > 0 else standby_W
-        bus_V = before.bus_V
+        bus_V, (soc_estimate, soc_std) = before.bus_V, self._sensors.estimate
         return Telemetry(
             load.power_W,
             delivered_W - more_W,
@@ -215,7 +216,8 @@ class Plant(Component):
             power_W,  # simulated converters follow their references exactly
             condition.in_service,
             condition.soh,
-            *self._sensors.estimate,
+            soc_estimate,
+            soc_std,
             load.site_W,
         )
 
@@ -237,9 +239,9 @@ class Plant(Component):
         self._seen = self._sensors.read(self._true, step_s)
 
     def _truth(self, current_A: Array, bus_V: float) -> Measurement:
-        cells, condition = self.cells, self._condition
+        cells, in_service, (capacity_Ah, ohm) = self.cells, self._condition.in_service, self._condition.believed
         return Measurement(
-            cells.soc, cells.temperature_K, current_A, cells.voltage_V, condition.in_service, bus_V, *condition.believed
+            cells.soc, cells.temperature_K, current_A, cells.voltage_V, in_service, bus_V, capacity_Ah, ohm
         )
 
 

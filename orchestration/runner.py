@@ -153,7 +153,7 @@ def conduct(
         raise unwritable(error) from None
 
     with contextlib.ExitStack() as watching:
-        watching.enter_context(_ticking(lambda: summary.write(final=False)))
+        watching.enter_context(_ticking(summary.write_if_due))
         if keeper:
             # Put back afterwards, as it closes a cycle that would keep the run's arrays.
             watching.callback(setattr, progress, "on_state", progress.on_state)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 STEPS_APART = 1000
 _MOST_COST = 1 / 250  # of the time, for each component
+_LEAST_APART_S = 0.25  # since only one a second is written
 
 
 class Cuts(NamedTuple):
@@ -33,11 +34,12 @@ class Cuts(NamedTuple):
         apart_ns = stride * self.period_ns
         return NEVER_NS if time_ns >= self.last_ns else min(time_ns - time_ns % apart_ns + apart_ns, self.last_ns)
 
-    def next_stride(self, stride: int, cost: float) -> int:
-        """A component whose saves take too much of its time skips cuts. Powers of two still meet the others'."""
-        if self.may_thin and cost > _MOST_COST:
+    def next_stride(self, stride: int, spent_s: float, apart_s: float) -> int:
+        """A component skips cuts if it saves too often by the wall clock. Powers of two still meet the others'."""
+        wanted_s = max(spent_s / _MOST_COST, _LEAST_APART_S)
+        if self.may_thin and apart_s < wanted_s:
             return 2 * stride
-        return max(stride // 2, 1) if cost < _MOST_COST / 4 else stride
+        return max(stride // 2, 1) if apart_s > 4 * wanted_s else stride
 
 
 def last_cut_ns(scenario: "Scenario") -> int:

@@ -24,26 +24,24 @@ from .progress import Progress
 from .stepping import STATUS_PERIOD_S, Stepper
 
 _GRACE_S = 1.0
+_COLLECT_AFTER = 10_000  # new objects. At Python's 700, a batch of messages sets off collections that find nothing
 
 
 class _Queue:
     remote = needs_bytes = False
 
     def __init__(self, newest_only: bool) -> None:
-        self._frames: deque[Frame] = deque(maxlen=1 if newest_only else None)
-
-    def receive(self) -> Frame | None:
-        return self._frames.popleft() if self._frames else None
-
-    def send(self, frame: Frame) -> bool:
-        self._frames.append(frame)
-        return True
+        frames: deque[Frame] = deque(maxlen=1 if newest_only else None)
+        self.send: Any = frames.append
+        # In lockstep the order of the steps sees to it that the sample is there.
+        self.receive: Any = (lambda: frames.popleft() if frames else None) if newest_only else frames.popleft
 
 
 def run_fused(progress: Progress, folder: Path) -> None:
     scenario, realtime = progress.scenario, progress.scenario.settings.mode == "realtime"
     queues = {link: _Queue(realtime) for link in scenario.links}
     lives: dict[str, Life] = {}
+    thresholds = gc.get_threshold()
     try:
         steppers = {}
         for name, part in scenario.parts.items():
@@ -60,12 +58,15 @@ def run_fused(progress: Progress, folder: Path) -> None:
         if realtime:  # a full collection over the compiler's objects would cost several deadlines
             gc.collect()  # freezing restarts the collector's counts, so earlier runs' garbage would never go
             gc.freeze()
+        elif thresholds[0]:
+            gc.set_threshold(max(thresholds[0], _COLLECT_AFTER))
         progress.start()
         with threadpool_limits(1, "blas"):  # as in a component's own process, for the same bits
             (_run_on_threads if realtime else _run_in_turn)(progress, lives, steppers)
     except KeyboardInterrupt:
         progress.interrupt()
     finally:
+        gc.set_threshold(*thresholds)
         if realtime:
             gc.unfreeze()
         for life in lives.values():

@@ -127,7 +127,7 @@ class Life:
                 end = start + _PIECE_BYTES
                 self.tell({"type": "state", **covers, "data": data[start:end], "more": end < len(data)})
             now_s = time.perf_counter()
-            self._stride = self._cuts.next_stride(self._stride, (now_s - began_s) / (now_s - self._saved_at_s))
+            self._stride = self._cuts.next_stride(self._stride, now_s - began_s, now_s - self._saved_at_s)
             self._saved_at_s, self.cut_ns = now_s, self._cuts.next_ns(next_step_ns, self._stride)
 
     def add_event(self, time_s: float, text: str) -> None:

@@ -30,7 +30,8 @@ class Channel(Protocol):
 
     def receive(self) -> Frame | None: ...
 
-    def send(self, frame: Any) -> bool: ...
+    def send(self, frame: Any, /) -> bool | None:
+        """Returns False if there is no room."""
 
 
 class Ended(Exception):
@@ -228,7 +229,7 @@ class Stepper:
 
     def _send(self, outlet: Outlet, frame: Frame) -> None:
         outlet.recent.append((outlet.due_ns, frame))
-        if outlet.due_ns <= outlet.last_ns and not outlet.channel.send(frame):
+        if outlet.due_ns <= outlet.last_ns and outlet.channel.send(frame) is False:
             self._wait(outlet.link.reader, outlet.channel.send, frame)
         outlet.due_ns = next(outlet.stamps_ns)
 

@@ -168,6 +168,7 @@ class SummaryWriter:
     def __init__(self, progress: Progress, folder: Path) -> None:
         self._progress, self._path, scenario = progress, folder / "summary.json", progress.scenario
         self._head = {"format": FORMAT, "versions": versions()}
+        self._due_s = 0.0
         self._tail = {
             "cells": scenario.pack.cells,
             "limits": scenario.limits._asdict(),
@@ -181,6 +182,12 @@ class SummaryWriter:
             ],
             "launcher_pid": os.getpid(),
         }
+
+    def write_if_due(self) -> None:
+        """Whenever asked at first, and later once a second, since a fused run waits for it."""
+        if (wall_s := self._progress.stepping_wall_s) >= self._due_s:
+            self._due_s = wall_s + min(wall_s / 10, 1.0)
+            self.write(final=False)
 
     def write(self, final: bool) -> None:
         progress = self._progress

@@ -74,7 +74,7 @@ class ScenarioSettings(Settings):
     """A process or a link that gives no sign of life for this long ends the run. A slow step is no freeze."""
     checkpoint_period_s: Delay | None = None
     """The simulated time between checkpoints, from which `packloop resume` goes on. By default it is 1,000 steps of
-    the fastest component, or more if saving is slow. At most one a second goes to disk. 0 turns them off."""
+    the fastest component, or more if those take little time. At most one a second goes to disk. 0 turns them off."""
     pack: PackSettings
     """The cells."""
     limits: LimitSettings = Field(default_factory=LimitSettings)

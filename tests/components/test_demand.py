@@ -148,7 +148,8 @@ def test_twenty_years_on_the_load_is_as_sharp_as_on_the_first_day():
 def test_a_daily_profile_follows_the_day_the_week_and_the_season():
     def loads_W(hours, **keys):
         daily = {"kind": "daily", "hours": [6, 18], "powers_W": [10, 30], **keys}
-        return np.array(published({"profile": daily}, [int(3600 * hour) for hour in hours])[0])
+        demand = built("demand", {"demand": {"profile": daily}})
+        return np.array([demand.mean_load_W(3600 * hour, 1) for hour in hours])
 
     assert loads_W([0, 6, 17.5, 18, 20 * 8760 + 7]) == pytest.approx([30, 10, 10, 30, 10])
     assert loads_W([0, 6, 9, 21], interpolation="linear") == pytest.approx([20, 10, 15, 25], rel=1e-4)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...protocols import Array, Pack
 from .policy import SolveError
-from .present import fit_curves
+from .present import fit_over_horizon, horizon_of
 from .problem import Problem, Start
 
 _GIVEN = 14  # numbers for each cell: its state, its parameters and its parabolas
@@ -135,7 +135,7 @@ class CellLevel:
     def _given(self, start: Start) -> Array:
         """A column for each cell. One that is bypassed stands in as the mean of the others, and counts for nothing."""
         pack, fits = start.pack, np.empty((6, len(start.soc)))
-        fit_curves(self._problem, start, fits)
+        fit_over_horizon(*horizon_of(self._problem, start), fits)
         state = start.soc, start.temperature_K, np.ones(pack.cells)
         electrical = pack.converter_resistance_ohm, 1 / (3600 * pack.capacity_Ah)
         heat_J_per_K = pack.heat_capacity_J_per_K

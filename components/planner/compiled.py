@@ -1,12 +1,14 @@
 """The local back end: lays a solve out for the kernel, and runs it on as many threads as pay."""
 
+from typing import Any
+
 import numpy as np
 
 from ...protocols import Array, Limits, Pack
 from ...protocols.hosting.cores import threads_apart
 from ..compiling import kernel, leaf
 from . import kernel as k
-from .present import fit_curves
+from .present import fit_over_horizon, horizon_of
 from .problem import CLIPPING_PASSES, Problem, Start
 from .vectorising.lowering import LANES, call_stage, compile_stage
 
@@ -26,8 +28,10 @@ def _aligned_rows(rows: int, length: int) -> np.ndarray:
     return memory[start : start + rows * width].reshape(rows, width)
 
 
-@leaf
-def _lay_out_state(soc: Array, temperature_K: Array, ambient_K: Array, table: np.ndarray, given: np.ndarray) -> None:
+@kernel
+def _lay_out_state(table: np.ndarray, given: np.ndarray, temperature_K: Array, ambient_K: Array, *horizon: Any) -> None:
+    soc = horizon[0]
+    given[k.FIT_LOW], given[k.FIT_HIGH], given[k.SOC_PER_J] = fit_over_horizon(*horizon, table[k.U0 : k.R2 + 1])
     base_soc, base_K, spread = soc.mean(), temperature_K.mean(), 0.0
     for j in range(len(soc)):
         table[k.START_SOC, j], table[k.START_K, j] = soc[j] - base_soc, temperature_K[j] - base_K
@@ -164,8 +168,7 @@ class CompiledRollouts:
             self._lay_out_pack(start.pack, start.numbers)
         if start.limits is not self._limits:
             self._limits, given[k.LIMITS : k.BAND_MARGIN] = start.limits, np.hstack(start.limits)
-        _lay_out_state(start.soc, start.temperature_K, start.pack.ambient_K, table, given)
-        given[k.FIT_LOW : k.SOC_PER_J + 1] = fit_curves(self._problem, start, table[k.U0 : k.R2 + 1])
+        _lay_out_state(table, given, start.temperature_K, start.pack.ambient_K, *horizon_of(self._problem, start))
         self._start, self._course = start, (*self._fixed, len(start.soc), start.demand_W)
         self._cell_steps = len(start.soc) * len(start.demand_W)
 

@@ -60,17 +60,17 @@ def tempering_step(costs: Array, remaining: float) -> float:
 @kernel
 def onto_simplex(thetas: Array) -> Array:
     """For each θ, the nearest point with θ ≥ 0 and Σθ = 1."""
-    projected = thetas.copy()
-    for theta in projected:
+    projected, parts = np.empty(thetas.shape), range(thetas.shape[1])
+    for i in range(len(thetas)):
         shift = -math.inf
-        for _ in theta:  # each pass leaves out the parts that the last shift took below 0
+        for _ in parts:  # each pass leaves out the parts that the last shift took below 0
             total = count = 0.0
-            for part in theta:
-                if part > shift:
-                    total, count = total + part, count + 1
+            for j in parts:
+                if thetas[i, j] > shift:
+                    total, count = total + thetas[i, j], count + 1
             shift = (total - 1) / count
-        for index, part in enumerate(theta):
-            theta[index] = max(part - shift, 0.0)
+        for j in parts:
+            projected[i, j] = max(thetas[i, j] - shift, 0.0)
     return projected
 
 

@@ -22,7 +22,7 @@ class Planner(Component):
 
     def __init__(self, settings: PlannerSettings, context: Context) -> None:
         from ..compiling import pinned  # here, so that checking a scenario does not load the compiler
-        from .present import state_after
+        from .present import mean_powers_W, state_after
         from .solver import Solver
 
         super().__init__(settings, context)
@@ -33,7 +33,9 @@ class Planner(Component):
         # A steep planner rings unless it starts from where the last plan takes the cells during its delay.
         self._foresees_heat = settings.method == "cell_level" or self._solver.problem.coarse
         self._foresees = context.delay_s > 0 and (self._foresees_heat or self._solver.problem.steep)
-        if self._foresees:  # this and the next compile before the clock starts
+        self._mean_powers_W = pinned(mean_powers_W, np.empty(0), np.empty(0), 0.0, self._edges_s)
+        if self._foresees:  # these compile before the clock starts
+            self._edges_s = np.concatenate(([0.0], self._edges_s))
             self._state_after = pinned(state_after, pack, context.limits, *[np.empty(0)] * 3, 0.0, 0.0)
         if settings.method != "cell_level":
             with contextlib.ExitStack() as on_failure:
@@ -56,12 +58,11 @@ class Planner(Component):
         seen, forecast, time_s = inputs["measurement"], inputs["forecast"], time_ns / NS_PER_S
         pack, soc, temperature_K = self._present_pack(seen), seen.soc, seen.temperature_K
         limits = self._limits_at(time_ns + round(self.context.delay_s * NS_PER_S))
+        edges_s, power_W = np.ascontiguousarray(forecast.edges_s, float), np.ascontiguousarray(forecast.power_W, float)
+        demand_W = self._mean_powers_W(edges_s, power_W, time_s, self._edges_s)
         if self._foresees:
-            demand_W = forecast.mean_power_W(np.concatenate(([time_s], time_s + self._edges_s)))
             soc, temperature_K = self._foresee(pack, self._limits_at(time_ns), soc, temperature_K, demand_W[0])
             demand_W = demand_W[1:]
-        else:
-            demand_W = forecast.mean_power_W(time_s + self._edges_s)
         try:
             self._plan = self._solver.solve(soc, temperature_K, demand_W, seen.in_service, pack=pack, limits=limits)
             self._failing = False

@@ -1,5 +1,7 @@
 """What follows from the cells' present state: what a policy sees, and the curves over the horizon. Compiled."""
 
+import math
+
 import numpy as np
 
 from ...protocols import Array, Limits, Pack
@@ -85,19 +87,23 @@ def _fit_parabolas(curve: Array, soc: Array, near: float, far: float, fits: np.n
 
 
 @leaf
-def _fit_curves(
+def fit_over_horizon(
     soc: Array,
     capacity_Ah: Array,
     base_ohm: Array,
     ocv_curve_V: Array,
     curve_ohm: Array,
-    travels_J: Array,
+    demand_W: Array,
+    steps_s: Array,
+    coarse: bool,
     fits: np.ndarray,
 ) -> tuple[float, float, float]:
+    """Fill six rows with the parabolas of u and R. Returns the ends of their span, and the pack's SoC per joule."""
     soc_per_J = _soc_per_joule(capacity_Ah, ocv_curve_V, soc)
     travel, low, high = 0.0, -1e-3, 1e-3
-    for energy_J in travels_J:
-        travel -= energy_J * soc_per_J
+    for step in range(len(steps_s)):
+        # Over a short horizon a cell may move twice as far as the pack. Over a long one, all go about as far.
+        travel -= demand_W[step] * steps_s[step] * (1 if coarse else 2) * soc_per_J
         low, high = min(low, travel), max(high, travel)
     far, other = (low, high) if -low > high else (high, low)
     near = other if abs(other) > abs(far) / 4 else far / 2
@@ -108,9 +114,36 @@ def _fit_curves(
     return low, high, soc_per_J
 
 
-def fit_curves(problem: Problem, start: Start, fits: np.ndarray) -> tuple[float, float, float]:
-    """Fill six rows with the parabolas of u and R. Returns the ends of their span, and the pack's SoC per joule."""
-    # Over a short horizon a cell may move twice as far as the pack. Over a long one, all go about as far.
-    pack, travels_J = start.pack, start.demand_W * problem.steps_s * (1 if problem.coarse else 2)
+def horizon_of(problem: Problem, start: Start) -> tuple:
+    """The arguments of `fit_over_horizon`, up to the rows that it fills."""
+    pack = start.pack
     curves = pack.ocv_curve_V, pack.resistance_curve_ohm
-    return _fit_curves(start.soc, pack.capacity_Ah, pack.resistance_ohm, *curves, travels_J, fits)
+    return start.soc, pack.capacity_Ah, pack.resistance_ohm, *curves, start.demand_W, problem.steps_s, problem.coarse
+
+
+@kernel
+def mean_powers_W(edges_s: Array, power_W: Array, time_s: float, offsets_s: Array) -> Array:
+    """`Forecast.mean_power_W` between `time_s + offsets_s`. On a small pack NumPy's calls would outweigh a rollout."""
+    last = len(power_W) - 1
+    if last < 0 or len(edges_s) != last + 2:
+        raise ValueError("a forecast needs a power, and one more edge than it has powers")
+    first_s, final_s = min(edges_s[0], time_s + offsets_s[0]), max(edges_s[-1], time_s + offsets_s[-1])
+    means_W, piece, from_s, from_J, before_J = np.empty(len(offsets_s) - 1), 0, first_s, 0.0, 0.0
+    for edge in range(len(offsets_s)):
+        at_s, at_J = time_s + offsets_s[edge], from_J
+        while piece <= last and from_s < at_s:
+            to_s = edges_s[piece + 1] if piece < last else final_s
+            at_J = to_J = from_J + power_W[piece] * (to_s - from_s)
+            if at_s < to_s:
+                at_J = (to_J - from_J) / (to_s - from_s) * (at_s - from_s) + from_J
+                break
+            piece, from_s, from_J = piece + 1, to_s, to_J
+        if edge:
+            means_W[edge - 1] = (at_J - before_J) / (at_s - (time_s + offsets_s[edge - 1]))
+        before_J = at_J
+    return means_W
+
+
+@leaf
+def all_finite(first: Array, second: Array, third: Array) -> bool:
+    return math.isfinite(first.sum() + second.sum() + third.sum())

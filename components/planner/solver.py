@@ -1,7 +1,6 @@
 """The planning methods on plain arrays, with no messages or clock."""
 
 import logging
-import math
 import time
 from contextlib import AbstractContextManager
 from typing import Any
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 from ...protocols import Array, InputError, Limits, Pack, Plan
 from ..battery.cell import reduced
 from .policy import Cells, SolveError, shares_of
-from .present import cells_at, servable_W
+from .present import all_finite, cells_at, servable_W
 from .problem import Problem, Start
 from .search import Prior, Search
 from .settings import PlannerSettings
@@ -66,7 +65,7 @@ class Solver(AbstractContextManager):
         """
         started_s, cells = time.perf_counter(), self._pack.cells
         in_service = _spread_over(cells, in_service, "in_service")
-        serving = None if np.minimum.reduce(in_service) > 0 else np.flatnonzero(in_service > 0)
+        serving = None if in_service[in_service.argmin()] > 0 else np.flatnonzero(in_service > 0)
         start = self._start(soc, temperature_K, demand_W, serving, pack or self._pack, limits or self._limits)
         plan = Plan(in_service, in_service)
         shares: list[Any]
@@ -114,7 +113,7 @@ class Solver(AbstractContextManager):
             soc, kelvin, pack, numbers = soc[serving], kelvin[serving], pack.select(serving), numbers[serving]
         if not len(soc):
             raise SolveError("no cell is in service")
-        if not math.isfinite(soc.dot(kelvin) + demand_W.dot(demand_W)):
+        if not all_finite(soc, kelvin, demand_W):
             raise SolveError("the measurement or the forecast holds NaN or infinity")
         if self.problem.coarse:
             demand_W = servable_W(demand_W, self.steps_s, soc, pack.capacity_Ah, pack.ocv_curve_V, *limits.soc)

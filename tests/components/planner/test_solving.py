@@ -9,8 +9,10 @@ import packloop
 from packloop.components.planner.cell_level import CellLevel
 from packloop.components.planner.enki import NotFinite, invert, onto_simplex, tempering_step
 from packloop.components.planner.kalman import update_in_loops, update_with_lapack
+from packloop.components.planner.present import mean_powers_W
 from packloop.components.planner.problem import Problem, Start
 from packloop.components.planner.reference import rollout
+from packloop.protocols import Forecast
 from support import ROOT, SMALL, fused, own, small
 
 
@@ -86,6 +88,16 @@ def test_a_failed_solve_gives_a_logged_fallback_and_no_nan_is_recorded():
     power_W = run.cells.power_W.to_numpy()[12:16]
     assert power_W / power_W[0] == pytest.approx([1, 1, 2, 4])
     assert pyarrow.parquet.read_table(run.folder / "pack.parquet")["forecast_W"].null_count == 11
+
+
+def test_the_compiled_means_of_a_forecast_are_its_own():
+    random = np.random.default_rng(0)
+    for pieces in random.integers(1, 9, 300):
+        edges_s = np.cumsum(random.integers(0, 4, pieces + 1)) + 5.0  # some pieces have no length
+        forecast, time_s = Forecast(edges_s, random.normal(size=pieces)), float(random.integers(20))
+        offsets_s = np.cumsum(random.choice([0.5, 1, 2.3], 6))
+        found = mean_powers_W(forecast.edges_s, forecast.power_W, time_s, offsets_s)
+        assert found == pytest.approx(forecast.mean_power_W(time_s + offsets_s), abs=1e-12)
 
 
 class Peeking(packloop.RolloutModel):

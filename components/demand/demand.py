@@ -13,7 +13,6 @@ from .series import Profile
 from .settings import DemandSettings, Persistence
 
 _EVEN_INTERVALS = 64
-_MOST_STEPS_AHEAD = 1024
 
 
 def forecast_offsets_s(step_s: float, horizon_s: float) -> Array:
@@ -48,9 +47,10 @@ class Demand(Component):
         # A plant slower than the demand reads only some samples, so each covers the plant's whole step.
         step_s = max(context.period_s, self._plant_s)
         self._offsets_s = np.append(-step_s, forecast_offsets_s(step_s, settings.forecast_horizon_s))
-        # NumPy costs by the call, so steps are worked out in batches.
-        # These stay small where they would hold much noise, or cost a deadline.
-        steps = min(2**16 * settings.noise_period_s / context.period_s, 16 if context.realtime else _MOST_STEPS_AHEAD)
+        # NumPy costs by the call, so steps are worked out in batches. These are long only where one forecast's
+        # means serve the next, and never so long that they cost a deadline or hold much noise.
+        evenly = not context.realtime and len(self._offsets_s) <= _EVEN_INTERVALS + 2
+        steps = min(2**16 * settings.noise_period_s / context.period_s, 1024 if evenly else 16)
         self._batch_steps = max(int(steps), 1)
         self._ready: dict[int, Outputs] = {}
         self._noted = False
@@ -78,7 +78,7 @@ class Demand(Component):
             first = self._clock.last_step(time_ns) // self._batch_steps * self._batch_steps
             times_ns = list(itertools.islice(self._clock.times_ns(first), self._batch_steps))
             self._ready = self._work_out(times_ns if time_ns in times_ns else [time_ns])
-        return self._ready.pop(time_ns)
+        return self._ready[time_ns]
 
     def save_state(self) -> dict[str, Any]:
         return {"noted": self._noted, "ends_s": self._ends_s}

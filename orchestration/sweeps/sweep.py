@@ -11,10 +11,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ...protocols import InputError
 from ...protocols.hosting.cores import usable_cores
 from ...protocols.hosting.platforms import FileInUse
-from ..checkpoints.origin import code_behind, named_classes, named_files
+from ..checkpoints.origin import code_behind, differences, named_classes, named_files
 from ..results.folder import safe_name
 from ..results.measures import MEASURES, measure_rows, measures_of
 from ..results.run import Run
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MAX_RUNS = 100_000
+_SIGNS = ("demand.profile.sign", "demand.forecast.sign")
 
 
 @dataclass(frozen=True)
@@ -151,7 +154,19 @@ def _is_run_of(folder: Path, task: Scenario) -> bool:
         return False
     # A file outside the folder may have changed since.
     copied = not code_behind(stored) and all(path.is_relative_to(folder.resolve()) for path in named_files(stored))
-    return copied and stored.fingerprint() == task.fingerprint()
+    changes = differences(stored.as_document(file_digest), task.as_document(file_digest))
+    keys = [key for key, *_ in changes]
+    return copied and all(key in _SIGNS for key in keys) and all(_reads_alike(key, stored, task) for key in keys)
+
+
+def _reads_alike(key: str, *scenarios: Scenario) -> bool:
+    """packloop 0.1 wrote out a file's sign, which is now inferred. That is no change if the file reads the same."""
+    from ...components.demand.profile_file import read_profile
+
+    edges_s = np.linspace(0.0, scenarios[0].settings.duration_s, 10_001)
+    files = (getattr(scenario.settings.demand, key.split(".")[1]) for scenario in scenarios)
+    then_W, now_W = (read_profile(file).series.mean_power_W(edges_s) for file in files)
+    return np.array_equal(then_W, now_W)
 
 
 def _fingerprint(scenario: Scenario) -> str:

@@ -146,7 +146,7 @@ def test_every_tcp_socket_is_on_loopback_and_speaks_curve(address):
 def test_a_real_time_run_spans_hosts(address):
     name = scenario_file(stand_ins() | {"plant.host": "lab", "mode": "realtime", "duration_s": 2})
     with launcher(name, address) as main, node(name, "lab", address) as lab:
-        assert "plant missed" in ended(main, 0) and "complete" in ended(lab, 0)
+        assert "Deadlines" in ended(main, 0) and "complete" in ended(lab, 0)
     assert packloop.open_run("out").summary["components"]["plant"]["lateness"]["deadlines"] == 21
 
 

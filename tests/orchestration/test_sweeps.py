@@ -1,4 +1,5 @@
 import csv
+import re
 import shutil
 import signal
 from pathlib import Path
@@ -36,9 +37,9 @@ def test_a_sweep_has_a_row_for_each_run_and_prints_mean_and_spread():
         ("2", "1", "failed"),
     ]
     assert_same_results(Path("sweep", rows[1]["folder"]), fused({"planner.particles": 8, "seed": 1}))
-    losses_Wh = [float(row["loss_Wh"]) for row in rows[:2]]
-    spread = f"{np.mean(losses_Wh):.5g} ± {np.std(losses_Wh, ddof=1):.2g}"
-    assert spread in output and "greater than or equal to 4" in output
+    losses_mWh = [1000 * float(row["loss_Wh"]) for row in rows[:2]]
+    spread = f"{np.mean(losses_mWh):.5g} ± {np.std(losses_mWh, ddof=1):.2g}"
+    assert re.search(rf"Loss \(mWh\) +{re.escape(spread)}", output) and "greater than or equal to 4" in output
     assert spread in cli("compare", "sweep", "--out", "sweep.html")
 
 
@@ -79,8 +80,10 @@ def test_a_sweep_of_an_earlier_release_goes_on_without_redoing_its_runs():
         swept = packloop.sweep(*same, overrides={"record.messages": False}, out=stored / "sweep")
         assert swept.resumed == resumed and old.items() <= swept.rows[0].items()
     assert pd.read_csv(stored / "sweep/results.csv").loss_Wh.tolist() == pytest.approx(swept.table.loss_Wh.tolist())
-    with pytest.raises(packloop.InputError, match="another scenario or grid"):
-        packloop.sweep(*same, overrides={"record.messages": True}, out=stored / "sweep")
+    untouched = shutil.copytree(ROOT / "tests/fixtures/format-1/sweep", "untouched")
+    for change in ({"record.messages": True}, {"demand.profile.sign": "charge_positive"}):
+        with pytest.raises(packloop.InputError, match="another scenario or grid"):
+            packloop.sweep(*same, overrides={"record.messages": False} | change, out=untouched)
 
 
 def test_a_mistyped_key_is_bad_input():

@@ -8,10 +8,10 @@ demo: $(BIN)/packloop
 	$(BIN)/packloop run paper-200
 
 test: compiled
-	$(BIN)/pytest -q -n 3 -m "not slow" $(ARGS)
+	$(BIN)/pytest -q -n 3 -m "not slow and not isolated" $(ARGS)
 
 test-slow: compiled .venv/oldest-ray
-	$(BIN)/pytest -q -n 2 -m slow $(ARGS)
+	$(BIN)/pytest -q -n 2 -m "slow or isolated" $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

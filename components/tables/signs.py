@@ -49,12 +49,15 @@ def directions_by_voltage(flow: Array, voltage_V: Array, label: str) -> Directio
     largest, steps, rises_V = np.abs(known_flow).max(), np.diff(known_flow), np.diff(voltage_V)
     jumps = np.abs(steps) > 0.1 * largest
     steady = ~jumps & (np.abs(known_flow[1:]) > 0.02 * largest)
-    for votes in ((steps * rises_V)[jumps], (np.sign(known_flow[1:]) * rises_V)[steady]):
-        if abs(votes.sum()) > 0.6 * np.abs(votes).sum() > 0:
-            return Directions(-np.sign(votes.sum()) * np.sign(np.nan_to_num(flow)), label)
-        if np.count_nonzero(votes) > 3:
-            break
-    return None
+    jump_votes = (steps * rises_V)[jumps]
+    by_jumps, by_trend = _majority(jump_votes), _majority((np.sign(known_flow[1:]) * rises_V)[steady])
+    # Between rows far apart a jump can hide the trend's own change, so a few jumps do not overrule the trend.
+    way = by_jumps if np.count_nonzero(jump_votes) > 3 else np.sign(by_jumps + by_trend)
+    return Directions(-way * np.sign(np.nan_to_num(flow)), label) if way else None
+
+
+def _majority(votes: Array) -> float:
+    return float(np.sign(votes.sum())) if abs(votes.sum()) > 0.6 * np.abs(votes).sum() else 0.0
 
 
 def hides_both_directions(current_A: Array, voltage_V: Array) -> bool:

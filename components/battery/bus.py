@@ -23,8 +23,9 @@ def step_bus(
     stored_J, rated_J = half_F * voltage_V**2, half_F * bus.voltage_V**2
     unloaded_J = stored_J + delivered_W * step_s
     if bus.resistive_load and demand_W > 0:  # a resistor cannot feed the bus, so charging is constant power
-        rate = demand_W / rated_J
-        next_J = stored_J - (delivered_W / rate - stored_J) * math.expm1(-rate * step_s)
+        decay = demand_W / rated_J * step_s
+        kept = -math.expm1(-decay) / decay if decay else 1.0  # in this form, a vanishing load overflows nothing
+        next_J = stored_J + (delivered_W * step_s - stored_J * decay) * kept
     else:
         next_J = unloaded_J - demand_W * step_s
 

@@ -8,6 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import packloop
+from packloop.components.battery.bus import step_bus
+from packloop.protocols import Bus
 from support import fewer, fused, own, small
 
 RC_CELL = {
@@ -138,3 +140,9 @@ def test_limits_follow_a_daily_schedule(step_s, model):
 def test_a_schedule_that_cannot_be_kept_is_refused(schedule, fault):
     with pytest.raises(packloop.InputError, match=fault):
         small({"limits.schedule": schedule})
+
+
+@pytest.mark.parametrize("demand_W", [5e-324, 1e-310, 1e-200])
+def test_a_vanishing_resistive_load_leaves_the_bus_as_no_load_does(demand_W):
+    bus = Bus(12.0, 1.0, resistive_load=True)
+    assert step_bus(bus, 12.0, 5.0, demand_W, 0.0, 0.1) == pytest.approx(step_bus(bus, 12.0, 5.0, 0.0, 0.0, 0.1))

@@ -78,7 +78,7 @@ class Keeper:
         self._progress, self._folder, self._origin = progress, folder, origin
         self._gatherer: Gatherer | None = Gatherer(progress.health)
         self._whole: deque[Checkpoint] = deque(maxlen=KEPT)
-        self._written_ns = progress.resumed.time_ns
+        self._written_ns = deque([progress.resumed.time_ns], maxlen=KEPT + 1)
         self._due_s = 0.0
 
     def hear(self, name: str, message: Message) -> None:
@@ -93,20 +93,20 @@ class Keeper:
             self._due_s = time.monotonic() + max(_LEAST_PAUSE_S, _PAUSE_PER_WRITE * (time.monotonic() - began_s))
 
     def finish(self) -> None:
-        for checkpoint in self._whole:
+        for checkpoint in self._whole:  # the one before the last too, even if the last is on disk already
             self._write(checkpoint)
-        if not self._gatherer and not self._written_ns:
+        if not self._gatherer and not any(self._written_ns):
             shutil.rmtree(self._folder / CHECKPOINTS, ignore_errors=True)
 
     def _add(self, cut: Cut) -> None:
         self._whole.append(Checkpoint(self._origin, *cut, self._progress.wall_s, self._progress.stepping_wall_s))
 
     def _write(self, checkpoint: Checkpoint) -> bool:
-        if checkpoint.time_ns <= self._written_ns:
+        if checkpoint.time_ns in self._written_ns or checkpoint.time_ns <= self._progress.resumed.time_ns:
             return False
         try:
             write_checkpoint(self._folder, checkpoint)
-            self._written_ns = checkpoint.time_ns
+            self._written_ns.append(checkpoint.time_ns)
         except OSError as error:
             self._progress.warn(f"A checkpoint could not be written: {error.strerror}.")
         return True

@@ -17,7 +17,7 @@ from parts import Gauge
 
 import packloop
 from packloop.components.controller import Controller
-from packloop.orchestration.checkpoints.files import checkpoint_paths
+from packloop.orchestration.checkpoints.files import Keeper, checkpoint_paths
 from packloop.orchestration.engine.cuts import Cuts, Gatherer
 from packloop.orchestration.sweeps.mirror import Mirror, apply_changes
 from packloop.protocols import InputError
@@ -384,3 +384,14 @@ def test_a_mirror_follows_files_that_grow_start_anew_and_go(edits):
         apply_changes(here, mirror.changes())
         files = [{p.relative_to(f): p.read_bytes() for p in f.rglob("*.*")} for f in (there, here)]
         assert files[0] == files[1] and not mirror.changes()
+
+
+def test_the_checkpoint_before_the_last_is_kept_even_if_the_last_was_written_first(monkeypatch):
+    finish = Keeper.finish
+
+    def finish_after_a_write(keeper):
+        keeper._write(keeper._whole[-1])
+        finish(keeper)
+
+    monkeypatch.setattr(Keeper, "finish", finish_after_a_write)
+    assert [int(path.stem) / 1e9 for path in checkpoint_paths(fused(LIGHT).folder)] == [10, 8]

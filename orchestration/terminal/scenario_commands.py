@@ -1,5 +1,7 @@
 """The commands that list, copy and check scenarios."""
 
+import shutil
+from importlib import resources
 from pathlib import Path
 from typing import Annotated
 
@@ -13,6 +15,9 @@ from ..display.output import say, show
 from ..scenario.scenario import Scenario, bundled_scenarios, load_scenario
 from ..scenario.warnings import warnings_of
 from .options import Changes, ScenarioName, overrides
+
+# The folders that `init` copies out of the package, by the name that it takes.
+_FOLDERS = {"examples": "examples", "dsp": "hil_bridge/dsp"}
 
 
 def check(scenario: ScenarioName, changes: Changes = None) -> None:
@@ -71,16 +76,24 @@ def scenarios() -> None:
 
 
 def init(
-    name: Annotated[str, Argument(help="A bundled scenario.")],
-    out: Annotated[Path | None, Option(metavar="FILE", help="By default NAME.yaml.")] = None,
+    name: Annotated[
+        str, Argument(help="A bundled scenario, `examples` for the manual's files, or `dsp` for a rig's C code.")
+    ],
+    out: Annotated[Path | None, Option(metavar="PATH", help="By default NAME.yaml, or the folder NAME.")] = None,
 ) -> None:
-    """Copy a bundled scenario, with its comments, to edit."""
-    if name not in (bundled := bundled_scenarios()):
-        raise InputError(f"there is no bundled scenario '{name}'. {suggest(name, bundled)}")
-    path = out or Path(f"{name}.yaml")
+    """Copy a bundled scenario with its comments, or the manual's examples, to edit."""
+    bundled = bundled_scenarios()
+    if name not in bundled and name not in _FOLDERS:
+        raise InputError(f"there is no bundled scenario '{name}'. {suggest(name, [*bundled, *_FOLDERS])}")
+    path = out or Path(name if name in _FOLDERS else f"{name}.yaml")
     try:
-        with path.open("x", encoding="utf-8") as file:
-            file.write(bundled[name])
+        if name in _FOLDERS:
+            source, unwanted = str(resources.files("packloop") / _FOLDERS[name]), shutil.ignore_patterns("__pycache__")
+            shutil.copytree(source, path, ignore=unwanted, copy_function=shutil.copyfile)
+            say(f"Wrote the folder {path}.")
+        else:
+            with path.open("x", encoding="utf-8") as file:
+                file.write(bundled[name])
+            say(f"Wrote {path}. Edit it, then: packloop run {path}")
     except FileExistsError:
-        raise InputError(f"{path} exists. Move it, or choose another file with --out.") from None
-    say(f"Wrote {path}. Edit it, then: packloop run {path}")
+        raise InputError(f"{path} exists. Move it, or choose another place with --out.") from None

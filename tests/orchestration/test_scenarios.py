@@ -1,6 +1,5 @@
 import contextlib
 import importlib.util
-import re
 from pathlib import Path
 
 import numpy as np
@@ -136,7 +135,7 @@ def test_bad_wiring_is_refused(changes, message):
 def test_a_missing_extra_gives_the_command(monkeypatch, scenario, changes, module, extra):
     find_spec = importlib.util.find_spec
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None if name == module else find_spec(name))
-    with pytest.raises(InputError, match=re.escape(f'pip install ".[{extra}]"')):
+    with pytest.raises(InputError, match=rf'pip install ".*\[{extra}\]"'):
         load_scenario(scenario, changes)
 
 

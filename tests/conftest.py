@@ -2,9 +2,11 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import hypothesis
 import pytest
+from hypothesis.internal.conjecture import providers
 
 from support import can_unshare, lacks
 
@@ -19,6 +21,10 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("packloop")
+if not _FUZZ:
+    # Hypothesis also draws the literals of whichever of our modules are imported, which depends on the tests that ran
+    # before. It has no setting for that. patch.object fails if a new version renames the function.
+    mock.patch.object(providers, "_get_local_constants", providers.Constants).start()
 
 
 @pytest.fixture(autouse=True)

@@ -38,8 +38,19 @@ def fewer(examples):
     return hypothesis.settings(max_examples=examples * hypothesis.settings.default.max_examples // 100)
 
 
+def slow(*values):
+    """A case of a parametrized test that only `make test-slow` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def seeds(count, quick):
+    """This many seeds, of which `make test` runs the first `quick`. Both numbers grow with PACKLOOP_FUZZ."""
+    return [seed if seed < fewer(quick).max_examples else slow(seed) for seed in range(fewer(count).max_examples)]
+
+
 def lacks(what):
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"this machine lacks {what}")
+    """Skips the test. Under .ci/run, where nothing may be missing, it fails the test instead."""
+    (pytest.fail if os.environ.get("PACKLOOP_NO_SKIPS") else pytest.skip)(f"this machine lacks {what}")
 
 
 def tool(name):

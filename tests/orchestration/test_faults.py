@@ -2,8 +2,10 @@
 
 import asyncio
 import gc
+import itertools
 import os
 import random
+import shutil
 import signal
 import subprocess
 import sys
@@ -31,6 +33,8 @@ from support import (
     own,
     read_json,
     scenario_file,
+    seeds,
+    slow,
     small,
     stand_ins,
     started,
@@ -65,9 +69,14 @@ def failure(changes):
     return caught.value
 
 
-@pytest.mark.parametrize("role", ROLES)
-@pytest.mark.parametrize("when", ["start", 5.0, "end"])
-@pytest.mark.parametrize("how", ["kill", "freeze", "raise"])
+def failures():
+    """Every failure in every role. The quick tests have each failure once, and the roles take turns at them."""
+    ways = itertools.product(["start", 5.0, "end"], ["kill", "freeze", "raise"])
+    for (when, how), quick_role in zip(ways, itertools.cycle(ROLES), strict=False):
+        yield from ((role, when, how) if role == quick_role else slow(role, when, how) for role in ROLES)
+
+
+@pytest.mark.parametrize(("role", "when", "how"), list(failures()))
 def test_a_failure_names_its_culprit_and_leaves_no_process(role, when, how):
     run = failure(faulty(role, how, when)).run
     assert (run.status, run.summary["culprit"]) == ("failed", role)
@@ -179,7 +188,7 @@ def test_a_killed_launcher_leaves_no_descendant_and_no_socket():
         wait_for(lambda: not alive(family) and not sockets.exists())
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", seeds(3, quick=1))
 def test_after_a_kill_of_everything_the_report_opens_what_was_recorded(seed):
     with started("run", scenario_file(ENDLESS), "--out", "out") as launcher:
         sockets = socket_folder(stepping(past_s=200 * random.Random(seed).random())["plant"])
@@ -188,7 +197,7 @@ def test_after_a_kill_of_everything_the_report_opens_what_was_recorded(seed):
         for number in (signal.SIGSTOP, signal.SIGKILL):
             for pid in family:
                 os.kill(pid, number)
-    subprocess.run(["rm", "-r", sockets], check=True)
+    shutil.rmtree(sockets)
     recorded = read_json("out/summary.json")["components"]["recorder"]["steps"]
     with Path("out/journal.msgpack").open("ab") as journal:
         journal.write(b"\x92\xa4pack\xde\x00")  # a row cut short

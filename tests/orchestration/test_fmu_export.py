@@ -25,7 +25,21 @@ from fmpy.validation import validate_fmu
 import packloop
 from packloop.orchestration.fmu.export import export_fmu
 from packloop.protocols import InputError
-from support import ROOT, SMALL, alive, cli, descendants, fused, lacks, own, scenario_file, stand_ins, tool, wait_for
+from support import (
+    ROOT,
+    SMALL,
+    alive,
+    cli,
+    descendants,
+    fused,
+    lacks,
+    own,
+    scenario_file,
+    slow,
+    stand_ins,
+    tool,
+    wait_for,
+)
 
 HERE = Path(__file__).parent
 SCENARIO = {
@@ -138,7 +152,7 @@ def test_a_missing_python_or_packloop_is_an_fmi_error(folder, monkeypatch, pytho
 
 @pytest.mark.parametrize(
     ("how", "words"),
-    [("kill", "killed by signal 9"), ("freeze", "no sign of life"), ("raise", "planner failed at 1 s.*on purpose")],
+    [("kill", "killed by signal 9"), slow("freeze", "no sign of life"), ("raise", "planner failed at 1 s.*on purpose")],
 )
 def test_a_python_that_dies_freezes_or_fails_is_an_fmi_error(how, words):
     tool("cc")
@@ -158,6 +172,7 @@ def test_a_python_that_dies_freezes_or_fails_is_an_fmi_error(how, words):
     assert re.search(f"(?s){words}", log[0])
 
 
+@pytest.mark.slow
 def test_a_slow_step_is_waited_for_and_the_python_ends_with_its_host():
     tool("cc")
     export_fmu(SMALL, "slow.fmu", QUICK | own("planner", "FaultyPlanner", how="wait", when=0.0))

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import packloop
-from support import ROOT, SMALL, cli, fused, stand_ins
+from support import ROOT, SMALL, cli, fused, slow, stand_ins
 
 LOAD = """
 import numpy as np
@@ -115,7 +115,7 @@ packloop.sweep({SMALL}, overrides={{"components.mine": {{"class": Mine, "period_
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems have no such names")
-@pytest.mark.parametrize("placement", ["processes", "fused"])
+@pytest.mark.parametrize("placement", [slow("processes"), "fused"])
 def test_a_folder_whose_name_is_not_utf_8(placement):
     folder = Path(os.fsdecode(b"caf\xe9"))
     folder.mkdir()

@@ -27,6 +27,7 @@ def test_paper_200_goes_through_the_papers_stages():
     assert equal["band_excess_s"] > 10 * run.summary["band_excess_s"] and equal["balanced_at_s"] is None
 
 
+@pytest.mark.slow
 def test_the_extended_policy_beats_the_papers():
     paper, extended = (
         fused(COARSE | {"seed": 1, "planner.policy": each}, "paper-200").summary for each in ("paper", "extended")
@@ -47,6 +48,7 @@ def assert_dips_and_recovers(pack, step_s, within_s):
     assert len(after) and after.max() <= step_s + within_s
 
 
+@pytest.mark.slow
 def test_rig_20():
     run = fused({}, "rig-20")
     assert 1200 <= run.summary["balanced_at_s"] <= 1550 and run.summary["peak_temperature_spread_K"] < 1

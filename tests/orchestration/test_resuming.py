@@ -35,6 +35,7 @@ from support import (
     own,
     read_json,
     scenario_file,
+    slow,
     stand_ins,
     started,
     wait_for,
@@ -155,7 +156,7 @@ SITE = {
 }
 
 
-@pytest.mark.parametrize("law", ["naumann-lfp", "schmalstieg-nmc"])
+@pytest.mark.parametrize("law", [slow("naumann-lfp"), "schmalstieg-nmc"])
 def test_so_does_one_of_ageing_cells_at_a_site_with_long_steps(law):
     changes = SITE | {"plant.ageing": law}
     run = fused(changes | {"duration_s": 1000})

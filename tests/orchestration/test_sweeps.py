@@ -52,6 +52,7 @@ def test_a_run_that_raises_or_crashes_is_a_row():
     assert "on purpose" in table.reason[0] and "killed" in table.reason[2]
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_resumes_without_redoing_what_is_finished():
     name = scenario_file(stand_ins() | own("demand", "FaultyDemand", how="wait", when=99.0))
     command = "sweep", name, "--vary", "demand.settings.when=99.0,2.0", "--jobs", 1

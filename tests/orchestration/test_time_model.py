@@ -8,7 +8,7 @@ from parts import digest
 
 import packloop
 from packloop.orchestration.checkpoints.files import checkpoint_paths
-from support import PARTS, ROLES, ROOT, SMALL, assert_same_results, fewer, fused, own, section, stand_ins
+from support import PARTS, ROLES, ROOT, SMALL, assert_same_results, fused, own, section, seeds, stand_ins
 
 
 def random_graph(seed):
@@ -63,29 +63,30 @@ def states(scenario, changes):
     return {name: component["status"] for name, component in components.items()}
 
 
-@pytest.mark.parametrize("seed", range(fewer(8).max_examples))
+@pytest.mark.parametrize("seed", seeds(8, quick=2))
 def test_random_graphs_step_alike_in_processes_and_in_a_naive_scheduler(seed):
     graph = random_graph(seed)
     assert states(as_scenario(graph, 7), {"transport": "tcp" if seed % 4 == 0 else "auto"}) == naive_states(graph, 7)
 
 
-def test_and_fused():
-    for seed in range(fewer(60).max_examples):
-        graph = random_graph(seed)
-        assert states(as_scenario(graph, 7), {"placement": "fused"}) == naive_states(graph, 7), seed
+@pytest.mark.parametrize("seed", seeds(60, quick=12))
+def test_and_fused(seed):
+    graph = random_graph(seed)
+    assert states(as_scenario(graph, 7), {"placement": "fused"}) == naive_states(graph, 7)
 
 
-def test_and_resumed_at_any_instant():
-    for seed in range(fewer(30).max_examples):
-        graph, pick = random_graph(seed), random.Random(seed)
-        short = {"placement": "fused", "checkpoint_period_s": pick.choice([0.05, 0.3, 1, 100])}
-        run = packloop.run(as_scenario(graph, pick.uniform(0.01, 7)), short, report=False)
-        if len(paths := checkpoint_paths(run.folder)) > 1 and seed % 2:
-            paths[0].unlink()
-        components = packloop.resume(run, {"duration_s": 7}, report=False).summary["components"]
-        assert {name: each["status"] for name, each in components.items()} == naive_states(graph, 7), seed
+@pytest.mark.parametrize("seed", seeds(30, quick=6))
+def test_and_resumed_at_any_instant(seed):
+    graph, pick = random_graph(seed), random.Random(seed)
+    short = {"placement": "fused", "checkpoint_period_s": pick.choice([0.05, 0.3, 1, 100])}
+    run = packloop.run(as_scenario(graph, pick.uniform(0.01, 7)), short, report=False)
+    if len(paths := checkpoint_paths(run.folder)) > 1 and seed % 2:
+        paths[0].unlink()
+    components = packloop.resume(run, {"duration_s": 7}, report=False).summary["components"]
+    assert {name: each["status"] for name, each in components.items()} == naive_states(graph, 7)
 
 
+@pytest.mark.slow
 def test_odd_and_extreme_periods_take_exact_step_counts():
     graph = {
         "demand": (Fraction(1, 1000), []),

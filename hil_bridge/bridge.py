@@ -142,7 +142,7 @@ class Bridge(Component):
         if shutdown is not self._reported:
             self._reported = shutdown
             for text in filter(None, shutdown):
-                self.context.log.error("%s", text)
+                self.context.log.error("%s", text, extra={"kind": "danger"})
         return shutdown.failure
 
     def _trip_on(self, causes: list[str]) -> NoReturn:
@@ -151,7 +151,7 @@ class Bridge(Component):
         if self._trip is None:
             cause = ". ".join(filter(None, ("; ".join(causes[:3]), failure)))
             self._state, self._trip = "tripped", {"time_s": self._time_s, "cause": cause}
-            self.context.log.error("the rig tripped: %s", cause)
+            self.context.log.error("the rig tripped: %s", cause, extra={"kind": "trip"})
         raise ComponentError(f"the rig tripped at {self._trip['time_s']:g} s: {self._trip['cause']}")
 
     def _measurement(self) -> Measurement:

@@ -2,6 +2,7 @@
 
 import difflib
 import importlib.util
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -45,8 +46,8 @@ def require_extra(extra: str, purpose: str, *modules: str) -> None:
     for module in modules:
         if importlib.util.find_spec(module) is None:
             raise InputError(
-                f"{purpose} needs {module}, which comes with the '{extra}' extra. In packloop's source "
-                f'folder, run: pip install ".[{extra}]"'
+                f"{purpose} needs {module}, which comes with the '{extra}' extra. To add it, run: "
+                f'{sys.executable} -m pip install "packloop[{extra}]"'
             )
 
 

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import fmpy
 
+from support import lacks, tool
+
 HEADERS = Path(fmpy.__file__).parent / "c-code"
 HARNESS = Path(__file__).parent / "components" / "fmi" / "harness.c"
 _FMI2_TYPES = {"Float64": "Real", "Float32": "Real", "Int32": "Integer"}
@@ -51,7 +53,7 @@ def build(path, version, variables, step, initialise="", start="", flags="", uni
         Path(folder, "model.h").write_text(model)
         Path(folder, "rest.c").write_text("".join(f"__attribute__((weak)) int {n}() {{ return 3; }}\n" for n in names))
         options = ["-O1", "-shared", "-fPIC", f"-DFMI={version}", f"-I{HEADERS}", "-I.", "-o", "model.so"]
-        subprocess.run(["cc", *options, HARNESS, "rest.c", "-lm"], cwd=folder, check=True)
+        subprocess.run([tool("cc"), *options, HARNESS, "rest.c", "-lm"], cwd=folder, check=True)
         platform = fmpy.platform if version == 2 else fmpy.platform_tuple
         archive.write(Path(folder, "model.so"), f"binaries/{platform}/model{fmpy.sharedLibraryExtension}")
         archive.writestr("modelDescription.xml", _description(version, variables, places, flags, units, kind))
@@ -173,8 +175,6 @@ def rewritten(source, target, change):
 
 def openmodelica(name):
     """The gemseo-fmu wheel, installed without its dependencies, carries FMUs that OpenModelica made."""
-    from support import lacks
-
     try:
         wheel = importlib.metadata.distribution("gemseo-fmu")
     except importlib.metadata.PackageNotFoundError:

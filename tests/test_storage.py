@@ -25,6 +25,7 @@ def test_the_container_holds_the_grid_at_its_threshold_and_ages():
     assert (np.diff(soh, axis=0) <= 0).all() and (soh[0] == 1).all() and 0.98 < soh[-1].min() < soh[-1].max() < 0.996
 
 
+@pytest.mark.slow
 def test_the_tutorial_sizes_the_container(capsys):
     runpy.run_path(str(ROOT / "examples/size_container.py"))
     printed = capsys.readouterr().out

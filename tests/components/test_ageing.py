@@ -6,7 +6,7 @@ import pytest
 
 from packloop.components.ageing.rainflow import Rainflow
 from packloop.components.ageing.tracker import Ageing
-from support import small
+from support import slow, small
 
 DAY_S = 86400
 # A stand-in for the Sanyo cell's OCV, with the voltages that the reference values were worked out for.
@@ -49,7 +49,7 @@ YEARS = [
 AT_1C = ("naumann-lfp", 25, 0.1, 5760, (0.837958, 1.019599))
 
 
-FINE = [pytest.param(60, case, marks=pytest.mark.slow) for case in (*YEARS, AT_1C)]
+FINE = [slow(60, case) for case in (*YEARS, AT_1C)]
 
 
 # Steps of 900 s cannot turn every 48 minutes, so that case has 960 s.

@@ -14,6 +14,7 @@ def answer():
     return subprocess.run([sys.executable, "-Bc", script], capture_output=True, text=True, check=True).stdout.split()
 
 
+@pytest.mark.slow
 def test_a_kernel_is_compiled_again_when_what_it_calls_changes_or_its_cache_is_damaged():
     Path("outer.py").write_text(HEAD + "from inner import g\n@kernel\ndef f(x):\n    return g(x)\n")
     Path("inner.py").write_text(HEAD + "@kernel\ndef g(x):\n    return 2 * x\n")

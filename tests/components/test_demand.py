@@ -75,12 +75,7 @@ def test_a_pulse_shorter_than_a_period_keeps_its_energy(plant_s, placement):
 def test_a_shifted_profile_gives_the_same_result():
     for name, start in (("a.csv", 0), ("b.csv", 1)):
         Path(name).write_text("time,power_W\n" + "".join(f"{start + t},{10 + t % 3}\n" for t in range(11)))
-    assert_same_results(
-        *(
-            fused({"demand.profile": {"kind": "file", "path": name}, "placement": "processes"})
-            for name in ("a.csv", "b.csv")
-        )
-    )
+    assert_same_results(*(fused({"demand.profile": {"kind": "file", "path": name}}) for name in ("a.csv", "b.csv")))
 
 
 def test_a_profile_that_ends_early_is_zero_or_repeats():
@@ -93,6 +88,7 @@ def test_a_profile_that_ends_early_is_zero_or_repeats():
     assert "ended at 4 s" in once["events"][0]["text"] and not again["events"]
 
 
+@pytest.mark.slow
 def test_a_drive_cycle_runs_on_the_paper_pack():
     profile = {"kind": "file", "path": real_file("demand/pybamm_WLTC.csv"), "scale": 0.05}
     summary = fused({"demand": {"profile": profile}, "duration_s": 1800}, "paper-200").summary

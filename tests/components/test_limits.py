@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import packloop
 from packloop.components.battery.bus import step_bus
 from packloop.protocols import Bus
-from support import fewer, fused, own, small
+from support import fewer, fused, own, slow, small
 
 RC_CELL = {
     "ocv_V": {"polynomial": [3.3, 2.61, -9.36, 19.7, -19.0, 6.9]},
@@ -93,16 +93,15 @@ def assert_within_limits(changes):
     assert (voltage_V <= np.maximum(limits["voltage_V"][1], rest_V))[current_A < 0].all()
 
 
-@fewer(50)
-@given(hard_cases(rich=False))
-def test_no_plan_or_demand_takes_a_cell_past_a_limit(changes):
-    assert_within_limits(changes)
+@pytest.mark.parametrize("rich", [False, True], ids=["the paper's cell", "RC pairs in air from -20 to 50 C"])
+@pytest.mark.parametrize("cases", [15, slow(100)])
+def test_no_plan_or_demand_takes_a_cell_past_a_limit(cases, rich):
+    @fewer(cases)
+    @given(hard_cases(rich))
+    def check(changes):
+        assert_within_limits(changes)
 
-
-@fewer(40)
-@given(hard_cases(rich=True))
-def test_nor_a_cell_with_rc_pairs_in_air_from_minus_20_to_50_degrees(changes):
-    assert_within_limits(changes)
+    check()
 
 
 @pytest.mark.parametrize("step_s", [1, 900])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from packloop.components.pack.rating import stored_Wh
-from support import fused, own, small
+from support import fused, own, seeds, small
 
 LFP = {"soc": [0, 0.05, 0.1, 0.5, 0.9, 0.97, 1], "values": [2.5, 3.1, 3.2, 3.29, 3.33, 3.36, 3.6]}
 NMC = {"polynomial": [3.3, 2.61, -9.36, 19.7, -19.0, 6.9]}
@@ -55,7 +55,7 @@ def books_error(run, pack):
     return (drawn_Wh - run.summary["delivered_Wh"] - run.summary["loss_Wh"]) / run.summary["loss_Wh"]
 
 
-@pytest.mark.parametrize("seed", [*range(4), *(pytest.param(k, marks=pytest.mark.slow) for k in range(4, 16))])
+@pytest.mark.parametrize("seed", seeds(16, quick=4))
 def test_the_energy_to_empty_and_the_books_hold_at_any_step(seed):
     case = random_case(seed)
     fine, *long = (fused({"plant.period_s": step_s, "record.period_s": 900}, case) for step_s in (1, 60, 300, 900))

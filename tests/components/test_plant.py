@@ -4,7 +4,7 @@ from scipy.integrate import solve_ivp
 
 from packloop.components.battery.bus import step_bus
 from packloop.protocols import Bus, Command, Inputs, Load
-from support import built, fused, real_file
+from support import built, fused, real_file, slow
 
 ONE_CELL = {
     "duration_s": 3600,
@@ -56,11 +56,12 @@ def test_a_cell_with_an_rc_pair_agrees_with_scipy():
         {"demand": {"profile": {"kind": "constant", "power_W": 0}}},
         {"pack.resistance_ohm": 0, "pack.converter_resistance_ohm": 0},
         {"pack.capacity_Ah": [1.5, 2, 2.5, 3], "planner.policy": "extended"},
+        slow({"placement": "processes"}),
     ],
-    ids=["plain", "at rest", "no resistance", "capacities"],
+    ids=["plain", "at rest", "no resistance", "capacities", "in processes"],
 )
 def test_charge_and_energy_are_conserved_in_every_row(changes):
-    run = fused({"record.period_s": 0.1, "placement": "processes", **changes})
+    run = fused({"record.period_s": 0.1, **changes})
     pack, cells, scenario = run.pack, run.cells, run.scenario
     soc, current_A, voltage_V, power_W = (
         cells[c].to_numpy().reshape(-1, 4) for c in ("soc", "current_A", "voltage_V", "power_W")

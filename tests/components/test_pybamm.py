@@ -14,10 +14,9 @@ import packloop
 from packloop.components.electrochemical.model import pybamm  # with its telemetry off
 from packloop.orchestration.scenario.warnings import warnings_of
 from packloop.protocols import Command, ComponentError, InputError, Inputs, Load
-from support import assert_same_results, fused
+from support import assert_same_results, fused, slow
 
 BPX = Path(__file__).with_name("made_up_bpx.json")
-SLOW = pytest.mark.slow
 ONE_CELL = {
     "duration_s": 200,
     "pack": {"cells": 1, "initial_soc": 0.8, "ambient_C": 15},
@@ -50,14 +49,10 @@ def measured(outputs, field):
     ("cell", "step_s"),
     [
         ({"parameters": "Chen2020"}, 10),
-        pytest.param(
-            {"parameters": "Chen2020", "model": "SPM", "values": {"Negative particle radius [m]": 8e-6}},
-            300,
-            marks=SLOW,
-        ),
-        pytest.param({"file": str(BPX), "values": {"Total heat transfer coefficient [W.m-2.K-1]": 20}}, 60, marks=SLOW),
-        pytest.param({"parameters": "Chen2020"}, 1, marks=SLOW),
-        pytest.param({"parameters": "Chen2020", "model": "DFN"}, 300, marks=SLOW),
+        slow({"parameters": "Chen2020", "model": "SPM", "values": {"Negative particle radius [m]": 8e-6}}, 300),
+        slow({"file": str(BPX), "values": {"Total heat transfer coefficient [W.m-2.K-1]": 20}}, 60),
+        slow({"parameters": "Chen2020"}, 1),
+        slow({"parameters": "Chen2020", "model": "DFN"}, 300),
     ],
 )
 def test_one_cell_agrees_with_pybamms_own_solve(cell, step_s):
@@ -154,14 +149,14 @@ def test_a_run_resumes_and_reruns_to_the_same_bits():
     assert_same_results(whole.folder, fused({}, whole.folder / "scenario.yaml").folder)
 
 
-@SLOW
+@pytest.mark.slow
 def test_the_planner_balances_pybamm_20():
     summary = packloop.run("pybamm-20", report=False).summary
     assert summary["balanced_at_s"] < 1000 and summary["final_soc_spread"] < 0.005
     assert summary["unmet_Wh"] == 0 and summary["warnings"] == []
 
 
-@SLOW
+@pytest.mark.slow
 def test_a_set_without_thermal_data_runs_and_says_what_is_guessed():
     warnings = " ".join(warnings_of(packloop.load_scenario(ONE_CELL, {"plant.pybamm": "Prada2013"})))
     assert 3.1 < measured(drive(plant({"plant.pybamm": "Prada2013"}), [1]), "voltage_V") < 3.3
@@ -187,6 +182,7 @@ def test_a_mistake_is_refused_before_the_start(changes, words):
         packloop.load_scenario(ONE_CELL, changes)
 
 
+@pytest.mark.slow
 def test_its_telemetry_is_off_whatever_the_environment_says():
     script = "from packloop.components.electrochemical.model import pybamm; print(pybamm.config.check_opt_out())"
     env = {key: value for key, value in os.environ.items() if key != "PYBAMM_DISABLE_TELEMETRY"}

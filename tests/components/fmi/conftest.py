@@ -3,13 +3,10 @@ import functools
 import c_fmus
 import pytest
 
-from support import tool
-
 
 @pytest.fixture(scope="session")
 def made(tmp_path_factory):
     """made("probe", 2) is the path of that FMU from c_fmus.py, compiled once."""
-    tool("cc")
 
     @functools.cache
     def make(name, *arguments):

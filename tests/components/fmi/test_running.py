@@ -13,7 +13,7 @@ from c_fmus import CELL_VARIABLES, FAULTS, PACK_VARIABLES, V, openmodelica
 
 import packloop
 from packloop.protocols import Inputs, Load
-from support import PACKLOOP, assert_same_results, built, ended, fused, scenario_file, small, stand_ins, started
+from support import PACKLOOP, assert_same_results, built, ended, fused, scenario_file, slow, small, stand_ins, started
 
 VERSIONS = pytest.mark.parametrize("version", [2, 3])
 STEADY = {"demand": {"profile": {"kind": "constant", "power_W": 30}}}
@@ -221,7 +221,7 @@ def test_it_can_warn_and_it_can_end_the_run(made, version):
     assert run.status == "stopped" and "the tank is full" in run.summary["reason"]
 
 
-@pytest.mark.parametrize("placement", ["processes", "fused"])
+@pytest.mark.parametrize("placement", ["processes", slow("fused")])
 def test_a_crash_is_named_and_keeps_the_record(made, placement):
     file = scenario_file(probing(made("probe", 2), fault=FAULTS["crash"]) | {"placement": placement})
     done = subprocess.run([*PACKLOOP, "run", file, "--out", "out"], capture_output=True, text=True)
@@ -283,6 +283,7 @@ def test_a_run_with_fmus_that_save_their_state_resumes_to_the_same_bits(made, va
     assert whole.signals.equals(resumed.signals)
 
 
+@pytest.mark.slow
 def test_an_fmu_runs_on_another_host(made):
     packloop.make_keys("keys", ["lab"])
     with socket.socket() as probe:

@@ -15,9 +15,10 @@ from .checkpoints.origin import change_scenario, check_origin, differences
 from .engine.cuts import Cut, last_cut_ns
 from .engine.message_log import message_log_path
 from .engine.progress import NO_CHECKPOINTS, Progress
-from .results.folder import RESERVE, remove_derived, unwritable, versions
+from .results.folder import RESERVE, remove_derived, unwritable
 from .results.report import write_report
-from .results.run import Run, last_row_s, open_run
+from .results.run import Run, open_run
+from .results.summary import last_row_s, versions
 from .results.tables import stored_rows, write_tables
 from .runner import conduct, log_launcher, log_warning, or_raise
 from .scenario.names import MAIN_HOST

@@ -18,7 +18,9 @@ from .engine.progress import Progress
 from .processes.gateway import Network, split_address
 from .processes.keys import Keys
 from .processes.supervisor import Supervisor, run_apart
-from .results.folder import RESERVE, SummaryWriter, create_folder, unwritable, write_json
+from .results.folder import RESERVE, create_folder, unwritable
+from .results.summary import SummaryWriter, last_row_s, read_summary
+from .results.writing import write_json
 from .rig import require_arming
 from .scenario.names import MAIN_HOST
 from .scenario.scenario import Scenario, ScenarioSource, load_scenario
@@ -121,10 +123,8 @@ def launch(
 
 
 def _is_running(folder: Path) -> bool:
-    from .results.run import Run
-
     try:
-        return Run(folder).status == "running"
+        return read_summary(folder)["status"] == "running"
     except InputError:
         return False
 
@@ -147,7 +147,7 @@ def conduct(
         for name in programs_in(scenario):
             progress.warn_unsaved(name, "it is a program of its own")
     try:
-        (folder / RESERVE).write_bytes(bytes(2**18))  # given back at the end, so a full disk still takes the summary
+        (folder / RESERVE).write_bytes(bytes(2**18))
         summary.write(final=False)
     except OSError as error:
         raise unwritable(error) from None
@@ -183,7 +183,7 @@ def conduct(
 def _conclude(progress: Progress, folder: Path, summary: SummaryWriter, keeper: Keeper | None, report: bool) -> "Run":
     """The summary first, as it is small and says what happened."""
     from .results.report import write_report
-    from .results.run import Run, last_row_s
+    from .results.run import Run
     from .results.tables import write_tables
 
     try:

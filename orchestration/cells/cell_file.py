@@ -7,6 +7,7 @@ from typing import Any
 
 from ...components.fitting.fit import Fit
 from ...protocols import InputError, yaml_text
+from ..results.writing import write_bytes
 from .report import error_rows
 
 _WIDTH = 118
@@ -31,13 +32,12 @@ def check_target(path: Path) -> None:
 
 def write(path: Path, fit: Fit) -> Path:
     check_target(path)
-    text = "".join(f"{line}\n" for line in _lines(fit))
+    data = "".join(f"{line}\n" for line in _lines(fit)).encode()
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.new")  # so that a full disk leaves no half of a cell
-    draft.write_text(text, "utf-8")
-    if path.exists() and path.read_bytes() != draft.read_bytes():
-        path.replace(path.with_name(f"{path.name}.old"))
-    return draft.replace(path)
+    if path.exists() and (earlier := path.read_bytes()) != data:
+        write_bytes(path.with_name(f"{path.name}.old"), earlier)
+    write_bytes(path, data)
+    return path
 
 
 def _comment(text: str) -> list[str]:

@@ -13,12 +13,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...components.recorder import JOURNAL
-from ...protocols import InputError
 from ...protocols.state import pack_state, unpack_state
 from ..engine.cuts import Cut, Gatherer
 from ..engine.lifecycle import Message
 from ..engine.progress import Progress
-from ..results.folder import CHECKPOINTS, write_bytes
+from ..results.folder import CHECKPOINTS, refuse_newer
+from ..results.writing import write_bytes
 
 FORMAT = 1
 KEPT = 2
@@ -64,10 +64,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
     if hashlib.sha256(data[32:]).digest() != data[:32]:
         raise DamageError("it is damaged")
     stored = unpack_state(data[32:])
-    if stored["format"] > FORMAT:
-        raise InputError(
-            f"{path} has format {stored['format']}, newer than this packloop's {FORMAT}. Upgrade packloop."
-        )
+    refuse_newer(path, stored["format"], FORMAT)
     return Checkpoint._make(stored[field] for field in Checkpoint._fields)
 
 

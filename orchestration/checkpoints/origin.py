@@ -9,9 +9,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ...protocols import InputError, yaml_text
+from ...protocols import InputError
 from ...protocols.hosting.neighbours import neighbour_files
-from ..results.folder import ORIGIN, stored_document, write_json, write_scenario
+from ..results.folder import ORIGIN, read_document, stored_document, write_scenario
+from ..results.writing import write_json
 from ..scenario.scenario import Scenario, file_digest
 
 _ABSENT = "(absent)"
@@ -54,14 +55,14 @@ def restate_origin(folder: Path, scenario: Scenario) -> None:
 
 def change_scenario(folder: Path, scenario: Scenario) -> None:
     """Rewrite scenario.yaml. The present one stays allowed, in case we are killed between the two files."""
-    allowed = [stored_document(folder, scenario)[0], _scenario_in(folder)]
+    allowed = [stored_document(folder, scenario)[0], read_document(folder)]
     write_json(folder / ORIGIN, _read(folder) | {"scenarios": allowed})
     write_scenario(folder, scenario)
 
 
 def check_origin(folder: Path) -> str:
     """Returns the origin's id, or raises `InputError` with all that has changed since the run began."""
-    origin, document = _read(folder), _scenario_in(folder)
+    origin, document = _read(folder), read_document(folder)
     changes = min(([*differences(allowed, document)] for allowed in origin["scenarios"]), key=len)
     found = [f"in scenario.yaml, {key} was {_shown(then)} and is now {_shown(now)}" for key, then, now in changes]
     for name, digest in origin["files"].items():
@@ -91,13 +92,6 @@ def differences(then: Any, now: Any, key: str = "") -> Iterator[tuple[str, Any, 
 
 def _shown(value: Any) -> str:
     return value if value is _ABSENT else "null" if value is None else reprlib.repr(value)
-
-
-def _scenario_in(folder: Path) -> dict[str, Any]:
-    try:
-        return yaml_text.parse(yaml_text.read_text(folder / "scenario.yaml"))[0]
-    except InputError as error:
-        raise InputError(f"{folder / 'scenario.yaml'}: {error}") from None
 
 
 def _read(folder: Path) -> dict[str, Any]:

@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from ..results.under_way import event_text, is_trip
+from ..engine.lifecycle import TRIP
+from ..results.under_way import event_text
 from ..results.verdict import dangers, failure, outcome, verdict
 from .output import say, show_findings
 
@@ -20,7 +21,7 @@ def show_run(run: "Run", quiet: bool = False) -> None:
         # The scenario's warnings were printed at the start.
         found = [each for each in verdict(run) if each.topic not in ("Outcome", "Warning")]
         show_findings([outcome(run, with_failure=False), *found])
-        events = [event for event in summary["events"] if not is_trip(event)]
+        events = [event for event in summary["events"] if event["kind"] != TRIP]  # a trip is the failure below
         for event in events[:_EVENTS_SHOWN]:
             say(event_text(event))
         if len(events) > _EVENTS_SHOWN:

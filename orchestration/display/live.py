@@ -8,8 +8,9 @@ from rich.console import Group, RenderableType
 from rich.live import Live
 from rich.progress_bar import ProgressBar
 
+from ..engine.lifecycle import TRIP
 from ..engine.progress import Health, Progress
-from ..results.under_way import event_text, is_trip, pace, readings, rig_banner, rig_state
+from ..results.under_way import event_text, pace, readings, rig_banner, rig_state
 from .output import console, grid, say, text
 
 _LINE_EVERY_S = 5.0
@@ -72,7 +73,7 @@ class _Lines:
         self._say_if_new("stall", (stall := progress.stall()) and f"stalled: {stall}")
         for event in progress.events[self._events :]:
             self._events += 1
-            if not is_trip(event):
+            if event["kind"] != TRIP:
                 say(event_text(event), stderr=True)
 
     def update(self) -> None:

@@ -23,6 +23,9 @@ from .stepping import NEVER_NS, Channel, Stepper
 
 Message: TypeAlias = dict[str, Any]
 MAX_EVENTS = 200  # for each component; its log has them all
+# The kinds of event that the verdict treats apart. A component gives one as `log.error(text, extra={"kind": KIND})`.
+TRIP = "trip"  # a rig's safety check has ended the run
+DANGER = "danger"  # a rig may still be powered
 _PIECE_BYTES = 4 * 2**20  # well within what a node may relay
 
 
@@ -55,7 +58,8 @@ class _Log(logging.Handler):
         with contextlib.suppress(OSError), self._path.open("a", encoding="utf-8", errors="replace") as file:
             file.write(f"{time_s:12.4f} s  {record.levelname:<7}  {self.format(record)}\n")
         if record.levelno >= logging.WARNING:
-            self._life.add_event(time_s, text)
+            kind = getattr(record, "kind", None)
+            self._life.add_event(time_s, text, kind if kind in (TRIP, DANGER) else None)
 
 
 class Life:
@@ -130,11 +134,13 @@ class Life:
             self._stride = self._cuts.next_stride(self._stride, now_s - began_s, now_s - self._saved_at_s)
             self._saved_at_s, self.cut_ns = now_s, self._cuts.next_ns(next_step_ns, self._stride)
 
-    def add_event(self, time_s: float, text: str) -> None:
-        # What a component says while it is built anew for a resume, it has said before.
-        if len(self._events) < MAX_EVENTS and not self._resumed:
-            more = " (further events are in its log only)" if len(self._events) == MAX_EVENTS - 1 else ""
-            self._events.append({"type": "event", "time_s": time_s, "text": text + more})
+    def add_event(self, time_s: float, text: str, kind: str | None) -> None:
+        if self._resumed:  # what a component says while it is built anew for a resume, it has said before
+            return
+        if len(self._events) < MAX_EVENTS or kind:  # no flood of warnings may hide a trip or a danger
+            if len(self._events) == MAX_EVENTS - 1 and not kind:
+                text += " (further events are in its log only)"
+            self._events.append({"type": "event", "time_s": time_s, "text": text, "kind": kind})
             self.tell(self._events[-1])
 
     def stop(self, time_ns: int, reason: str) -> None:

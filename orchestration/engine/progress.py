@@ -1,4 +1,4 @@
-"""What the launcher knows of a run: each component's latest word, the events, and how it ends."""
+"""What the launcher knows of a run: each component's latest report, the events, and how it ends."""
 
 import time
 from collections.abc import Callable
@@ -70,7 +70,7 @@ class Progress:
             health.waiting_for, health.lateness = message.get("waiting_for"), message.get("lateness")
             health.status = dict(message.get("status", {}))
         elif kind == "event":
-            self.add_event(name, str(message["text"]), float(message["time_s"]))
+            self.add_event(name, str(message["text"]), float(message["time_s"]), message.get("kind"))
         elif kind == "stop" and (self.stop_ns is None or message["time_ns"] < self.stop_ns):
             self.stop_ns = int(message["time_ns"])
             self._conclude("stopped", str(message["reason"]))
@@ -88,8 +88,9 @@ class Progress:
         elif kind == "failed":
             self._hear_failure(name, message)
 
-    def add_event(self, name: str, text: str, time_s: float | None = None) -> None:
-        self.events.append({"time_s": self.simulated_s if time_s is None else time_s, "component": name, "text": text})
+    def add_event(self, name: str, text: str, time_s: float | None = None, kind: str | None = None) -> None:
+        time_s = self.simulated_s if time_s is None else time_s
+        self.events.append({"time_s": time_s, "component": name, "text": text, "kind": kind})
 
     def warn(self, text: str) -> None:
         """Say something about the run as a whole, once."""

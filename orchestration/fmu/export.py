@@ -19,7 +19,7 @@ import numpy as np
 
 from ...protocols import InputError, yaml_text
 from ...protocols.errors import require_extra
-from ...protocols.hosting.platforms import replace_file
+from ..results.writing import replacing
 from ..scenario.scenario import Scenario, ScenarioSource, load_scenario
 from .control import control_parts
 
@@ -194,15 +194,10 @@ def _description(scenario: Scenario, identifier: str, guid: str, variables: list
 
 
 def _zip(folder: Path, path: Path) -> None:
-    partial = path.with_name(f".{path.name}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED) as archive:
+        with replacing(path) as target, zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
             for file in sorted(filter(Path.is_file, folder.rglob("*"))):
                 archive.write(file, file.relative_to(folder))
-        replace_file(partial, path)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}. Choose another file.", "--out") from None
-    finally:
-        if partial.exists():
-            partial.unlink()

@@ -1,28 +1,22 @@
-"""Writing a run's folder."""
+"""A run's folder: making it, and keeping the scenario and its input files in it."""
 
 import contextlib
 import datetime
-import functools
 import itertools
-import json
-import math
 import os
-import platform
 import re
 import shutil
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from ...components.recorder import JOURNAL
 from ...protocols import InputError, yaml_text
-from ...protocols.hosting.platforms import replace_file
-from ..engine.progress import NO_CHECKPOINTS, Progress
 from ..scenario.scenario import Scenario, file_digest
+from .writing import write_text
 
 FORMAT = 1
 TABLES = ("pack", "cells", "plans", "signals")
-RESERVE = ".reserve"
+RESERVE = ".reserve"  # space that is given back at the end, so that a full disk still takes the summary
 CHECKPOINTS = "checkpoints"
 ORIGIN = "origin.json"
 _RECORDS = ("summary.json", "processes.json", ORIGIN, CHECKPOINTS, JOURNAL, "logs", "messages")
@@ -47,6 +41,7 @@ def new_folder(name: str) -> Path:
 
 
 def create_folder(out: str | os.PathLike[str] | None, name: str, overwrite: bool) -> Path:
+    """An empty folder for a run: `out`, or a new one that is named after `name`. Overwriting keeps users' own files."""
     try:
         folder = new_folder(name) if out is None else Path(out)
         folder.mkdir(parents=True, exist_ok=True)
@@ -57,7 +52,10 @@ def create_folder(out: str | os.PathLike[str] | None, name: str, overwrite: bool
                 raise InputError(f"{folder} holds an earlier run. Choose another --out, or add --overwrite.")
             remove_derived(folder)
             for path in (folder / entry for entry in (*_RECORDS, *(f"{table}.parquet" for table in TABLES))):
-                shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+                if path.is_dir():
+                    shutil.rmtree(path)
+                else:
+                    path.unlink(missing_ok=True)
         (folder / "logs").mkdir()  # fails if another run has taken the folder in the same instant
     except OSError as error:
         raise unwritable(error) from None
@@ -80,36 +78,19 @@ def unwritable(error: OSError, cure: str = "Choose another --out") -> InputError
     return UnwritableError(f"{error.filename or 'the folder'} cannot be written: {error.strerror}. {cure}.")
 
 
-def write_bytes(path: Path, data: bytes, durable: bool = False) -> None:
-    """Whole or not at all, whenever we are killed. If `durable`, also whenever the power fails."""
-    partial = path.with_name(f".{path.name}.partial")
+def refuse_newer(path: Path, written_as: int, newest: int) -> None:
+    """Raise `InputError` if a later packloop has written `path`, in a format after the `newest` that we know."""
+    if written_as > newest:
+        raise InputError(f"{path} has format {written_as}, newer than this packloop's {newest}. Upgrade packloop.")
+
+
+def read_document(folder: Path) -> dict[str, Any]:
+    """The keys in the folder's scenario.yaml, unchecked."""
+    path = folder / "scenario.yaml"
     try:
-        with partial.open("wb") as file:
-            file.write(data)
-            if durable:
-                file.flush()
-                os.fsync(file.fileno())
-        replace_file(partial, path)
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
-
-
-def write_text(path: Path, text: str) -> None:
-    write_bytes(path, text.encode("utf-8", "replace"))
-
-
-def write_json(path: Path, value: Any) -> None:
-    write_text(path, json.dumps(_finite(value), indent=2, default=repr) + "\n")
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no NaN, and a user's component may report one."""
-    if isinstance(value, dict):
-        return {str(key): _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        return yaml_text.parse(yaml_text.read_text(path))[0]
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def stored_document(folder: Path, scenario: Scenario) -> tuple[dict[str, Any], list[str]]:
@@ -156,78 +137,3 @@ def write_scenario(folder: Path, scenario: Scenario) -> tuple[dict[str, Any], li
         if name not in files and f" {name}\n" in earlier:
             (folder / name).unlink()
     return document, files
-
-
-@functools.cache
-def versions() -> dict[str, str]:
-    libraries = {name: version(name) for name in ("packloop", "numpy", "numba", "pyzmq")}
-    return libraries | {"python": platform.python_version()}
-
-
-class SummaryWriter:
-    def __init__(self, progress: Progress, folder: Path) -> None:
-        self._progress, self._path, scenario = progress, folder / "summary.json", progress.scenario
-        self._head = {"format": FORMAT, "versions": versions()}
-        self._due_s = 0.0
-        self._tail = {
-            "cells": scenario.pack.cells,
-            "limits": scenario.limits._asdict(),
-            "links": [
-                {
-                    "from": f"{link.writer}.{link.output}",
-                    "to": f"{link.reader}.{link.input}",
-                    "delay_s": link.delay_ns / 1e9,
-                }
-                for link in scenario.links
-            ],
-            "launcher_pid": os.getpid(),
-        }
-
-    def write_if_due(self) -> None:
-        """Whenever asked at first, and later once a second, since a fused run waits for it."""
-        if (wall_s := self._progress.stepping_wall_s) >= self._due_s:
-            self._due_s = wall_s + min(wall_s / 10, 1.0)
-            self.write(final=False)
-
-    def write(self, final: bool) -> None:
-        progress = self._progress
-        measures: dict[str, Any] = dict.fromkeys(
-            ("loss_Wh", "delivered_Wh", "unmet_Wh", "balanced_at_s", "band_excess_s")
-        )
-        components = {
-            name: {
-                "period_s": part.clock.period_s,
-                "host": part.slot.host,
-                "steps": progress.health[name].steps,
-                "lateness": progress.health[name].lateness,
-                "status": {key: value for key, value in progress.health[name].status.items() if key != "measures"},
-            }
-            for name, part in progress.scenario.parts.items()
-        }
-        end_s = math.inf if progress.stop_ns is None else progress.stop_ns / 1e9
-        events = [event for event in progress.events if event["time_s"] <= end_s or event["component"] == "plant"]
-        # The plant has the measures, unless it is a program. Then a component that listens to it has.
-        statuses = [progress.health[name].status for name in ("plant", *progress.health)]
-        measures |= next((status["measures"] for status in statuses if isinstance(status.get("measures"), dict)), {})
-        simulated_s = progress.simulated_s
-        if progress.status == "stopped":  # a shortfall may begin inside a long last step
-            began_s = (measures.get("shortfall") or {}).get("time_s", 0.0)
-            if simulated_s < began_s < simulated_s + progress.scenario.parts["plant"].clock.period_s:
-                simulated_s = began_s
-        outcome = {
-            "name": progress.scenario.settings.name,
-            "status": progress.status if final else "running",
-            "reason": progress.reason,
-            "culprit": progress.culprit,
-            "traceback": progress.traceback,
-            "simulated_s": simulated_s,
-            "wall_s": progress.wall_s,
-            "stepping_wall_s": progress.stepping_wall_s,
-        }
-        details: dict[str, Any] = {
-            "components": components,
-            "events": sorted(events, key=lambda e: (e["time_s"], e["component"])),
-        }
-        # Components that cannot save their state say so in any order.
-        details["warnings"] = sorted(progress.warnings, key=lambda text: text * text.startswith(NO_CHECKPOINTS))
-        write_json(self._path, self._head | outcome | measures | details | self._tail)

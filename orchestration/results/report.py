@@ -12,12 +12,14 @@ from .cell_table import cell_table
 from .drawing.diagram import wiring_diagram
 from .drawing.page import paragraph, section, table, write_page
 from .figures import MOST_SIGNAL_CHARTS, charts
-from .folder import RESERVE, write_json
+from .folder import RESERVE
 from .pack_charts import signal_groups
 from .recorded import Recorded
-from .run import Run, last_row_s, open_run, require_unchanged
+from .run import Run, open_run, require_unchanged
+from .summary import last_row_s
 from .tables import write_tables
 from .verdict import Finding, verdict, verdict_table
+from .writing import write_json
 
 _EVENTS_SHOWN = 300
 

@@ -1,7 +1,5 @@
 """A run's folder, opened."""
 
-import json
-import math
 import os
 from collections.abc import Iterator
 from functools import cached_property
@@ -9,13 +7,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import psutil
 import pyarrow as pa
 
 from ...components.recorder import JOURNAL
-from ...protocols import InputError, yaml_text
-from .folder import FORMAT
+from ...protocols import InputError
+from .folder import read_document
 from .measures import as_number, measures_of
+from .summary import is_same_run, last_row_s, read_summary
 from .tables import SCHEMAS, journal_batches, stored_batches, to_numpy
 from .verdict import verdict, verdict_table
 
@@ -26,30 +24,6 @@ if TYPE_CHECKING:
     from .recorded import Recorded
 
 
-def _is_alive(pid: int, since_s: float) -> bool:
-    try:
-        process = psutil.Process(pid)
-        return process.status() != psutil.STATUS_ZOMBIE and process.create_time() <= since_s + 2
-    except psutil.Error:
-        return False
-
-
-def _read_summary(folder: Path) -> dict[str, Any]:
-    path = folder / "summary.json"
-    try:
-        written_s, summary = path.stat().st_mtime, json.loads(path.read_text("utf-8-sig"))
-        written_as, status = summary["format"] + 0, summary["status"]
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}. Give the folder of a run.") from None
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"{path} is not the summary of a run. Give the folder of a run.") from None
-    if written_as > FORMAT:
-        raise InputError(f"{folder} has format {written_as}, newer than this packloop's {FORMAT}. Upgrade packloop.")
-    if status == "running" and not _is_alive(summary["launcher_pid"], written_s):
-        summary |= {"status": "failed", "reason": "the launcher was killed before the run ended"}
-    return summary
-
-
 class Run:
     """The results of a run, however it ended: its `folder`, its `summary`, and tables that are read when first used.
 
@@ -58,7 +32,7 @@ class Run:
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
-        self.summary = _read_summary(self.folder)
+        self.summary = read_summary(self.folder)
 
     def __repr__(self) -> str:
         return f"<Run {self.summary['name']!r}: {self.status}, in {self.folder}>"
@@ -72,10 +46,7 @@ class Run:
     def scenario(self) -> dict[str, Any]:
         """The scenario's keys, with every default."""
         require_unchanged(self)
-        try:
-            return yaml_text.parse(yaml_text.read_text(self.folder / "scenario.yaml"))[0]
-        except InputError as error:
-            raise InputError(f"{self.folder / 'scenario.yaml'}: {error}") from None
+        return read_document(self.folder)
 
     @cached_property
     def pack(self) -> "pd.DataFrame":
@@ -134,24 +105,13 @@ class Run:
         return verdict_table(verdict(self), caption=f"{self.summary['name']}, in {self.folder}")
 
 
-def is_same_run(then: dict[str, Any], now: dict[str, Any]) -> bool:
-    """Of two summaries read from one folder: whether no run has overwritten or resumed the first."""
-    goes_on = then["status"] == "running" and now["wall_s"] > then["wall_s"]
-    return now["launcher_pid"] == then["launcher_pid"] and (goes_on or now["wall_s"] == then["wall_s"])
-
-
 def require_unchanged(run: Run) -> None:
     """Its summary was read when it was opened, and must not be paired with a later run's files."""
-    if not is_same_run(run.summary, _read_summary(run.folder)):
+    if not is_same_run(run.summary, read_summary(run.folder)):
         raise InputError(
             f"the run in {run.folder} has been overwritten or resumed since this Run was opened. "
             "Open the folder again with packloop.open_run, or give each run a folder of its own."
         )
-
-
-def last_row_s(summary: dict[str, Any]) -> float:
-    """In separate processes the recorder may have gone a little past a stop. Those rows do not count."""
-    return summary["simulated_s"] if summary["status"] == "stopped" else math.inf
 
 
 def batches(run: Run, table: str) -> Iterator[pa.RecordBatch]:

@@ -6,7 +6,8 @@ from typing import Any
 
 from ...protocols import InputError
 from .export import csv_text
-from .folder import FORMAT, write_json, write_text
+from .folder import FORMAT, refuse_newer
+from .writing import write_json, write_text
 
 
 def is_sweep(folder: Path) -> bool:
@@ -17,13 +18,10 @@ def read_stored(folder: Path) -> tuple[str, list[dict[str, Any]]]:
     """The digest of the sweep's scenario and grid, and its rows."""
     try:
         stored = json.loads((folder / "sweep.json").read_text("utf-8-sig"))
-        newer, identity, rows = stored["format"] > FORMAT, stored["identity"], stored["rows"]
+        written_as, identity, rows = int(stored["format"]), stored["identity"], stored["rows"]
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{folder / 'sweep.json'} is damaged. Restore it, or sweep into another --out.") from None
-    if newer:
-        raise InputError(
-            f"{folder} has format {stored['format']}, newer than this packloop's {FORMAT}. Upgrade packloop."
-        )
+    refuse_newer(folder, written_as, FORMAT)
     return identity, rows
 
 
@@ -34,6 +32,5 @@ def read_sweep(folder: Path) -> list[dict[str, Any]]:
 def write_sweep(folder: Path, identity: str, rows: list[dict[str, Any]], table: str = "results.csv") -> None:
     write_json(folder / "sweep.json", {"format": FORMAT, "identity": identity, "rows": rows})
     columns = list(dict.fromkeys(key for row in rows for key in row))
-    write_text(
-        folder / table, csv_text([columns, *([row.get(key) for key in columns] for row in rows)] if rows else [])
-    )
+    values = [[row.get(key) for key in columns] for row in rows]
+    write_text(folder / table, csv_text([columns, *values]) if rows else "")

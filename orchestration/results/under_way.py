@@ -50,8 +50,3 @@ def rig_banner(plant: dict[str, Any], emulated: bool) -> str:
 
 def event_text(event: dict[str, Any]) -> str:
     return f"At {quantity(event['time_s'], 's', 6)}, {event['component']}: {event['text']}"
-
-
-def is_trip(event: dict[str, Any]) -> bool:
-    """A trip ends the run, whose outcome then gives its cause."""
-    return event["component"] == "plant" and event["text"].startswith("the rig tripped")

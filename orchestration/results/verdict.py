@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 from ...components.battery.bus import shortfall_cause
 from ...protocols.units import number, quantity, quantity_range, unit_for
+from ..engine.lifecycle import DANGER
 from .folder import CHECKPOINTS
 from .measures import measures_of
 from .naming import CellNames
+from .summary import Summary
 
 if TYPE_CHECKING:
     from .run import Run
 
-Summary: TypeAlias = dict[str, Any]
 Mark: TypeAlias = Literal["good", "bad", "warning", "fact"]
 SIGNS: dict[Mark, str] = {"good": "✓", "bad": "✗", "warning": "!", "fact": ""}
 
@@ -24,7 +25,6 @@ _MOST_TRACKING_ERROR = 0.1  # of the demand, both as RMS
 _MOST_BUS_ERROR = 0.05  # of the rated voltage
 _MOST_LOSS = 0.25  # of the energy that passed the bus
 _MOST_MISSED = 0.01  # of the deadlines
-_UNSAFE = ("THE RIG MAY STILL BE POWERED", "the converters did not confirm the zero")
 _LIMITED = {
     "soc": ("SoC", "fraction"),
     "current_A": ("current", "A"),
@@ -95,9 +95,8 @@ def failure(summary: Summary) -> str:
 
 def dangers(summary: Summary) -> list[str]:
     """What the bridge logged of power that it could not switch off, unless the run's `reason` says it already."""
-    texts = dict.fromkeys(event["text"] for event in summary["events"] if event["component"] == "plant")
-    unsafe = [text for text in texts if text.startswith(_UNSAFE)]
-    return [text for text in unsafe if text not in summary["reason"]]
+    texts = dict.fromkeys(event["text"] for event in summary["events"] if event["kind"] == DANGER)
+    return [text for text in texts if text not in summary["reason"]]
 
 
 def _resumption(run: "Run") -> Iterator[Finding]:

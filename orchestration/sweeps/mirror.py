@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
-from ..results.folder import write_bytes
+from ..results.writing import write_bytes
 
 Changes: TypeAlias = dict[str, tuple[int, bytes] | None]
 """For each file that has changed, an offset and its bytes from there on, or None if it has gone."""

@@ -12,7 +12,8 @@ from ..results.drawing.page import paragraph
 from ..results.figures import charts
 from ..results.recorded import Recorded, pack_columns
 from ..results.report import events_section
-from ..results.run import Run, is_same_run
+from ..results.run import Run
+from ..results.summary import is_same_run
 from ..results.tables import JournalTail, to_numpy
 from ..results.under_way import pace, readings, rig_banner, rig_state
 from ..results.verdict import verdict, verdict_table

@@ -43,5 +43,5 @@ def test_compiling_is_spoken_of_only_while_it_goes_on(capsys):
 def test_a_trip_is_left_to_the_outcome(capsys):
     progress = Progress(small())
     progress.add_event("plant", "the rig is armed", 0.5)
-    progress.add_event("plant", "the rig tripped: cell 2: over-temperature", 1.0)
+    progress.add_event("plant", "cell 2: over-temperature", 1.0, kind="trip")
     assert printed(progress, capsys) == "At 0.5 s, plant: the rig is armed\nstarting\n"

@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+from parts import PlainPlant
 
 import packloop
 from packloop.orchestration.display.ending import show_run
@@ -150,11 +151,25 @@ def test_stored_runs_get_a_verdict():
     assert "Outcome" in crosses(packloop.open_run(stored / "killed"))
 
 
-def test_a_trip_is_reported_once(capsys):
+def with_event(run, event, **changes):
+    """The run as it opens once its summary has this event from the plant."""
+    events = [{"time_s": 1.0, "component": "plant", **event}]
+    (run.folder / "summary.json").write_text(json.dumps(run.summary | changes | {"events": events}))
+    return packloop.open_run(run.folder)
+
+
+@pytest.mark.parametrize(
+    "event",
+    [
+        {"text": "in any words, cell 2: over-temperature", "kind": "trip"},
+        {"text": "the rig tripped: cell 2: over-temperature"},
+    ],
+    ids=["by its kind", "stored before events had kinds"],
+)
+def test_a_trip_is_reported_once(event, capsys):
     run, cause = fused(EQUAL), "cell 2: over-temperature"
-    run.summary |= {"status": "failed", "reason": f"plant failed: the rig tripped at 1 s: {cause}"}
-    run.summary["events"] = [{"time_s": 1.0, "component": "plant", "text": f"the rig tripped: {cause}"}]
     run.summary["components"]["plant"]["status"] |= {"rig": "tripped", "emulated": True, "trip": {"cause": cause}}
+    run = with_event(run, event, status="failed", reason=f"plant failed: the rig tripped at 1 s: {cause}")
     show_run(run)
     printed = capsys.readouterr()
     assert cause not in printed.out and printed.err == f"packloop: the rig TRIPPED: {cause}\n"
@@ -183,8 +198,25 @@ def test_an_event_after_the_end_is_a_warning():
     assert mark == "warning" and "99 s" in text and '<tr class="warning">' in (run.folder / "report.html").read_text()
 
 
-def test_a_rig_that_may_still_be_powered_is_the_last_word_however_the_run_ended(capsys):
-    run, danger = fused(EQUAL), "THE RIG MAY STILL BE POWERED: the port is gone. Use the emergency stop"
-    run.summary |= {"status": "interrupted", "events": [{"time_s": 1.0, "component": "plant", "text": danger}]}
+@pytest.mark.parametrize(
+    "event",
+    [{"text": "Use the emergency stop", "kind": "danger"}, {"text": "THE RIG MAY STILL BE POWERED: the port is gone"}],
+    ids=["by its kind", "stored before events had kinds"],
+)
+def test_a_rig_that_may_still_be_powered_is_the_last_word_however_the_run_ended(event, capsys):
+    run, danger = with_event(fused(EQUAL), event, status="interrupted"), event["text"]
     show_run(run, quiet=True)
     assert capsys.readouterr().err.endswith(f"packloop: {danger}\n") and said(run)["Rig"] == ("bad", f"{danger}.")
+
+
+class Talkative(PlainPlant):
+    def close(self):
+        for _ in range(300):
+            self.context.log.warning("THE RIG MAY STILL BE POWERED is a phrase that means nothing by itself")
+        self.context.log.error("Use the emergency stop", extra={"kind": "danger"})
+
+
+def test_only_its_kind_makes_an_event_a_danger_and_no_flood_of_events_hides_one():
+    run = fused({"plant.class": Talkative} | EQUAL)
+    assert len(run.summary["events"]) == 201
+    assert [text for topic, text, _ in verdict(run) if topic == "Rig"] == ["Use the emergency stop."]

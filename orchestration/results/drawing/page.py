@@ -8,7 +8,7 @@ from pathlib import Path
 from string import Template
 from typing import Any
 
-from ..folder import write_text
+from ..writing import write_text
 from .chart import Chart
 from .in_browser import plotly_figure
 

@@ -6,6 +6,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 NS_PER_S = 1_000_000_000
+DAY_S = 86_400
 
 
 def _exact_ns(time_s: float) -> Fraction:

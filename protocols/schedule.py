@@ -4,10 +4,10 @@ import bisect
 import functools
 from typing import NamedTuple
 
-from .clock import NS_PER_S
+from .clock import DAY_S, NS_PER_S
 from .system import Limits
 
-DAY_NS = 86_400 * NS_PER_S
+DAY_NS = DAY_S * NS_PER_S
 
 
 def narrowest(first: Limits, second: Limits) -> Limits:

@@ -3,11 +3,11 @@
 import math
 from typing import NamedTuple, TypeVar
 
+from .clock import DAY_S
 from .messages import Array
 from .settings import ZERO_CELSIUS_K
 
 _Values = TypeVar("_Values", float, Array)
-DAY_S = 86_400.0
 
 
 class Unit(NamedTuple):
@@ -57,6 +57,11 @@ def unit_for(stored: str, magnitude: float) -> Unit:
 def number(value: float, digits: int = 4) -> str:
     """So many significant digits, with no exponent for a large number."""
     return f"{float(f'{value:.{digits}g}') + 0.0:,.15g}"
+
+
+def counted(count: int, thing: str) -> str:
+    """`counted(1200, "row")` is "1,200 rows"."""
+    return f"{count:,} {thing}{'' if count == 1 else 's'}"
 
 
 def quantity(value: float, stored: str, digits: int = 4) -> str:

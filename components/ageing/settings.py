@@ -3,12 +3,12 @@
 from typing import TYPE_CHECKING, Any, Literal
 
 from ...protocols import Context, InputError
+from ...protocols.clock import DAY_S
 from ...protocols.errors import suggest
 from ...protocols.hosting.loading import ClassName, load_class
 from ...protocols.settings import tagged
 from .law import AgeingLaw, NaumannLfp, SchmalstiegNmc
 
-DAY_S = 86400.0
 LAWS: dict[str, type[AgeingLaw]] = {"naumann-lfp": NaumannLfp, "schmalstieg-nmc": SchmalstiegNmc}
 
 

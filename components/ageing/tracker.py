@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from ...protocols import Array, Context, Pack
+from ...protocols.clock import DAY_S
 from ...protocols.errors import ComponentError
 from ...protocols.system import CURVE_SOC
 from .law import Cycles, Wear
 from .rainflow import Rainflow
-from .settings import DAY_S, load_law
+from .settings import load_law
 
 _DOUBTFUL_SOH, _LEAST_SOH = 0.6, 0.05
 _SAVED = ("capacity", "resistance", "_day_s", "_daily", "_calendar", "_cycling")

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...protocols import Array, Context, InputError
 from ...protocols.errors import keyed
+from ...protocols.remarks import note
 from .file_options import FileProfile
 from .series import Noise, Profile, Series, Sum
 from .settings import Daily, DemandSettings, Noisy, Nominal, Perfect, Persistence, ProfileSettings, SecondColumn, Site
@@ -25,6 +26,7 @@ def read(profile: ProfileSettings, random: np.random.Generator) -> Read:
     from .profile_file import read_profile  # loads pyarrow
 
     found = read_profile(profile)
+    note(f"{profile.path.name} was read for the demand as: {'; '.join(found.notes)}")
     return Read(found.series, found.scale, tuple(found.notes), math.inf if profile.repeat else found.series.duration_s)
 
 

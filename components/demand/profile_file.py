@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...protocols import Array, InputError
+from ...protocols.units import counted
 from ..tables import signs, totals
 from ..tables.cycler import candidates
 from ..tables.headers import Stated, read_unit
 from ..tables.numbers import numbers
 from ..tables.sources import read_table
-from ..tables.table import Table, counted
+from ..tables.table import Table
 from ..tables.time_columns import timelike
 from ..tables.timeline import Timeline, read_timeline
 from . import segments

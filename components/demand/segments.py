@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...protocols import Array
-from ..tables.clock_changes import usual_step
-from ..tables.table import Table, counted
+from ...protocols.units import counted
+from ..tables.numbers import bridged
+from ..tables.spacing import last_row_lasts, usual_step
+from ..tables.table import Table
 from ..tables.timeline import Timeline
 from .file_options import FileProfile
-
-# A minute, an hour, a day and a year.
-_ROUND_LENGTHS_S = (60, 3600, 86_400, 365 * 86_400, 366 * 86_400)
 
 
 class Segments(NamedTuple):
@@ -35,7 +34,7 @@ def from_powers(table: Table, options: FileProfile, timeline: Timeline, powers_W
 
     held = options.interpolation == "hold"
     if held or options.repeat:
-        if even and _last_row_lasts(times_s[-1] - times_s[0], usual_s, held):
+        if even and last_row_lasts(times_s[-1] - times_s[0], usual_s, held):
             table.notes.append(f"the last row {'holds for' if held else 'leads back to the first in'} {usual_s:g} s")
             times_s, powers_W = np.append(times_s, times_s[-1] + usual_s), np.append(powers_W, powers_W[0])
         else:
@@ -45,17 +44,6 @@ def from_powers(table: Table, options: FileProfile, timeline: Timeline, powers_W
         start_W, end_W = start_W.copy(), end_W.copy()
         start_W[gaps] = end_W[gaps] = 0
     return Segments(times_s, start_W, end_W)
-
-
-def _last_row_lasts(span_s: float, step_s: float, held: bool) -> bool:
-    """Rows from 0:00 to 23:00 are a day, and so are rows from 0:00 to 24:00. The rounder length is the one meant."""
-
-    def roundness(length_s: float) -> int:
-        whole = (each for each in _ROUND_LENGTHS_S if abs(length_s - each * round(length_s / each)) < 0.01 * step_s)
-        return max((each for each in whole if each > 1.01 * step_s), default=0)
-
-    with_it, without_it = roundness(span_s + step_s), roundness(span_s)
-    return with_it > without_it or (held and with_it == without_it)
 
 
 def from_energies(table: Table, options: FileProfile, timeline: Timeline, energies_J: Array) -> Segments:
@@ -148,6 +136,7 @@ def _fill_missing(
         first, count = int(missing.argmax()), int(missing.sum())
         share = f"{count:,} of {len(missing):,} values {'is' if count == 1 else 'are'} missing in all"
         _settle(table, options, first if rows is None else rows[first], f"{fault}, and {share}")
-        bridge = options.gaps == "bridge" and not missing.all()
-        powers_W[missing] = np.interp(times_s[missing], times_s[~missing], powers_W[~missing]) if bridge else 0
+        if options.gaps == "bridge" and not missing.all():
+            return bridged(times_s, powers_W)
+        powers_W[missing] = 0
     return powers_W

@@ -9,9 +9,9 @@ from pydantic import Field, model_validator
 
 from ...protocols import Array, InputError, Settings
 from ...protocols.errors import keyed
-from ...protocols.settings import DataFile, Kelvin, Soc, tagged
+from ...protocols.settings import Kelvin, Soc, tagged
 from ...protocols.system import CURVE_SOC, REFERENCE_K
-from ..tables.options import Column, TableOptions
+from ..tables.options import CurveFile
 
 GAS_CONSTANT = 8.314462618  # J/(mol·K)
 
@@ -67,17 +67,6 @@ class Grid(Settings):
         return self
 
 
-class CurveFile(TableOptions):
-    file: DataFile
-    """A table of the SoC, as a fraction or in percent, and the value. A resistance's may have temperatures too."""
-    soc_column: Column | None = None
-    """The SoC's column, by name or by number from 1."""
-    column: Column | None = None
-    """The value's column."""
-    unit: str | None = None
-    """The value's unit, such as mV or mOhm, where its header gives none."""
-
-
 _CURVES = {"polynomial": Polynomial, "soc": Points, "file": CurveFile}
 
 
@@ -115,7 +104,7 @@ def sample_curve(curve: Curve, key: str) -> Array:
         from ..tables.cell_data import read_curve  # loads pyarrow
 
         with keyed(key):
-            points = read_curve(curve.file, curve, curve.soc_column, curve.column, curve.unit, key)
+            points = read_curve(curve, key)
         values = np.interp(CURVE_SOC, *points)
     else:
         values = np.full(len(CURVE_SOC), float(curve))
@@ -159,8 +148,7 @@ def sample_surface(surface: Surface, key: str, capacity_Ah: float) -> Sampled:
         from ..tables.cell_data import read_curves_by_temperature  # loads pyarrow
 
         with keyed(key):
-            columns = surface.soc_column, surface.column, surface.unit
-            read = read_curves_by_temperature(surface.file, surface, *columns, key, capacity_Ah)
+            read = read_curves_by_temperature(surface, key, capacity_Ah)
         given = [(kelvin or 0.0, _checked(np.interp(CURVE_SOC, soc, values), key)) for kelvin, soc, values in read]
     else:
         written = surface.curves() if isinstance(surface, Grid) else [(0.0, surface)]

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...protocols import Array, InputError, Settings
 from ...protocols.errors import keyed, suggest
-from ...protocols.settings import DataFile, NonNegative, Ordered, check_kelvin, check_soc, tagged
-from ..tables.options import Column, TableOptions
+from ...protocols.settings import NonNegative, Ordered, check_kelvin, check_soc, tagged
+from ..tables.options import CellColumn
 
 
 class Uniform(Settings):
@@ -31,15 +31,6 @@ class Gaussian(Settings):
 class Normal(Settings):
     normal: Gaussian
     """Drawn from a normal distribution."""
-
-
-class CellColumn(TableOptions):
-    file: DataFile
-    """A table with a row for each cell."""
-    column: Column | None = None
-    """The column's name, or its number from 1. By default the one named like the key."""
-    unit: str | None = None
-    """The column's unit, such as mAh, mOhm, % or C, where its header gives none."""
 
 
 _MAPPINGS = {"uniform": Uniform, "normal": Normal, "spaced": Spaced, "file": CellColumn}
@@ -79,7 +70,7 @@ def draw(value: PerCell, key: str, cells: int, random: np.random.Generator, typi
         elif isinstance(value, CellColumn):
             from ..tables.cell_data import read_cell_column  # loads pyarrow
 
-            values = read_cell_column(value.file, value, value.column, value.unit, key, typical)
+            values = read_cell_column(value, key, typical)
         else:
             values = np.array(value, float) if isinstance(value, list) else np.full(cells, float(value))
         if len(values) != cells:

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ...protocols.units import counted
 from .layout import COMMENT_MARKS, Layout, is_comment
 from .options import TimeOptions
-from .table import Table, counted, either, pc
+from .table import Table, either, pc
 from .values import is_value, kind_of
 
 _TAIL_ROWS = 60

@@ -1,176 +1,101 @@
 """Tables about cells: a column with a value for each, a curve over SoC, or the air's temperature over time."""
 
-from pathlib import Path
-from typing import NamedTuple
-
 import numpy as np
 
-from ...protocols import Array
-from .headers import header_unit, read_unit
-from .numbers import numbers
-from .options import TableOptions, TimedFile
+from ...protocols import Array, remarks
+from ...protocols.units import counted
+from .meanings import SOC_NAMES, TEMPERATURE_NAMES, choose_column, in_unit_of_key
+from .numbers import bridged, numbers
+from .options import CellColumn, CurveFile, TimedFile
 from .series import refuse_several_series
 from .sources import read_table
 from .table import Table
 from .time_columns import timelike
 from .timeline import read_timeline
 
-
-class _Meaning(NamedTuple):
-    unit: str  # the key's own
-    names: str  # a pattern of the words that a column of it goes by
-    plausible: tuple[float, float] = (0, np.inf)  # for a cell or a module, in that unit
-    most_unstated: float = np.inf  # a column with no unit that is larger is probably in thousandths
-
-
-_RESISTANCE = _Meaning("Ohm", r"\b(resist|widerst|(r|r\d|ir|dcir|dcr|esr)\b)", (0, 1e3), 1)
-_TEMPERATURE = _Meaning("K", r"\b(temp|t\b)", (0, 450))
-# By the end of a key.
-_KEYS = {
-    "capacity_Ah": _Meaning("Ah", r"\b(cap|kapaz|q\b)", (1e-4, 1e4), 500),
-    "converter_resistance_ohm": _RESISTANCE._replace(names=r"\b(conv|r ?c\b)"),
-    "_ohm": _RESISTANCE,
-    "soc": _Meaning("fraction", r"\b(soc|state)"),
-    "ambient_K": _TEMPERATURE._replace(names=r"\b(amb|air|dry ?bulb|t2m|outdoor|outside|chamber)"),
-    "temperature_K": _TEMPERATURE,
-    "_V": _Meaning("V", r"\b(ocv|volt|spann|[uv]\b)", (0.05, 1500), 100),
-    "_J_per_K": _Meaning("J/K", r"\b(heat|c ?th\b)"),
-    "_K_per_W": _Meaning("K/W", r"\b(thermal|r ?th\b)"),
-    "_F": _Meaning("F", r"\b(capacitance|c\d?\b)"),
-    "_s": _Meaning("s", r"\b(tau|time)"),
-}
-_SOC = r"\b(soc|state)"
 # A cell drops about 0.1 V at 1C. These are far beyond that, for a column with no unit and for one with a unit.
 _MOST_DROP_AT_1C_V = (1, 100)
 
 
-def _meaning(key: str) -> _Meaning:
-    plain = _Meaning("", rf"\b{key.rpartition('.')[2].split('_')[0]}")
-    return next((meaning for end, meaning in _KEYS.items() if key.endswith(end)), plain)
-
-
-def _choose(table: Table, given: int | str | None, among: list[int], key: str) -> int:
-    meaning, name = _meaning(key), key.rpartition(".")[2]
-    quantity = read_unit(meaning.unit).quantity
-    exact = [column for column in among if table.names[column].casefold() in (key.casefold(), name.casefold())]
-    by_unit, named = table.measuring(among, quantity) if quantity else [], table.named(among, meaning.names)
-    # A lone column will do unless its header says that it is something else.
-    rest = [c for c in among if len(among) > 1 or not ((found := header_unit(table.names[c])) and found.unit)]
-    if quantity == "temperature":
-        by_unit = by_unit or table.named(among, _TEMPERATURE.names)
-    candidates = exact or [column for column in named if column in by_unit] or named or by_unit or rest
-    return table.choose(given, candidates, name, "column")
-
-
-def _in_our_unit(
-    table: Table, column: int, values: Array, given: str | None, key: str, most: tuple[float, float] = (np.inf, np.inf)
-) -> Array:
-    """Where neither the option nor the file gives a unit, it is the key's own, if the values can be in that.
-
-    `most` is the largest value that suits this cell, for a column with no unit and for one with a unit.
-    """
-    meaning = _meaning(key)
-    ours = read_unit(meaning.unit)
-    if ours.unit is None:
-        return values
-    stated = table.stated_unit(column, ours.quantity)
-    if given == "C" and stated and stated.quantity == "temperature":
-        given = None  # a key that ends in _C sets this, and says less than the header does
-    found = table.unit(column, given, "unit", ours.quantity, default=meaning.unit)
-    assert found.unit
-    values = found.unit.convert(values, ours.unit)
-    typical, (lowest, highest) = float(np.nanmedian(np.abs(values))), meaning.plausible
-    highest = min(highest, most[1]) if stated else min(highest, most[0], meaning.most_unstated)
-    if not given and typical and not lowest <= typical <= highest:
-        fault = f"is in {found.text}" if stated else "has no unit"
-        raise table.error(
-            None,
-            f"{table.label(column)} {fault}, and {typical:g} {meaning.unit} is not plausible for this cell. "
-            f"Set {table.unit_cure('unit', ours.quantity)}.",
-        )
+def read_cell_column(options: CellColumn, key: str, typical: float | None = None) -> Array:
+    """A value for each row, in the key's unit. `typical` is the value of the type of cell, to check a unit against."""
+    table = read_table(options.file, options, single_column_allowed=True)
+    column = choose_column(table, options.column, table.of_kind("number"), key)
+    most = 30 * typical if typical else np.inf  # from there on, thousandths are nearer the typical value
+    values = in_unit_of_key(table, column, numbers(table, column), options.unit, key, most)
+    table.publish_notes(key)
     return values
 
 
-def read_cell_column(
-    path: Path,
-    options: TableOptions,
-    column: int | str | None,
-    unit: str | None,
-    key: str,
-    typical: float | None = None,
-) -> Array:
-    """A value for each row, in the key's unit. `typical` is the value of the type of cell, to check a unit against."""
-    table = read_table(path, options, single_column_allowed=True)
-    chosen = _choose(table, column, table.of_kind("number"), key)
-    # From there on, thousandths are nearer the typical value than whole units are.
-    most = (30 * typical if typical and key.endswith(("_Ah", "_ohm")) else np.inf, np.inf)
-    return _in_our_unit(table, chosen, numbers(table, chosen), unit, key, most)
-
-
-def read_over_time(options: TimedFile, key: str = "ambient_K") -> tuple[Array, Array, list[str]]:
-    """Times from 0, the value at each in the key's unit, and notes on how the file was read."""
-    table = read_table(options.file, options, single_column_allowed=options.period_s is not None)
+def read_air(options: TimedFile) -> tuple[Array, Array]:
+    """Times from 0, and the air's temperature at each in kelvin. Missing values are bridged, with a warning."""
+    table, key = read_table(options.file, options, single_column_allowed=options.period_s is not None), "ambient_K"
     numeric = table.of_kind("number")
     times = [] if options.period_s else timelike(table)
-    column = _choose(table, options.column, [other for other in numeric if other not in times] or numeric, key)
+    column = choose_column(table, options.column, [other for other in numeric if other not in times] or numeric, key)
     times_s = read_timeline(table, options, [column]).starts_s
     values = numbers(table, column, missing_allowed=True)
-    known, start_s = ~np.isnan(values), times_s[0]
-    table.leave_out(~known, "with no value")
-    table.notes.append(f"values from {table.label(column)}")
-    values = _in_our_unit(table, column, values[known], options.unit, key)
-    if key.endswith("_K") and values.min() < 150:
-        cure = f"Set {table.unit_cure('unit', 'temperature')}." if np.median(values) < 150 else "Mend the line."
-        raise table.error(int(values.argmin()), f"{table.label(column)} comes to {values.min():g} K. {cure}")
-    return times_s[known] - start_s, values, table.notes
+    if (missing := np.isnan(values)).all():
+        raise table.error(None, f"{table.label(column)} has no values. Set `column` to another.")
+    air_K = in_unit_of_key(table, column, values, options.unit, key)
+    if (coldest_K := np.nanmin(air_K)) < 150:
+        cure = f"Set {table.unit_cure('unit', 'temperature')}." if np.nanmedian(air_K) < 150 else "Mend the line."
+        raise table.error(int(np.nanargmin(air_K)), f"{table.label(column)} comes to {coldest_K:g} K. {cure}")
+    if missing.any():
+        remarks.warn(
+            f"the air's temperature is missing in {counted(missing.sum(), 'row')} of {table.path.name}, from line "
+            f"{table.lines[missing].min()}. It is filled in from the nearest rows that have one"
+        )
+    table.publish_notes("air")
+    return times_s - times_s[0], bridged(times_s, air_K)
 
 
-def read_curve(
-    path: Path,
-    options: TableOptions,
-    soc_column: int | str | None,
-    column: int | str | None,
-    unit: str | None,
-    key: str,
-    capacity_Ah: float | None = None,
-) -> tuple[Array, Array]:
-    """Rising SoCs as fractions, and the value at each. The cell's capacity tells what resistance is plausible."""
-    table = read_table(path, options)
-    return _curve(table, *_curve_columns(table, soc_column, column, key), unit, key, capacity_Ah)
+def read_curve(options: CurveFile, key: str) -> tuple[Array, Array]:
+    """Rising SoCs as fractions, and the value at each in the key's unit."""
+    table = read_table(options.file, options)
+    curve = _curve(table, *_curve_columns(table, options, key), options.unit, key, None)
+    table.publish_notes(key)
+    return curve
 
 
 def read_curves_by_temperature(
-    path: Path,
-    options: TableOptions,
-    soc_column: int | str | None,
-    column: int | str | None,
-    unit: str | None,
-    key: str,
-    capacity_Ah: float | None = None,
+    options: CurveFile, key: str, capacity_Ah: float
 ) -> list[tuple[float | None, Array, Array]]:
-    """As `read_curve`, for each temperature in kelvin, coldest first. A table with no temperatures gives one curve."""
-    table = read_table(path, options)
-    columns = _curve_columns(table, soc_column, column, key)
-    others = [other for other in table.of_kind("number") if other not in columns]
-    for at in table.measuring(others, "temperature") or table.named(others, _TEMPERATURE.names):
-        values = numbers(table, at, missing_allowed=True)
+    """A temperature in kelvin with its `read_curve`, coldest first. A table with no temperatures gives one, at None.
+
+    The cell's capacity tells what resistance is plausible.
+    """
+    table = read_table(options.file, options)
+    columns = _curve_columns(table, options, key)
+    curves = [
+        (kelvin, *_curve(part, *columns, options.unit, key, capacity_Ah))
+        for kelvin, part in _by_temperature(table, *columns)
+    ]
+    table.publish_notes(key)
+    return curves
+
+
+def _by_temperature(table: Table, soc_at: int, value_at: int) -> list[tuple[float | None, Table]]:
+    """The rows of each temperature, if the SoCs start again for each. Otherwise the whole table is one curve."""
+    others = [other for other in table.of_kind("number") if other not in (soc_at, value_at)]
+    soc_turns = len(set(np.sign(np.diff(numbers(table, soc_at, missing_allowed=True))))) > 1
+    for column in table.measuring(others, "temperature") or table.named(others, TEMPERATURE_NAMES):
+        values = numbers(table, column, missing_allowed=True)
         levels, counts = np.unique(values, return_counts=True)
-        soc = numbers(table, columns[0], missing_allowed=True)
-        if len(levels) > 1 and counts.min() > 1 and not np.isnan(levels).any() and len(set(np.sign(np.diff(soc)))) > 1:
-            unit_K = table.unit(at, None, "unit", "temperature", default="K" if levels[0] > 150 else "C")
-            return [
-                (float(unit_K.in_si(level)), *_curve(table.part(values == level), *columns, unit, key, capacity_Ah))
-                for level in levels
-            ]
-    return [(None, *_curve(table, *columns, unit, key, capacity_Ah))]
+        if soc_turns and len(levels) > 1 and counts.min() > 1 and not np.isnan(levels).any():
+            unit = table.unit(column, None, "unit", "temperature", default="K" if levels[0] > 150 else "C")
+            table.note_column("temperatures", column, unit, assumed=not table.stated_unit(column, "temperature"))
+            return [(float(unit.in_si(level)), table.part(values == level)) for level in levels]
+    return [(None, table)]
 
 
-def _curve_columns(table: Table, soc_column: int | str | None, column: int | str | None, key: str) -> tuple[int, int]:
-    numeric = table.of_kind("number")
+def _curve_columns(table: Table, options: CurveFile, key: str) -> tuple[int, int]:
+    """The SoC's column and the value's."""
+    numeric, soc_column = table.of_kind("number"), options.soc_column
     if table.named(numeric, r"\b(dod|depth)") and not table.named(numeric, r"\bsoc") and soc_column is None:
         raise table.error(None, "it gives the depth of discharge. Add a column of SoC, which is 1 − DoD.")
     by_place = numeric[:1] if len(numeric) == 2 and not any(table.names) else []
-    named = table.named(numeric, _SOC) or by_place
+    named = table.named(numeric, SOC_NAMES) or by_place
     if soc_column is None and not named and len(numeric) == 2:
         named = table.measuring(numeric, "charge")  # for the better message below
     soc_at = table.choose(soc_column, named, "the SoC", "soc_column")
@@ -180,7 +105,7 @@ def _curve_columns(table: Table, soc_column: int | str | None, column: int | str
             f"{table.label(soc_at)} is in {stated.text}, and an SoC is a fraction or a percentage. "
             "Add a column of SoC, which is the charge left over the capacity.",
         )
-    return soc_at, _choose(table, column, [other for other in numeric if other != soc_at], key)
+    return soc_at, choose_column(table, options.column, [other for other in numeric if other != soc_at], key)
 
 
 def _curve(
@@ -212,10 +137,9 @@ def _curve(
             int(rows[-1]),
             f"{table.label(soc_at)} ends at {highest:g}, so it is no SoC. Give a fraction or a percentage.",
         )
-    most = (np.inf, np.inf)
-    if capacity_Ah and key.endswith("_ohm"):
-        most = (_MOST_DROP_AT_1C_V[0] / capacity_Ah, _MOST_DROP_AT_1C_V[1] / capacity_Ah)
-    values = _in_our_unit(table, value_at, values, unit, key, most)
+    table.notes.append(f"SoC from {table.label(soc_at)}, which runs from {100 * soc[0]:g} to {100 * soc[-1]:g} %")
+    most_ohm = [drop_V / capacity_Ah for drop_V in _MOST_DROP_AT_1C_V] if capacity_Ah and key.endswith("_ohm") else []
+    values = in_unit_of_key(table, value_at, values, unit, key, *most_ohm)
     if key.endswith("ocv_V") and values[-1] < values[0]:
         raise table.error(
             None,

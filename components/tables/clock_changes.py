@@ -6,8 +6,10 @@ import zoneinfo
 import numpy as np
 
 from ...protocols import Array
-from .stamps import DAY_S, EPOCH
-from .table import counted
+from ...protocols.clock import DAY_S
+from ...protocols.units import counted
+from .spacing import usual_step
+from .stamps import EPOCH
 
 # One zone for each set of dates on which clocks commonly change.
 _USUAL_ZONES = (
@@ -19,11 +21,6 @@ _USUAL_ZONES = (
     "Pacific/Auckland",
 )
 _YEAR_S = 365.25 * DAY_S
-
-
-def usual_step(steps: Array) -> float:
-    """The median, from a spread of the steps where there are very many."""
-    return float(np.median(steps[:: len(steps) // 100_000 | 1])) if len(steps) else 0.0
 
 
 def _zones(timezone: str | None) -> dict[str, zoneinfo.ZoneInfo]:

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...protocols import Array
-from .numbers import numbers
+from ...protocols.units import counted
+from .numbers import bridged, numbers
 from .options import CyclerFile
 from .signs import directions_by_mode, directions_by_voltage, discharge_positive, hides_both_directions
 from .sources import read_table
-from .table import Table, counted
+from .table import Table
 from .timeline import read_timeline
 from .totals import increments
 
@@ -106,8 +107,7 @@ def read_cycler_file(options: CyclerFile) -> CyclerTest:
 
 def _in_si(table: Table, column: int, given: str | None, quantity: str) -> Array:
     found = table.unit(column, given, f"{quantity}_unit", quantity, default=_SI[quantity])
-    assumed = not (given or table.stated_unit(column, quantity))
-    table.notes.append(f"{quantity} from {table.label(column)}, in {found.text}" + ", since it has no unit" * assumed)
+    table.note_column(quantity, column, found, assumed=not (given or table.stated_unit(column, quantity)))
     return found.in_si(numbers(table, column))
 
 
@@ -138,7 +138,7 @@ def _read_temperature(table: Table, options: CyclerFile, time_s: Array, option: 
             + f", with {counted((~known).sum(), 'missing value')} bridged" * (not known.all())
             + f" (set `{option}` for another)" * (given is None and len(found) > 1)
         )
-        return np.where(known, values_K, np.interp(time_s, time_s[known], values_K[known]))
+        return bridged(time_s, np.where(known, values_K, np.nan))
     return None
 
 
@@ -170,8 +170,8 @@ def _counts(table: Table, options: CyclerFile) -> Iterator[tuple[str, Array]]:
     given, steps_Ah = options.charge_column, {}
     for column in candidates(table, "charge") if given is None else [table.choose(given, [], "meant", "charge_column")]:
         values = numbers(table, column, missing_allowed=True)
-        if (known := ~np.isnan(values)).mean() > 0.5:
-            values = np.interp(np.arange(len(values)), np.flatnonzero(known), values[known])
+        if np.isnan(values).mean() < 0.5:
+            values = bridged(np.arange(len(values), dtype=np.float64), values)
             unit = table.unit(column, options.charge_unit, "charge_unit", "charge", default="Ah")
             steps_Ah[column] = increments(unit.in_si(values) / 3600)[0]
     outs = table.named(steps_Ah, r"dis|dch")

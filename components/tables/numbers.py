@@ -41,6 +41,13 @@ def numbers(table: Table, column: int, missing_allowed: bool = False) -> Array:
     return values
 
 
+def bridged(times_s: Array, values: Array) -> Array:
+    """The values with a straight line through each run of NaN. At either end, the nearest value holds."""
+    missing, filled = np.isnan(values), values.copy()
+    filled[missing] = np.interp(times_s[missing], times_s[~missing], values[~missing])
+    return filled
+
+
 def _without_units(table: Table, column: int) -> tuple[Any, Array | None]:
     """The cells without a unit after them, and the factors that bring them to the first such unit."""
     cells = pc.cast(table.columns[column], pa.string())

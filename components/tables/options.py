@@ -45,6 +45,27 @@ class TableOptions(Settings):
     """Reads only the rows that have these values, as in {Register: import}. It chooses one of several series."""
 
 
+class CellColumn(TableOptions):
+    file: DataFile
+    """A table with a row for each cell."""
+    column: Column | None = None
+    """The column of the values, by name or by number from 1. By default it is the one that is named like the key."""
+    unit: str | None = None
+    """The column's unit, such as mAh, mOhm, % or C. It overrides the header's."""
+
+
+class CurveFile(TableOptions):
+    file: DataFile
+    """A table with a column of SoC, as a fraction or in percent, and a column of values. The table of a resistance or
+    of an RC pair may also have a column of temperatures."""
+    soc_column: Column | None = None
+    """The column of the SoC, by name or by number from 1."""
+    column: Column | None = None
+    """The column of the values, by name or by number from 1."""
+    unit: str | None = None
+    """The values' unit, such as mV or mOhm. It overrides the header's."""
+
+
 class TimeOptions(TableOptions):
     time_column: Column | None = None
     """The column of the time, by name or by number from 1."""

@@ -9,11 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from ...protocols import Array
+from ...protocols.clock import DAY_S
 from .numbers import numbers
 from .table import Table, pc
 from .values import CLOCK, COMPACT_STAMP, DURATION, ZONE
 
-DAY_S = 86_400
 EPOCH = datetime.datetime(1970, 1, 1)
 _STAMP = rf"^(?P<day>.*?\d日?)(?:[T,_ ]+{CLOCK}{ZONE})?$"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")

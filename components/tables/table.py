@@ -14,6 +14,8 @@ import pyarrow.compute
 
 from ...protocols import InputError
 from ...protocols.errors import suggest
+from ...protocols.remarks import note
+from ...protocols.units import counted
 from .headers import Stated, header_unit, read_unit, short_name, words
 from .options import TableOptions
 from .values import kind_of, unit_after
@@ -35,10 +37,6 @@ _USUAL_UNITS = {
     "thermal resistance": "K/W, K/kW",
 }
 UNIT_COLUMN = r"^(units?|uom|einheit|ma(ß|ss)einheit|unité|unit of \w+)$"
-
-
-def counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'' if count == 1 else 's'}"
 
 
 def either(choices: Iterable[str]) -> str:
@@ -65,6 +63,14 @@ class Table:
     def error(self, row: int | None, message: str) -> InputError:
         place = "" if row is None else f", line {self.lines[row]}"
         return InputError(f"{self.path.name}{place}: {message}")
+
+    def note_column(self, what: str, column: int, unit: Stated, assumed: bool) -> None:
+        why = ", since it has no unit" if assumed else ""
+        self.notes.append(f"{what} from {self.label(column)}, in {unit.text}{why}")
+
+    def publish_notes(self, key: str) -> None:
+        """Add what was decided to the notes of the scenario that is being read. `key` is what the table is for."""
+        note(f"{self.path.name} was read for `{key}` as: {'; '.join(dict.fromkeys(self.notes))}")
 
     def label(self, column: int) -> str:
         name = self.names[column]

@@ -7,10 +7,11 @@ import numpy as np
 import pyarrow as pa
 
 from ...protocols import Array
+from ...protocols.clock import DAY_S
 from .headers import header_unit
 from .numbers import numbers
 from .options import TimeOptions
-from .stamps import DAY_S, Field, clock_seconds, date_seconds, is_compact_date, plain_seconds
+from .stamps import Field, clock_seconds, date_seconds, is_compact_date, plain_seconds
 from .table import Table, pc
 from .values import INTERVAL_MARK, kind_of
 

@@ -8,12 +8,13 @@ import numpy as np
 import pyarrow as pa
 
 from ...protocols import Array, InputError
+from ...protocols.clock import DAY_S
+from ...protocols.units import counted
 from . import clock_changes
-from .clock_changes import usual_step
 from .options import TimeOptions
 from .series import refuse_several_series
-from .stamps import DAY_S
-from .table import Table, counted, pc
+from .spacing import usual_step
+from .table import Table, pc
 from .time_columns import TIME_WORDS, WHOLE_TEST, Source, columns_of, find_sources, is_calendar, read_source
 from .values import MISSING, kind_of
 

@@ -3,9 +3,11 @@ import pytest
 from table_support import rows, with_cures, write
 
 from packloop import InputError
-from packloop.components.tables.cell_data import read_curves_by_temperature, read_over_time
+from packloop.components.plant import true_pack
+from packloop.components.tables.cell_data import read_air, read_curves_by_temperature
 from packloop.components.tables.cycler import read_cycler_file
-from packloop.components.tables.options import CyclerFile, TableOptions, TimedFile
+from packloop.components.tables.options import CurveFile, CyclerFile, TimedFile
+from packloop.orchestration.scenario.warnings import warnings_of
 from support import real_file, small
 
 CELL = {
@@ -107,8 +109,7 @@ def test_a_curve_that_makes_no_sense_is_refused(content, message):
 
 def test_resistances_over_soc_temperature_and_current():
     def curves(content, options):
-        path = TimedFile(file=write(content)).file
-        found = read_curves_by_temperature(path, TableOptions(**options), None, None, None, "resistance_ohm", 3)
+        found = read_curves_by_temperature(CurveFile(file=write(content), **options), "resistance_ohm", 3)
         return [(level, values.tolist()) for level, _, values in found]
 
     two = "Temperature [degC],SoC,R0 [Ohm]\n10,0,0.05\n10,1,0.04\n25,0,0.03\n25,1,0.02\n"
@@ -122,11 +123,54 @@ def test_resistances_over_soc_temperature_and_current():
 
 def test_the_airs_temperature_over_time():
     weather = "Year,Month,Day,Hour,Minute,Temperature,Wind Speed\n" + rows("2020,1,1,{},30,{},2", range(3), [-5, "", 5])
-    (time_s, air_K, notes), asked = with_cures(
-        lambda options: read_over_time(TimedFile(file=write(weather), **options)), {"unit": "C"}
+    (time_s, air_K), asked = with_cures(
+        lambda options: read_air(TimedFile(file=write(weather), **options)), {"unit": "C"}
     )
-    assert (time_s.tolist(), air_K.tolist(), asked) == ([0, 7200], [268.15, 278.15], {"unit"})
-    assert "left out 1 row with no value, from line 3" in notes
+    assert (time_s.tolist(), air_K.tolist(), asked) == ([0, 3600, 7200], [268.15, 273.15, 278.15], {"unit"})
+
+
+def with_air(values_C):
+    """The scenario, and a function from the hour to the air's temperature, for hourly rows that repeat."""
+    path = write("time [h],air [degC]\n" + rows("{},{}", range(len(values_C)), values_C), "air.csv")
+    scenario = small({"plant.thermal.air": {"file": path, "repeat": True}, "pack.ambient_C": 0})
+    shift_K = scenario.settings.plant.thermal.air_shift_K(scenario.pack, 10)
+    return scenario, lambda hour: shift_K(3600 * hour, 3600 * hour)
+
+
+@pytest.mark.parametrize("last_hour", [23, 24])
+def test_a_day_of_air_repeats_daily_with_or_without_its_closing_row(last_hour):
+    _, air_C = with_air([30 - abs(hour - 12) for hour in range(last_hour + 1)])
+    assert [air_C(24 * 300 + hour) for hour in (0, 12, 23.5)] == pytest.approx([18, 30, 18.5])
+
+
+def test_blank_rows_at_the_ends_of_the_air_keep_their_time_and_get_the_nearest_value():
+    scenario, air_C = with_air([""] * 8 + [20, 22, 24, 26] + [""] * 12)
+    assert [air_C(hour) for hour in (0, 9, 20, 24 + 9)] == pytest.approx([20, 22, 26, 22])
+    assert "missing in 20 rows of air.csv, from line 2" in " ".join(warnings_of(scenario))
+
+
+@pytest.mark.parametrize(
+    ("header", "value", "options"),
+    [("Capacity (%)", 80, {}), ("SoH", 80, {"unit": "%"}), ("Capacity (relative)", 0.8, {}), ("Capacity", 0.8, {})],
+)
+def test_a_factor_is_a_fraction_or_a_percentage(header, value, options):
+    def with_factors(content):
+        return small({"plant.parameter_error.capacity": {"file": write(content), **options}})
+
+    scenario = with_factors(f"{header}\n" + f"{value}\n" * 4)
+    assert true_pack(scenario.settings.plant, scenario.context("plant"))[0].capacity_Ah == pytest.approx(2.0)
+    if not options:
+        with pytest.raises(InputError, match="is in Ah, which is no unit of fraction"):
+            with_factors("Capacity (Ah)\n" + "2.4\n" * 4)
+
+
+def test_the_scenario_notes_how_each_table_was_read():
+    cells = write("Cell,Capacity\nA,2.9\nB,3\nC,3\nD,3\nMean,2.975\n", "cells.csv")
+    cell = CELL | {"ocv_V": {"file": write("SoC,OCV (mV)\n10,3000\n90,4000\n", "ocv.csv")}}
+    ocv, capacity = small({"pack": {"cells": 4, "cell": cell, "capacity_Ah": {"file": cells}}}).notes
+    assert ocv.startswith("ocv.csv") and "from 10 to 90 %" in ocv and "'OCV (mV)', in mV" in ocv
+    assert "left out 1 line of totals, from line 6" in capacity and "in Ah, since it has no unit" in capacity
+    assert small().notes == []
 
 
 # A rest, a discharge, a rest and a charge, logged at the end of each minute.

@@ -158,13 +158,30 @@ class Table:
             return read_unit(after, *wanted)
         if found := header_unit(name, *wanted):
             return found
-        beside = self.named(range(max(column - 1, 0), min(column + 2, len(self.names))), UNIT_COLUMN)
-        texts = [text for other in beside for text in dict.fromkeys(self.sample(other)) if text]
+        texts = [text for other in self._unit_columns(column) for text in dict.fromkeys(self.sample(other)) if text]
         texts += [row[0] for row in self.remarks if name and row[0].startswith(f"{name}: ")]
         return next((found for text in texts if (found := header_unit(text, *wanted)) and found.unit), None)
 
+    def _unit_columns(self, column: int) -> list[int]:
+        return self.named(range(max(column - 1, 0), min(column + 2, len(self.names))), UNIT_COLUMN)
+
+    def _refuse_change_of_unit(self, column: int, *wanted: str) -> None:
+        """A sensor may be given another unit in mid-record, which a column of units beside its values then shows."""
+        for other in self._unit_columns(column):
+            cells = pc.cast(self.columns[other], pa.string())
+            stated = {text: header_unit(text, *wanted) for text in pc.unique(cells).to_pylist() if text}
+            units = {text: each.unit for text, each in stated.items() if each and each.quantity in wanted}
+            first = next(iter(units), "")
+            if changed := next((text for text in units if units[text] != units[first]), None):
+                raise self.error(
+                    pc.index(cells, changed).as_py(),
+                    f"the unit in {self.label(other)} changes from {first} to {changed}. Convert the values to one "
+                    "unit, or set `where` to read the rows of one.",
+                )
+
     def unit(self, column: int, given: str | None, option: str, *wanted: str, default: str = "") -> Stated:
         """The unit that the user gave, or else the file's. `default` serves only where neither gives any."""
+        self._refuse_change_of_unit(column, *wanted)
         given = None if self.unit_after_values(column) else given
         found = read_unit(given, *wanted) if given else self.stated_unit(column, *wanted)
         found = found or (read_unit(default) if default else None)

@@ -283,3 +283,13 @@ def test_any_file_gives_a_sound_profile_or_a_refusal(content, options):
         assert found["duration_s"] > 0 and abs(found["energy_Wh"]) * 3600 <= found["peak_W"] * found["duration_s"] * (
             1 + 1e-9
         )
+
+
+@pytest.mark.parametrize("change_at", [5, 4990])
+def test_a_column_of_units_may_change_its_spelling_but_not_its_unit(change_at):
+    def content(later):
+        return "time_s,value,unit\n" + "".join(f"{k},2,{'kW' if k < change_at else later}\n" for k in range(5000))
+
+    assert read(content("kilowatt"))["peak_W"] == 2000
+    with pytest.raises(InputError, match=f"line {change_at + 2}: the unit in 'unit' changes from kW to W"):
+        read(content("W"))

@@ -1,10 +1,11 @@
 """The base of all settings, and the value types that they share."""
 
 import contextlib
+import re
 from collections.abc import Callable, Mapping
 from fractions import Fraction
 from pathlib import Path
-from typing import Annotated, Any, Union
+from typing import Annotated, Any, Union, get_args
 
 from pydantic import (
     AfterValidator,
@@ -21,14 +22,20 @@ from pydantic import (
 )
 
 from .errors import InputError, suggest
+from .remarks import warn
 
 ZERO_CELSIUS_K = 273.15
+_COLDEST_K = 150  # a lower figure is in °C, or is a difference
+_TEMPERATURE_KEYS = ("temperature_K", "ambient_K", "junction_K")
+_DIFFERENCE_KEYS = r"_per_K|band|amplitude|std|noise|margin|jump|spread|rise|diff|delta|error|tolerance|hysteresis"
 
 
 class Settings(BaseModel):
     """Typed settings. Unknown keys are refused, and a temperature may be given as a `_C` key.
 
-    A field's docstring is its entry in the scenario reference.
+    A field `x_K` may be given as `x_C`. 273.15 is added if its name ends in `temperature_K`, or if its default is a
+    temperature. Any other is a difference, and stays as it is. A field's docstring is its entry in the scenario
+    reference.
     """
 
     model_config = ConfigDict(
@@ -45,19 +52,44 @@ class Settings(BaseModel):
         known = {field.alias or name: field for name, field in cls.model_fields.items()}
         checked = {}
         for key, value in given.items():
-            in_kelvin = f"{str(key).removesuffix('_C')}_K"
-            if key not in known and str(key).endswith("_C") and in_kelvin in known:
+            if key not in known:
+                in_kelvin = f"{str(key).removesuffix('_C')}_K"
+                if not (str(key).endswith("_C") and in_kelvin in known):
+                    raise InputError(f"unknown key. {suggest(key, known)}", str(key))
                 if in_kelvin in given:
                     raise InputError(f"'{in_kelvin}' is given too. Keep one of the two.", key)
-                # A difference, such as a band, is the same on both scales.
-                absolute = in_kelvin.endswith(("temperature_K", "ambient_K", "junction_K"))
-                key, value = in_kelvin, _to_kelvin(value) if absolute else value
-            elif key not in known:
-                raise InputError(f"unknown key. {suggest(key, known)}", str(key))
-            if isinstance(value, bool) and known[key].annotation in (float, int, float | None, int | None):
-                raise InputError(f"{str(value).lower()} is not a number. Give a number.", key)
+                key, value = in_kelvin, _from_celsius(in_kelvin, known[in_kelvin].default, value)
+            if (truth := _truth_value_in(value)) is not None and _takes_only_numbers(known[key].annotation):
+                raise InputError(f"{str(truth).lower()} is not a number. Give a number.", key)
             checked[key] = value
         return checked
+
+
+def _truth_value_in(value: Any) -> bool | None:
+    """pydantic would take true for 1 and false for 0."""
+    items = value if isinstance(value, list | tuple) else [value]
+    return next((item for item in items if isinstance(item, bool)), None)
+
+
+def _takes_only_numbers(annotation: Any) -> bool:
+    def within(each: Any) -> list[Any]:
+        return [each, *(inner for argument in get_args(each) for inner in within(argument))]
+
+    types = within(annotation)
+    return (float in types or int in types) and not (bool in types or Any in types)
+
+
+def _from_celsius(key: str, default: Any, value: Any) -> Any:
+    """The value for a `_K` key. A temperature is shifted, and a difference of two is the same on both scales."""
+    has_default = isinstance(default, int | float) and default > 0
+    if key.endswith(_TEMPERATURE_KEYS) or (has_default and default >= _COLDEST_K and not key.endswith("_per_K")):
+        return _to_kelvin(value)
+    if not (has_default or re.search(_DIFFERENCE_KEYS, key)):
+        warn(
+            f"`{key.removesuffix('_K')}_C` is taken for a difference of two temperatures, so 273.15 is not added. "
+            f"If it is a temperature, give `{key}` in kelvin, or end its name in `temperature_K`"
+        )
+    return value
 
 
 def _to_kelvin(value: Any) -> Any:
@@ -116,7 +148,7 @@ Ordered = AfterValidator(_check_order)
 
 
 def check_kelvin(value: float) -> float:
-    if value < 150:
+    if value < _COLDEST_K:
         raise InputError(
             f"{value:g} K is {value - ZERO_CELSIUS_K:g} °C. If you mean {value:g} °C, write "
             f"{value + ZERO_CELSIUS_K:g}, or end the key in _C instead of _K."

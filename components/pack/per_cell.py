@@ -43,8 +43,6 @@ def _form(value: Any) -> str:
             if name in keys:
                 return name
         raise InputError(f"unknown form '{keys[0] if keys else ''}'. {suggest(keys[0] if keys else '', _MAPPINGS)}")
-    if isinstance(value, bool):
-        raise InputError(f"{str(value).lower()} is not a number. Give a number, a list or a distribution.")
     return "list" if isinstance(value, list | tuple | np.ndarray) else "number"
 
 

@@ -13,6 +13,10 @@ REFERENCE_K = 298.15
 """The temperature at which a pack's R0 is stated, if it depends on temperature."""
 
 
+PER_CELL_FIELDS = 8
+"""So many of a `Pack`'s fields, from the first, have a value for each cell."""
+
+
 class Pack(NamedTuple):
     """The pack as it is believed to be. The first eight fields have one value a cell.
 
@@ -53,7 +57,7 @@ class Pack(NamedTuple):
 
     def select(self, cells: np.ndarray | slice) -> "Pack":
         """The pack of some of the cells, chosen by indices, a mask or a slice."""
-        return Pack._make([values[cells] for values in self[:8]] + list(self[8:]))
+        return Pack._make([values[cells] for values in self[:PER_CELL_FIELDS]] + list(self[PER_CELL_FIELDS:]))
 
     def ocv_V(self, soc: Array) -> Array:
         """u(q). The end values hold beyond 0 and 1."""
@@ -62,6 +66,11 @@ class Pack(NamedTuple):
     def cell_resistance_ohm(self, soc: Array) -> Array:
         """R(q) at 25 °C, without the converter's and the RC pairs'."""
         return self.resistance_ohm + np.interp(soc, CURVE_SOC, self.resistance_curve_ohm)
+
+
+def copy_of(pack: Pack) -> Pack:
+    """The same pack in new, writable and contiguous arrays of float64, as a kernel needs them."""
+    return Pack(*(np.array(values, float) for values in pack))
 
 
 class Limits(NamedTuple):

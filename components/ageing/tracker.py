@@ -95,8 +95,8 @@ class Ageing:
         cell, count, from_soc, to_soc, c_rate_per_h = found.T
         cell, depth = cell.astype(int), np.abs(to_soc - from_soc)
         ocv_V = self._cell_ocv_V(from_soc + (to_soc - from_soc) * (np.arange(32)[:, None] + 0.5) / 32)
-        cycles = Cycles(
-            depth, (from_soc + to_soc) / 2, c_rate_per_h, np.sqrt((ocv_V**2).mean(axis=0)), self.capacity[cell]
+        cycles = Cycles(  # the law gets a copy of `depth`, which it may change in place
+            depth.copy(), (from_soc + to_soc) / 2, c_rate_per_h, np.sqrt((ocv_V**2).mean(axis=0)), self.capacity[cell]
         )
         terms = self._factors(self._law.cycling, depth.shape, cycles) ** (1 / self._cycle_exponents) * count * depth
         return np.array([np.bincount(cell, each, len(self.capacity)) for each in terms], float)

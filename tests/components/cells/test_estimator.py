@@ -1,14 +1,16 @@
+import json
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import packloop
 from packloop.components.battery.simulator import PackSimulator
 from packloop.components.estimation.settings import EstimatorChoice, KalmanSettings
 from packloop.protocols import InputError, Settings
 from packloop.protocols.errors import ComponentError
 from packloop.protocols.validation import validate
-from support import ROOT, small
+from support import ROOT, SMALL, assert_same_results, built, slow, small
 
 LFP = {
     "ocv_V": {"soc": [0, 0.05, 0.15, 0.3, 0.7, 0.95, 1], "values": [2.6, 3.1, 3.22, 3.28, 3.30, 3.34, 3.55]},
@@ -107,3 +109,50 @@ def test_a_users_estimator_takes_its_settings_and_is_checked():
     for given, message in (("ukf", "Give ekf"), ({"class": name, "settings": {"eficiency": 1}}, "Did you mean")):
         with pytest.raises(InputError, match=message):
             validate(Chosen, {"estimator": given})
+
+
+CALIBRATED = """
+import numpy as np
+from packloop import Estimator
+from packloop.protocols import DataFile, Settings
+
+class Calibrated(Estimator):
+    class Settings(Settings):
+        gains: DataFile
+
+    def step(self, step_s, current_A, voltage_V, temperature_K, end_current_A=None):
+        current_A *= np.loadtxt(self.settings.gains)  # in place, which must not reach the plant
+        self.soc -= current_A * step_s / (3600 * self.capacity_Ah)
+
+    def save_state(self):
+        return {"soc": self.soc}
+
+    def load_state(self, state):
+        self.soc = state["soc"]
+"""
+
+
+@pytest.mark.parametrize("placement", ["fused", slow("processes")])
+def test_a_users_estimator_finds_its_file_beside_the_scenario_and_runs_and_resumes(placement):
+    Path("lab").mkdir()
+    Path("lab/mine.py").write_text(CALIBRATED)
+    Path("lab/gains.txt").write_text("1 1 0.5 2")
+    plant = {"estimator": {"class": "mine.py:Calibrated", "settings": {"gains": "gains.txt"}}}
+    scenario = SMALL | {"placement": placement, "plant": plant, "planner": {"method": "equal"}}
+    Path("lab/s.yaml").write_text(json.dumps(scenario | {"checkpoint_period_s": 1}))
+    whole, half = (packloop.run("lab/s.yaml", {"duration_s": end_s}, report=False) for end_s in (4, 2))
+    first, last = whole.cells[:4], whole.cells[-4:]
+    fall, estimated_fall = (first[name].to_numpy() - last[name].to_numpy() for name in ("soc", "soc_estimate"))
+    assert estimated_fall == pytest.approx(fall * [1, 1, 0.5, 2])
+    assert last.current_A.abs().to_numpy() == pytest.approx(2, rel=0.15)
+    Path("lab/gains.txt").unlink()  # the run has a copy of its own
+    assert_same_results(whole.folder, packloop.resume(half, {"duration_s": 4}, report=False).folder)
+
+
+@pytest.mark.parametrize("soc", ["70", "nan"])
+def test_an_estimate_that_is_no_soc_is_refused(soc):
+    Path("bad.py").write_text(
+        f"import packloop\nclass Bad(packloop.Estimator):\n    def step(self, *_): self.soc[2] = float('{soc}')"
+    )
+    with pytest.raises(ComponentError, match=rf"Bad\.soc is {soc} for cell 2"):
+        built("plant", {"plant.estimator": "bad.py:Bad"})

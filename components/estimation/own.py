@@ -1,0 +1,78 @@
+"""An estimator of the user's: its keys in a scenario, and the checks on what it returns."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from pydantic import Field, SerializationInfo, ValidationInfo, field_serializer, field_validator
+
+from ...protocols import Array, Pack, Settings
+from ...protocols.errors import ComponentError
+from ...protocols.hosting.loading import ClassName, load_class
+from ...protocols.system import copy_of
+from ...protocols.validation import validate
+from .estimator import Estimator
+
+_SOC_RANGE = (-1.0, 2.0)  # a count of charge may stray past 0 or 1, but not this far
+
+
+class OwnEstimator(Settings):
+    class_name: ClassName = Field(alias="class")
+    """A subclass of `packloop.Estimator`, as `file.py:Class` or `package.module:Class`."""
+    settings: Any = Field(default=None, validate_default=True)
+    """The keys of that class's `Settings`."""
+
+    @field_validator("class_name")
+    @classmethod
+    def _check_class(cls, name: str) -> str:
+        load_class(name, Estimator)
+        return name
+
+    @field_validator("settings")
+    @classmethod
+    def _read_settings(cls, given: Any, info: ValidationInfo) -> Settings | None:
+        if "class_name" not in info.data:  # it was refused, which is the error to report
+            return None
+        kind = load_class(info.data["class_name"], Estimator)
+        return validate(kind.Settings, given, (info.context or {}).get("folder"))
+
+    @field_serializer("settings")
+    def _write_settings(self, own: Settings, info: SerializationInfo) -> Any:
+        # With the context, a run's folder takes a copy of the files that they name.
+        return own.model_dump(mode=info.mode, by_alias=True, context=info.context)
+
+    def build(self, pack: Pack) -> Estimator:
+        return _Checked(load_class(self.class_name, Estimator)(self.settings, copy_of(pack)))
+
+
+class _Checked(Estimator):
+    """Stands between the plant and a user's estimator. Each gets copies, so neither can change the other's arrays."""
+
+    def __init__(self, own: Estimator) -> None:
+        super().__init__(own.settings, own.pack)
+        self._own = own
+        self._take_estimates()
+
+    def step(self, step_s: float, *readings: Array, **named: Array) -> None:  # pyright: ignore[reportIncompatibleMethodOverride]
+        self._own.step(step_s, *map(copy.copy, readings), **{name: copy.copy(each) for name, each in named.items()})
+        self._take_estimates()
+
+    def save_state(self) -> dict[str, Any]:
+        return self._own.save_state()
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        self._own.load_state(state)
+        self._take_estimates()
+
+    def _take_estimates(self) -> None:
+        kind = type(self._own).__name__
+        for name in ("soc", "soc_std", "capacity_Ah", "resistance_ohm"):
+            values = np.array(getattr(self._own, name), float)
+            if values.shape != (self.pack.cells,):
+                raise ComponentError(f"{kind}.{name} has the shape {values.shape}. Give one value for each cell.")
+            setattr(self, name, values)
+        if not (sound := (self.soc >= _SOC_RANGE[0]) & (self.soc <= _SOC_RANGE[1])).all():
+            cell = sound.argmin()
+            raise ComponentError(f"{kind}.soc is {self.soc[cell]:g} for cell {cell}. Give a fraction from 0 to 1.")
+        if not (self.capacity_Ah.min() > 0 and self.resistance_ohm.min() >= 0):
+            raise ComponentError(f"{kind} gave a capacity or a resistance that is not a positive number.")

@@ -51,3 +51,13 @@ def test_a_law_that_is_unknown_unsuited_or_broken_is_named():
     )
     with pytest.raises(RunError, match=r"Law\.calendar must return .* NaN"):
         fused(AT_REST | {"plant.ageing": "law.py:Law", "planner.method": "equal"})
+
+
+def test_what_a_run_leaves_in_a_laws_globals_is_gone_in_the_next():
+    Path("law.py").write_text(
+        "import packloop\nCALLS = []\nclass Law(packloop.AgeingLaw):\n"
+        "    def calendar(self, *_):\n        CALLS.append(1)\n        return 1e-5 * len(CALLS), 0"
+    )
+    changes = AT_REST | {"duration_s": 2 * DAY_S, "plant.ageing": "law.py:Law", "planner.method": "equal"}
+    expected = 1 - 1e-5 * np.sqrt((1 + 2**2) * DAY_S)
+    assert [fused(changes).summary["soh"]["mean"] for _ in range(2)] == pytest.approx([expected] * 2)

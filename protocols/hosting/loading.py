@@ -55,14 +55,14 @@ def load_class(name: str, base: type[T]) -> type[T]:
     return found
 
 
+def forget_own_files() -> None:
+    """Have every user's file run afresh when it is next loaded, so that what a run left in its globals is gone."""
+    for name in [name for name in list(sys.modules) if name.startswith(OWN_PREFIX)]:
+        forget_neighbours(Path(str(sys.modules.pop(name).__file__)).parent)
+
+
 def forget_class(name: str) -> None:
-    """Have this class's file run afresh when it is next loaded, so that what a run left in its globals is gone."""
-    source = name.rpartition(":")[0]
-    if source.endswith(".py"):
-        for key in [key for key in list(sys.modules) if key.startswith(OWN_PREFIX)]:
-            if sys.modules[key].__file__ == source:
-                del sys.modules[key]
-        forget_neighbours(Path(source).parent)
+    forget_own_files()
 
 
 def _import_file(path: Path) -> ModuleType:

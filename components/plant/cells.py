@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any, Protocol
 
 from ...protocols import Array, Context, Pack
-from ..pack.per_cell import draw
+from ..pack.per_cell import PerCell, draw
 from .settings import PlantSettings
 
 if TYPE_CHECKING:
@@ -36,22 +36,27 @@ class Cells(Protocol):
     def load_state(self, saved: dict[str, Any], /) -> None: ...
 
 
+def _drawn(value: PerCell, key: str, context: Context) -> Array:
+    return draw(value, key, context.pack.cells, context.random(key))
+
+
+def error_factors(settings: PlantSettings, context: Context) -> dict[str, Array]:
+    """Each cell's factor for each key of `parameter_error`."""
+    return {key: _drawn(value, f"parameter_error.{key}", context) for key, value in settings.parameter_error}
+
+
 def true_pack(settings: PlantSettings, context: Context) -> tuple[Pack, Array | None]:
-    """The pack as it really is, and the resistances of its RC pairs."""
-
-    def drawn(key: str, value: Any) -> Array:
-        return draw(value, key, context.pack.cells, context.random(key))
-
-    pack, factors = (context.pack, {key: drawn(f"parameter_error.{key}", v) for key, v in settings.parameter_error})
+    """The pack as it really is, and each cell's resistance in `plant.rc_pair` if that is given."""
+    pack, factors = context.pack, error_factors(settings, context)
     pack = pack._replace(
         capacity_Ah=pack.capacity_Ah * factors["capacity"],
         resistance_ohm=pack.resistance_ohm * factors["resistance"],
         converter_resistance_ohm=pack.converter_resistance_ohm * factors["converter_resistance"],
         heat_capacity_J_per_K=pack.heat_capacity_J_per_K * factors["heat_capacity"],
         thermal_resistance_K_per_W=pack.thermal_resistance_K_per_W * factors["thermal_resistance"],
-        ambient_K=pack.ambient_K if settings.ambient_K is None else drawn("ambient_K", settings.ambient_K),
+        ambient_K=pack.ambient_K if settings.ambient_K is None else _drawn(settings.ambient_K, "ambient_K", context),
     )
-    return pack, settings.rc_pair and drawn("rc_pair.resistance_ohm", settings.rc_pair.resistance_ohm)
+    return pack, settings.rc_pair and _drawn(settings.rc_pair.resistance_ohm, "rc_pair.resistance_ohm", context)
 
 
 def true_cells(settings: PlantSettings, context: Context, pack: Pack | None = None) -> "PackSimulator":

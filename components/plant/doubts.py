@@ -1,8 +1,11 @@
 """What is valid in the plant's section, but is unlikely to be meant."""
 
+import numpy as np
+
 from ...protocols import Context
 from ...protocols.units import quantity
 from ..ageing.settings import ageing_warnings
+from .cells import error_factors
 from .settings import PlantSettings
 
 
@@ -14,6 +17,12 @@ def plant_warnings(settings: PlantSettings, context: Context) -> list[str]:
             f"the event on cell {late[0].cell} at {quantity(late[0].time_s, 's', 6)} has no effect, as it comes at or "
             f"after the run's end{more}. Move it, or raise `duration_s`"
         )
+    for key, factors in error_factors(settings, context).items():
+        if not 0.2 < (typical := float(np.median(factors))) <= 10:
+            found.append(
+                f"`plant.parameter_error.{key}` makes the true value {typical:.3g} times the believed one. It is a "
+                "factor, so write 0.9 for 10 % less"
+            )
     converter = settings.converter
     if converter.standby_W > 0.05 * (rated_W := converter.rated_power_W(context)):
         found.append(

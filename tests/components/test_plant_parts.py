@@ -7,6 +7,7 @@ import packloop
 from packloop.components.battery.simulator import Flow
 from packloop.components.pack.rating import stored_Wh
 from packloop.components.plant import Plant
+from packloop.orchestration.scenario.warnings import warnings_of
 from packloop.protocols import Command, Inputs, Load
 from support import built, fused, small
 
@@ -112,3 +113,9 @@ def test_other_cells_share_the_bus_the_events_and_the_measures(step_s):
     assert run.summary["delivered_Wh"] == pytest.approx(8 / 3, rel=2e-3) and run.summary["shortfall"] is None
     assert run.pack.loss_W.iloc[-1] == pytest.approx(2 * 0.0313 * run.cells.current_A.iloc[-1] ** 2)
     assert run.cells.current_A.iloc[-2] == 0
+
+
+@pytest.mark.parametrize(("factors", "count"), [(0.1, 1), (85, 1), ([1, 1, 1, 0.1], 0)])
+def test_an_error_or_a_percentage_in_place_of_a_factor_is_warned_of(factors, count):
+    warnings = warnings_of(small({"plant.parameter_error.capacity": factors}))
+    assert sum("It is a factor" in warning for warning in warnings) == count

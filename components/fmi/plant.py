@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...protocols import Array, Command, Context, InputError, Inputs, Measurement, Outputs, Pack, Telemetry
-from ..battery.bus import START_PERIODS, step_bus
+from ..battery.bus import step_bus
 from ..battery.meter import Meter
 from ..plant import Cells, Plant, PlantSettings, true_cells
 from .component import SIGNALS, Fmu, fmu_warnings, ports
@@ -24,9 +24,9 @@ class FmuPlant(Fmu):
     }
 
     def __init__(self, settings: FmuSettings, context: Context) -> None:
-        from ..battery.sharing import Sharer  # here, so that checking a scenario does not load the compiler
+        from ..plant.loops import SteadyStart  # here, so that checking a scenario does not load the compiler
 
-        self._sharer = Sharer(context.pack, context.limits)
+        self._start = SteadyStart(context, context.pack)
         self._bus_V = context.bus.voltage_V  # of packloop's bus, which stands in if the FMU has none
         self._meter = Meter(context)  # only for the bus voltage's extremes between recorded rows
         self._end: tuple[Any, Any] = None, None  # the last step's values and their fields, which begin the next
@@ -45,7 +45,7 @@ class FmuPlant(Fmu):
     def step(self, time_ns: int, inputs: Inputs) -> Outputs:
         fmu, context, command, load = self._fmu, self.context, inputs["command"], inputs["load"]
         if command.starting:
-            command = self._steady_start(load.power_W)
+            command = self._steady_start(time_ns, load.power_W)
             inputs = Inputs(inputs | {"command": command})
         before = self._advance(time_ns, inputs)
         start = self._end[1] if self._end[0] is before else fmu.fields(before)
@@ -80,6 +80,8 @@ class FmuPlant(Fmu):
             flows = now.delivered_W, load.power_W, command.shortfall_W, context.period_s
             self._bus_V, now.unmet_W = step_bus(context.bus, bus_V, *flows)
             seen.bus_V = self._bus_V
+        if load.optional_charge and now.unmet_W < 0:  # what the pack declines of an offer was never a demand
+            now.demand_W, now.unmet_W = now.demand_W - now.unmet_W, 0.0
         if not self._sends_end:
             seen = dataclasses.replace(self._measurement(start, command.current_A), bus_V=bus_V)
         outputs = {"measurement": seen, "telemetry": now, SIGNALS: fmu.signals(before)}
@@ -101,15 +103,11 @@ class FmuPlant(Fmu):
     def _idle(self) -> Measurement:
         return self._measurement(self._fmu.fields(self._fmu.values), np.zeros(self.context.pack.cells))
 
-    def _steady_start(self, demand_W: float) -> Command:
-        """Until the first command arrives the cells share the load equally, as in the built-in plant."""
-        cells = self.context.pack.cells
-        if self._fmu.started:
-            self._sharer.observe(self._idle(), 0.0)
-        taper_s = START_PERIODS * max(self.context.period_s, self.context.periods_s.get("controller", 0.0))
-        shares = np.full(cells, 1 / cells)
-        current_A, shortfall_W, cause = self._sharer.share(self.context.limits, shares, demand_W, taper_s)
-        return Command(current_A, shortfall_W=shortfall_W, limited_by=cause)
+    def _steady_start(self, time_ns: int, demand_W: float) -> Command:
+        from ..battery.sharing import at_rest
+
+        seen = self._idle() if self._fmu.started else at_rest(self.context.pack, self._bus_V)
+        return self._start.command(time_ns, self._clock.next_ns(time_ns), seen, demand_W)
 
 
 class FmuCellsPlant(Plant):

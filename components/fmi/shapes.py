@@ -10,6 +10,7 @@ from ...protocols import Array, Context
 from ...protocols.encoding import wire_fields
 from ...protocols.messages import BUILT_IN_MESSAGES
 from ...protocols.signals import Signals
+from ...protocols.system import PER_CELL_FIELDS
 from .settings import FieldShape, MessageShape
 from .units import unit_of_field
 
@@ -40,9 +41,8 @@ def type_of(shape: MessageShape) -> type:
 def constants(context: Context) -> dict[str, dict[str, Any]]:
     """What an FMU can be told before the start, as if on two more ports."""
     pack, bus = context.pack, context.bus
-    per_cell = {key: values for key, values in pack._asdict().items() if np.shape(values) == (pack.cells,)}
     return {
-        "pack": {"cells": pack.cells} | {key: values for key, values in per_cell.items() if unit_of_field(key)},
+        "pack": {"cells": pack.cells} | dict(zip(pack._fields, pack[:PER_CELL_FIELDS], strict=False)),
         "bus": {"voltage_V": bus.voltage_V, "capacitance_F": bus.capacitance_F},
     }
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...protocols import Array, Command, Context, Limits, Measurement
+from ...protocols import Array, Command, Context, Limits, Measurement, Pack
 from ...protocols.clock import NS_PER_S
 from ...protocols.errors import ComponentError
 from ...protocols.system import CURVE_SOC
@@ -37,11 +37,14 @@ def conversion_loss(settings: ConverterSettings, context: Context) -> Callable[[
 class SteadyStart:
     """Until the first command arrives the cells share the load equally, so that a run starts with no dip."""
 
-    def __init__(self, context: Context, cells: Cells) -> None:
-        self._sharer = Sharer(cells.pack, context.limits, pair_factors=cells.pair_factors)
+    def __init__(self, context: Context, pack: Pack, pair_factors: Array | float = 1.0) -> None:
+        self._context, self._sharer = context, Sharer(pack, context.limits, pair_factors=pair_factors)
         self._taper_s = START_PERIODS * max(context.period_s, context.periods_s.get("controller", 0.0))
 
-    def command(self, limits: Limits, true: Measurement, power_W: float) -> Command:
+    def command(self, start_ns: int, end_ns: int, true: Measurement, power_W: float) -> Command:
+        """The command that serves `power_W` between two times, within the hard limits."""
+        daily = self._context.daily_limits
+        limits = daily.during(start_ns, end_ns) if daily else self._context.limits
         self._sharer.observe(true, 0.0)
         shares = true.in_service / len(true.soc)
         current_A, shortfall_W, cause = self._sharer.share(limits, shares, power_W, self._taper_s)

@@ -57,7 +57,7 @@ class Plant(Component):
         self.meter = Meter(context, ends_at_shortfall=settings.on_shortfall == "stop")
         self._condition, self._sensors = Condition(settings, context, cells), Sensors(settings, context)
         self._settled = SettledLoop(settings, context, cells) if context.bus.settled else None
-        self._start = None if self._settled else SteadyStart(context, cells)
+        self._start = None if self._settled else SteadyStart(context, cells.pack, cells.pair_factors)
         self._conversion_loss_W, self._standby_W = (
             conversion_loss(settings.converter, context),
             settings.converter.standby_W,
@@ -127,9 +127,8 @@ class Plant(Component):
         if condition.next_event_ns <= time_ns:
             self._suffer_until(time_ns)
         if command.starting and self._start:
-            daily = context.daily_limits
-            limits = daily.during(time_ns, self._reached_ns) if daily else context.limits
-            command = self._start.command(limits, self._true, load.power_W + self._standby_W * condition.serving)
+            power_W = load.power_W + self._standby_W * condition.serving
+            command = self._start.command(time_ns, self._reached_ns, self._true, power_W)
         squares = command.current_A.dot(command.current_A)  # the quickest way to find a NaN
         if len(command.current_A) != len(condition.in_service) or not math.isfinite(squares):
             raise ComponentError(

@@ -107,6 +107,14 @@ def test_a_pack_fmu_closes_the_loop_of_rig_20_as_the_built_in_plant_does(made, v
         assert theirs.summary[measure] == pytest.approx(ours.summary[measure], rel=1e-3)
 
 
+def test_a_pack_fmu_keeps_a_schedule_from_its_first_step_and_may_decline_a_sites_charge(made):
+    changes = STEADY | {"demand.site": {"charge_below_W": 50}, "planner.method": "equal", "duration_s": 2}
+    changes |= {"limits.schedule": [{"hours": [0, 1], "current_A": [-0.5, 5]}], "bus.voltage_V": 30}
+    summary = fused(changes | {"plant.fmu": made("pack", 2, 4), "plant.variables": PACK_VARIABLES}).summary
+    assert summary["extremes"]["current_A"] == pytest.approx([-0.5, -0.5])
+    assert (summary["shortfall"], summary["unmet_Wh"]) == (None, 0)
+
+
 def test_an_instance_for_each_cell_keeps_its_own_state_though_the_fmu_uses_globals(made):
     variables = {"i": {"field": "seen.current_A", "sign": -1}, "soc0": "pack.initial_soc"}
     keys = {"per_cell": True, "inputs": {"seen": "plant.measurement"}, "variables": variables, "period_s": 0.1}

@@ -30,7 +30,7 @@ class ControllerSettings(Settings):
 
 
 def plan_fault(plan: Plan, cells: int) -> str:
-    """Why a plan cannot be used, or nothing."""
+    """Why a plan cannot be used for so many cells, as a clause. It is empty for a sound plan."""
     for shares in (plan.discharge_shares, plan.charge_shares):
         if len(shares) != cells:
             return f"it has {len(shares)} shares for {cells} cells"
@@ -98,10 +98,10 @@ class Controller(Component):
         self._follow(inputs["plan"], inputs.age_s["plan"])
         if self._sharer is not None:
             return {"command": self._regulate(self._sharer, time_ns, inputs)}
-        shares = self._discharge_shares, self._charge_shares
-        return {
-            "command": Command(inputs["measurement"].current_A, 0.0, 0.0, "", False, *shares, self.settings.derate_s)
-        }
+        command = Command(inputs["measurement"].current_A)
+        command.discharge_shares, command.charge_shares = self._discharge_shares, self._charge_shares
+        command.derate_s = self.settings.derate_s
+        return {"command": command}
 
     def status(self) -> dict[str, Any]:
         return {"fallbacks": self._fallbacks}
@@ -148,6 +148,7 @@ class Controller(Component):
                 sharer.remember(most_A, 0.0, from_s)
 
     def _follow(self, plan: Plan, age_s: float) -> None:
+        """Take up the plan's shares, or share by capacity while the plan is stale or faulty."""
         if age_s > self._plan_timeout_s:
             fault = f"it is more than {self._plan_timeout_s:g} s old"
         elif plan is self._plan:

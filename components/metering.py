@@ -8,7 +8,7 @@ import numpy as np
 
 from ..protocols import Command, Component, Context, Inputs, Outputs, Settings, Telemetry
 from ..protocols.clock import NS_PER_S, Clock
-from ..protocols.errors import MessageError
+from ..protocols.errors import wrong_sizes
 from .battery.meter import Meter
 
 
@@ -33,8 +33,7 @@ class Tap:
                 now = dataclasses.replace(now, soh=np.array(now.soh, float))
             self._meter.add(time_ns / NS_PER_S, step_s, now, getattr(inputs.get("command"), "limited_by", ""))
         except (TypeError, ValueError):
-            fault = f"each array of its telemetry must have {self._cells} values, one a cell"
-            raise MessageError(fault, culprit="plant") from None
+            raise wrong_sizes("telemetry", self._cells) from None
 
     def status(self) -> dict[str, Any]:
         return self._meter.status()

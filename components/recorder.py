@@ -9,7 +9,7 @@ import numpy as np
 
 from ..protocols import Array, Command, Component, Context, Forecast, Inputs, Outputs, Plan, Settings, Telemetry
 from ..protocols.clock import NS_PER_S, Clock
-from ..protocols.errors import ComponentError, MessageError
+from ..protocols.errors import ComponentError, wrong_sizes
 from ..protocols.settings import Period
 from ..protocols.signals import Signals
 
@@ -55,6 +55,8 @@ class RecorderSettings(Settings):
 
 
 class Recorder(Component):
+    """Writes a row of the pack at each of its steps, each new plan, and the cells at `cells_period_s`."""
+
     Settings = RecorderSettings
     inputs = {"telemetry": Telemetry, "command": Command, "forecast": Forecast, "plan": Plan}
     takes_signals = True
@@ -151,12 +153,9 @@ class Recorder(Component):
 
     def _check_sizes(self, now: Telemetry) -> None:
         arrays = now.soc, now.temperature_K, now.current_A, now.voltage_V, now.power_W, now.reference_W, now.in_service
-        cells = self.context.pack.cells
-        if set(map(len, arrays)) != {cells} or not {len(now.soh), len(now.soc_estimate), len(now.soc_std)} <= {
-            0,
-            cells,
-        }:
-            raise MessageError(f"each array of its telemetry must have {cells} values, one a cell", culprit="plant")
+        cells, optional_sizes = self.context.pack.cells, {len(now.soh), len(now.soc_estimate), len(now.soc_std)}
+        if set(map(len, arrays)) != {cells} or not optional_sizes <= {0, cells}:
+            raise wrong_sizes("telemetry", cells)
 
 
 def _signals(port: str, fields: dict[str, Any]) -> Iterable[tuple[str, Any]]:
@@ -172,7 +171,8 @@ def _pack_row(time_s: float, now: Telemetry, forecast: Forecast, command: Comman
     # On a settled bus the controller sends shares, and the loop has made its correction within the step.
     row += now.unmet_W, now.delivered_W - forecast_W if len(command.discharge_shares) else command.correction_W
     soc, temperature_K = now.soc, now.temperature_K
-    if not now.in_service[now.in_service.argmin()] > 0 and (serving := now.in_service > 0).any():
+    all_serve = now.in_service[now.in_service.argmin()] > 0  # quicker than `all`
+    if not all_serve and (serving := now.in_service > 0).any():
         soc, temperature_K = soc[serving], temperature_K[serving]
     row += _statistics(soc) + _statistics(temperature_K)
     if not math.isnan(now.site_W):

@@ -32,6 +32,11 @@ class MessageError(ComponentError):
         self.culprit = culprit
 
 
+def wrong_sizes(message: str, cells: int) -> MessageError:
+    """The error for a plant whose `message`, such as its telemetry, has arrays that do not fit the pack."""
+    return MessageError(f"each array of its {message} must have {cells} values, one a cell", culprit="plant")
+
+
 def suggest(word: object, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest choice, or lists them all when none is near."""
     by_lower = {choice.lower(): choice for choice in choices}

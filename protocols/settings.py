@@ -1,8 +1,9 @@
 """The base of all settings, and the value types that they share."""
 
 import contextlib
+import itertools
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any, Union, get_args
@@ -145,6 +146,18 @@ def _check_order(pair: tuple[float, float]) -> tuple[float, float]:
 
 
 Ordered = AfterValidator(_check_order)
+
+
+def check_rising(values: Sequence[float], what: str, key: str) -> None:
+    """Refuse the list at `key` unless it rises throughout. `what` names its values, as in "times"."""
+    if any(later <= earlier for earlier, later in itertools.pairwise(values)):
+        raise InputError(f"the {what} do not rise throughout. Sort them, and drop repeats.", key)
+
+
+def check_one_each(values: Sequence[Any], others: Sequence[Any], what: str, key: str) -> None:
+    """Refuse the list at `key` unless it has a value for each of the `others`, which `what` names."""
+    if len(values) != len(others):
+        raise InputError(f"there are {len(values)} for {len(others)} {what}. Give one for each.", key)
 
 
 def check_kelvin(value: float) -> float:

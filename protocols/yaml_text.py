@@ -90,10 +90,8 @@ def _build(events: Any) -> tuple[Any, dict[str, int]]:
             continue
         if isinstance(event, yaml.CollectionEndEvent):
             done = stack.pop()
-            anchor, item = (
-                done.anchor,
-                (done.merged | done.value if done.merged else done.value, done.size, done.depth),
-            )
+            whole = done.merged | done.value if done.merged else done.value
+            anchor, item = done.anchor, (whole, done.size, done.depth)
         elif isinstance(event, yaml.AliasEvent):
             if event.anchor not in anchors:
                 raise InputError(f"line {line}: *{event.anchor} is not defined above. Quote it if it is text.")

@@ -11,7 +11,8 @@ from ...protocols.clock import Clock
 EMPTY_WITHIN_SOC = 0.002  # derating brings a cell ever nearer its limit, so "empty" needs a tolerance
 WORN_OUT_SOH = 0.8
 _BLOCK_ROWS, _BLOCK_VALUES = 256, 2**16
-_SOC, _KELVIN, _AMPERES, _VOLTS, _IN_SERVICE, _ESTIMATE = range(6)
+_SOC, _KELVIN, _AMPERES, _VOLTS, _IN_SERVICE, _ESTIMATE = range(6)  # the rows of an instant in a block
+_STATE = ("_this_row_V", "_last_row_V", "_row_end_ns", "_estimated", "_soh", "_sums", "_ranges", "_firsts", "_last")
 
 
 class Meter:
@@ -98,6 +99,7 @@ class Meter:
         slot[...] = estimate if len(estimate) else math.nan
 
     def _count(self) -> None:
+        """Take the instants that have been noted into the sums, the ranges and the first times."""
         if not self._noted:
             return
         time_s, step_s, demand_W, delivered_W, loss_W, unmet_W, bus_V, site_W = np.array(self._noted, float).T
@@ -160,6 +162,7 @@ class Meter:
         return sums[:, :-1]
 
     def _widen(self, name: str, lows: Array, highs: Array | None = None) -> None:
+        """Extend a range to hold these values, leaving out NaN."""
         low, high = self._ranges.get(name, (math.inf, -math.inf))
         highs = lows if highs is None else highs
         self._ranges[name] = [float(np.fmin.reduce(lows, initial=low)), float(np.fmax.reduce(highs, initial=high))]
@@ -216,9 +219,6 @@ class Meter:
         if self._ranges["site_W"][1] > -math.inf:
             found |= {"peak_site_W": self._ranges["site_W"][1], "peak_grid_W": self._ranges["grid_W"][1]}
         return found
-
-
-_STATE = ("_this_row_V", "_last_row_V", "_row_end_ns", "_estimated", "_soh", "_sums", "_ranges", "_firsts", "_last")
 
 
 def _survey(values: Array, serving: np.ndarray, low: Array, high: Array) -> tuple[Array, Array, Array]:

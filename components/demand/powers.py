@@ -21,6 +21,7 @@ class Read(NamedTuple):
 
 
 def read(profile: ProfileSettings, random: np.random.Generator) -> Read:
+    """The power over time that these settings describe. `random` draws a daily profile's factors."""
     if not isinstance(profile, FileProfile):
         return Read(profile.series(random) if isinstance(profile, Daily) else profile.series())
     from .profile_file import read_profile  # loads pyarrow
@@ -91,12 +92,9 @@ class Powers:
 
 
 def default_period_s(settings: DemandSettings, plant_s: float) -> float:
-    """The plant's period. One second saves steps where the plant's divides it and the load holds nothing finer."""
-    if (
-        plant_s >= 1
-        or abs(1 / plant_s - round(1 / plant_s)) > 1e-9
-        or (settings.noise_W and settings.noise_period_s < 20)
-    ):
+    """The demand's period by default: 1 s where that loses no detail of the load, and otherwise the plant's."""
+    divides_a_second = plant_s < 1 and abs(1 / plant_s - round(1 / plant_s)) <= 1e-9
+    if not divides_a_second or (settings.noise_W and settings.noise_period_s < 20):
         return plant_s
     for key, profile in _given_profiles(settings).items():
         with keyed(key):

@@ -132,7 +132,8 @@ def _discharge_positive(table: Table, options: FileProfile, column: int, unit: S
         flow = values if flow is None else flow
         directions = signs.directions_by_voltage(flow, voltage[1], table.label(voltage[0]))
         if directions and not _is_a_cells(voltage[1]):  # it may be the grid's, or a solar panel's
-            doubt = f", though {directions.witness} rises with it" * bool(np.nansum(directions.of_rows * values) < 0)
+            if np.nansum(directions.of_rows * values) < 0:
+                doubt = f", though {directions.witness} rises with it"
             directions = None
     if (options.scale or 0) < 0 and options.sign is None:
         directions = None  # the user has turned the sign already

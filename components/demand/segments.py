@@ -119,7 +119,7 @@ def _settle(table: Table, options: FileProfile, row: int, fault: str) -> None:
 
 def _settle_gaps(table: Table, options: FileProfile, rows: np.ndarray, lengths_s: Array, among: str = "") -> None:
     if len(rows):
-        others = f", the first of {len(rows):,} gaps of {lengths_s.sum():g} s in all" * (len(rows) > 1)
+        others = f", the first of {len(rows):,} gaps of {lengths_s.sum():g} s in all" if len(rows) > 1 else ""
         _settle(table, options, rows[0], f"there is a gap of {lengths_s[0]:g} s{among}{others}")
 
 

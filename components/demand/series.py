@@ -93,10 +93,8 @@ class Noise:
             # Each block has its own stream, so the noise does not depend on who asked for what, or when.
             streams = (np.random.default_rng([self._seed, block]) for block in range(blocks[0], blocks[1] + 2))
             draws_W = np.concatenate([stream.uniform(-1, 1, self._BLOCK) for stream in streams]) * self._amplitude_W
-            self._blocks, self._series = (
-                blocks,
-                Series(np.arange(len(draws_W), dtype=np.float64) * self._period_s, draws_W[:-1], draws_W[1:]),
-            )
+            times_s = np.arange(len(draws_W), dtype=np.float64) * self._period_s
+            self._blocks, self._series = blocks, Series(times_s, draws_W[:-1], draws_W[1:])
         return self._series.mean_power_W(edges_s - blocks[0] * block_s)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ...protocols import InputError, Settings
-from ...protocols.settings import NonNegative, Ordered, Period, Positive, by_kind
+from ...protocols.settings import NonNegative, Ordered, Period, Positive, by_kind, check_one_each, check_rising
 from ..tables.options import Column
 from .file_options import FileProfile
 from .series import Series
@@ -34,13 +34,6 @@ class Square(Settings):
         return Series(np.array([0, 1, 2.0]) * self.half_period_s, powers_W, powers_W, repeat=True)
 
 
-def _check_times(times: list[float], powers_W: list[float], key: str) -> None:
-    if len(powers_W) != len(times):
-        raise InputError(f"there are {len(powers_W)} for {len(times)} times. Give one for each.", "powers_W")
-    if (np.diff(times) <= 0).any():
-        raise InputError("the times do not rise throughout. Sort them, and drop repeats.", key)
-
-
 class Steps(Settings):
     kind: Literal["steps"] = "steps"
     times_s: list[NonNegative] = Field(min_length=1)
@@ -50,7 +43,8 @@ class Steps(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        _check_times(self.times_s, self.powers_W, "times_s")
+        check_one_each(self.powers_W, self.times_s, "times", "powers_W")
+        check_rising(self.times_s, "times", "times_s")
         return self
 
     def series(self) -> Series:
@@ -75,7 +69,8 @@ class Daily(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        _check_times(self.hours, self.powers_W, "hours")
+        check_one_each(self.powers_W, self.hours, "times", "powers_W")
+        check_rising(self.hours, "times", "hours")
         return self
 
     def series(self, random: np.random.Generator) -> Series:

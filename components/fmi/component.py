@@ -132,10 +132,10 @@ class Fmu(Component):
         return before
 
     def _messages(self, before: Array, time_ns: int | None) -> dict[str, Any]:
-        """Those of the step that began at this instant with these values, or with no instant the first ones."""
+        """The messages of the step that began at `time_ns` with the values `before`. None gives the first outputs."""
         at_end = self._sends_end and time_ns is not None
         ports, messages = self._fmu.fields(self._fmu.values if at_end else before), {}
-        time_s = (time_ns or 0) / NS_PER_S + self.context.period_s * at_end
+        time_s = (time_ns or 0) / NS_PER_S + (self.context.period_s if at_end else 0.0)
         for port, kind in self._kinds.items():
             fields, name = ports.setdefault(port, {}), kind.__name__
             if name == "Measurement":

@@ -12,7 +12,8 @@ from ...protocols import Array, Context, Forecast
 from ...protocols.errors import ComponentError
 from ...protocols.signals import Signals
 from . import crash
-from .instances import Block, Instances
+from .block import Block
+from .instances import Instances
 from .mapping import Mapping, Wire, signal_size
 from .settings import FmuSettings
 
@@ -37,7 +38,9 @@ def _picker(wire: Wire, place: slice) -> Callable[[Array], Any]:
 
     def pick(values: Array) -> Any:
         one: Any = wire.reduce(values[place]) if wire.reduce else values[place.start]
-        return one if is_float else round(one) if size == 0 else np.full(size or 1, one)
+        if size != 0:  # an array, in which every cell gets this value
+            return np.full(size or 1, one)
+        return one if is_float else round(one)
 
     return pick
 

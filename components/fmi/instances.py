@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import fmpy
-import numpy as np
 from fmpy import fmi2, fmi3
 from fmpy.fmi1 import FMICallException, printLogMessage
 from fmpy.logging import addLoggerProxy
@@ -23,7 +22,6 @@ from .model import Model, Variable
 
 _OK, _WARNING, _DISCARD, _ERROR, _FATAL = range(5)
 _STATUS = ("OK", "Warning", "Discard", "Error", "Fatal", "Pending")
-_FMI2_DTYPES = {"Real": np.float64, "Integer": np.int32, "Boolean": np.int32}
 _MOST_WARNINGS = 100
 _FAULT_CATEGORIES = ("warning", "discard", "error", "fatal")
 
@@ -199,7 +197,8 @@ class Instances:
     def _warn(self, text: str) -> None:
         if text not in self._warned and len(self._warned) < _MOST_WARNINGS:
             self._warned.add(text)
-            self._log.warning("%s%s", text, " (it gives no more warnings)" * (len(self._warned) == _MOST_WARNINGS))
+            last = " (it gives no more warnings)" if len(self._warned) == _MOST_WARNINGS else ""
+            self._log.warning("%s%s", text, last)
 
     def _has_terminated(self, number: int) -> bool:
         with contextlib.suppress(Exception):
@@ -223,36 +222,3 @@ class Instances:
         except FMICallException as error:
             self._worst = max(self._worst, error.status)
             raise self.failure(f"failed at {self.time_s:g} s: {str(error).rstrip('.')}") from None
-
-
-class Block:
-    """Variables that are set or read together. `values` has each one's instances side by side, as floats."""
-
-    def __init__(self, instances: Instances, variables: Sequence[Variable], verb: str) -> None:
-        self._make, count, version = instances.make, instances.count, instances.model.version
-        starts = np.cumsum([0, *(variable.width for variable in variables)])
-        self._rows = np.zeros((starts[-1], count))
-        self.values = self._rows.reshape(-1)
-        self._groups = []
-        for kind in dict.fromkeys(variable.type for variable in variables):
-            members = [index for index, variable in enumerate(variables) if variable.type == kind]
-            rows = np.concatenate([np.arange(starts[index], starts[index + 1]) for index in members])
-            dtype = _FMI2_DTYPES[kind] if version == 2 else np.dtype(kind.lower().replace("boolean", "bool"))
-            buffer = np.zeros((count, len(rows)), dtype)
-            references = (ctypes.c_uint32 * len(members))(*(variables[index].reference for index in members))
-            head, tail = (references, ctypes.c_size_t(len(members))), (ctypes.c_size_t(len(rows)),) * (version == 3)
-            pointers = [ctypes.c_void_p(row.ctypes.data) for row in buffer]
-            calls = instances.calls(verb + kind, lambda j: (*head, pointers[j], *tail))  # noqa: B023 (called at once)
-            place = slice(None) if len(rows) == starts[-1] else rows
-            self._groups.append((kind, place, buffer.T, calls))
-
-    def write(self) -> None:
-        for kind, place, buffer, calls in self._groups:
-            values = self._rows[place]
-            buffer[:] = values if buffer.dtype.kind == "f" else values != 0 if kind == "Boolean" else values.round()
-            self._make(calls)
-
-    def read(self) -> None:
-        for _, place, buffer, calls in self._groups:
-            self._make(calls)
-            self._rows[place] = buffer

@@ -89,6 +89,7 @@ class Mapping:
                 "More are added under `inputs` and `outputs`."
             )
         port = named[1]
+        # A port that is both read and written goes by the variable: an input reads it, and an output fills it.
         inward = port not in self._writes or (port in self._reads and first.tunable)
         field, index, shape = _field((self._reads if inward else self._writes)[port], named[2], inward)
         if not all(variable.is_number for variable in variables):
@@ -104,7 +105,7 @@ class Mapping:
         if not inward:
             self._take((port, field), binding.field, f"variables.{name}")
             self.outputs.append(wire)
-        elif port in self._constants and self._reads[port].name == port:
+        elif port in self._constants and self._reads[port].name == port:  # unless a real input has that name
             value = np.asarray(self._constants[port][field], float)[... if index is None else index]
             value = wire.reduce(value) if wire.reduce else value
             self._set(variables, (value - offset) / scale, f"variables.{name}")
@@ -127,8 +128,9 @@ def signals_of(model: Model, settings: FmuSettings) -> list[Variable]:
     if settings.signals is not None:
         with keyed("signals"):
             chosen = list(dict.fromkeys(variable for name in settings.signals for variable in model.find(name)))
-            for variable in (each for each in chosen if not each.is_number):
-                raise InputError(f"{variable.name} is of type {variable.type}, and only numbers are recorded.")
+            for variable in chosen:
+                if not variable.is_number:
+                    raise InputError(f"{variable.name} is of type {variable.type}, and only numbers are recorded.")
         return chosen
     mapped = set()
     for name in settings.variables if settings.is_role else ():
@@ -173,7 +175,7 @@ def _check_sizes(wire: Wire, inward: bool, instances: int) -> None:
     if sent not in (1, received):
         cure = "Match `pack.cells` to the FMU."
         if received == 1:
-            cure = "Add `reduce: mean` (or sum, min or max)" + ", or `per_cell: true`." * inward + "." * (not inward)
+            cure = "Add `reduce: mean` (or sum, min or max)" + (", or `per_cell: true`." if inward else ".")
         raise InputError(f"the FMU has {wire.size} for the {max(theirs, 1)} values of {wire.field}. {cure}")
 
 

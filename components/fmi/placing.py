@@ -36,9 +36,9 @@ def _as_plant(section: Any, placed: FmuSettings) -> tuple[type[Component], FmuSe
     working = {"period_s", *(_AROUND_THE_CELLS if only_cells else ())}
     if only_cells and all(event.kind == "bypass" for event in section.events):
         working.add("events")
-    for key in (key for key, value in keys.items() if key not in working and value != getattr(defaults, key)):
+    if idle := [key for key, value in keys.items() if key not in working and value != getattr(defaults, key)]:
         what = "the cells, and of the events only a bypass reaches it" if only_cells else "the whole plant"
-        raise InputError(f"this has no effect, since the FMU is {what}. Model it in the FMU, or drop it.", key)
+        raise InputError(f"this has no effect, since the FMU is {what}. Model it in the FMU, or drop it.", idle[0])
     if not only_cells:
         return FmuPlant, placed
     return FmuCellsPlant, FmuCellsPlant.Settings.model_construct(**dict(placed), **keys)

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from ...protocols import Array, InputError, Settings
 from ...protocols.errors import keyed
-from ...protocols.settings import Kelvin, Soc, tagged
+from ...protocols.settings import Kelvin, Soc, check_one_each, check_rising, tagged
 from ...protocols.system import CURVE_SOC, REFERENCE_K
 from ..tables.options import CurveFile
 
@@ -23,11 +23,6 @@ class Polynomial(Settings):
     """[a, b] adds a·exp(b·q)."""
 
 
-def _check_rising(soc: list[float]) -> None:
-    if (np.diff(soc) <= 0).any():
-        raise InputError("the SoCs do not rise throughout. Sort them, and drop repeats.", "soc")
-
-
 class Points(Settings):
     soc: list[Soc] = Field(min_length=2)
     """Rising SoCs. The curve is straight between them, and flat beyond."""
@@ -36,9 +31,8 @@ class Points(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if len(self.values) != len(self.soc):
-            raise InputError(f"there are {len(self.values)} for {len(self.soc)} SoCs. Give one for each.", "values")
-        _check_rising(self.soc)
+        check_one_each(self.values, self.soc, "SoCs", "values")
+        check_rising(self.soc, "SoCs", "soc")
         return self
 
 
@@ -57,13 +51,12 @@ class Grid(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if (np.diff(self.temperature_K) <= 0).any():
-            raise InputError("the temperatures do not rise throughout. Sort them, and drop repeats.", "temperature_K")
+        check_rising(self.temperature_K, "temperatures", "temperature_K")
         length = self.soc and len(self.soc)
         if [len(row) if isinstance(row, list) else None for row in self.values] != [length] * len(self.temperature_K):
             each = f"a list of {length} values, one for each SoC," if length else "one number"
             raise InputError(f"give {each} for each of the {len(self.temperature_K)} temperatures.", "values")
-        _check_rising(self.soc or [])
+        check_rising(self.soc or [], "SoCs", "soc")
         return self
 
 

@@ -17,6 +17,11 @@ class Rating(NamedTuple):
     charge_W: float
 
 
+def rated_current_A(limits: Limits) -> float:
+    """The size of the strongest current that the limits allow, in either direction."""
+    return max(limits.current_A[1], -limits.current_A[0])
+
+
 def stored_Wh(pack: Pack, soc: Array | float) -> float:
     """The energy in the cells at these SoCs: the integral of the OCV over their charge."""
     curve_V = pack.ocv_curve_V
@@ -25,6 +30,7 @@ def stored_Wh(pack: Pack, soc: Array | float) -> float:
 
 
 def rating_of(pack: Pack, limits: Limits) -> Rating:
+    """The energy and the power that this pack has within these limits."""
     half = np.full(pack.cells, 0.5)
     ocv_V, cell_ohm = pack.ocv_V(half), np.maximum(pack.cell_resistance_ohm(half), 1e-12)
     path_ohm = cell_ohm + pack.converter_resistance_ohm

@@ -15,6 +15,7 @@ from ..battery.bus import LONG_STEP_S
 from .cells import CellChoice, CellLimits, CellType, cell_type, shared_fields, split_resistance
 from .curves import sample_curve
 from .per_cell import PerCell, draw
+from .rating import rated_current_A
 
 MAX_CELLS = 1_000_000
 # The paper's converter has 10 mΩ, for a cell that gives up to 5 A and 4.15 V. The default loses the same share.
@@ -67,6 +68,7 @@ class PackSettings(Settings):
         return self.model_copy(update={key: v for key, v in defaults.items() if getattr(self, key) is None})
 
     def build(self, seed: int) -> Pack:
+        """The pack's arrays, with each value scaled from one cell to its module. `seed` decides what is drawn."""
         filled, cell = self.filled(), cell_type(self.cell)
         series, parallel = self.series, self.parallel
         module_factors = {
@@ -91,7 +93,7 @@ class PackSettings(Settings):
 
 def _converter_ohm(cell: CellType, limits: CellLimits | None) -> float:
     """For one cell. It suits the cell type's current, unless the scenario's limits are those of a larger cell."""
-    own_A, given_A = (max(map(abs, (each and each.current_A) or (0,))) for each in (cell.limits, limits))
+    own_A, given_A = (max(map(abs, each.current_A)) if each and each.current_A else 0 for each in (cell.limits, limits))
     rated_A = given_A if given_A > 4 * own_A else own_A or _CONVERTER_A
     full_V = sample_curve(cell.ocv_V, "cell.ocv_V").max()
     return float(f"{_CONVERTER_OHM * (full_V / _CONVERTER_V) * (_CONVERTER_A / rated_A):.3g}")
@@ -147,14 +149,13 @@ class LimitSettings(CellLimits):
         starts_ns = sorted({0} | {to_ns(3600 * hour) % DAY_NS for entry in self.schedule for hour in entry.hours})
         found = []
         for start_ns in starts_ns:
-            found.append(
-                functools.reduce(narrowest, [own for e, own in entries if e.covers(start_ns)], self.build(pack))
-            )
-            if crossed := [
-                key for key in CellLimits.model_fields if getattr(found[-1], key)[0] > getattr(found[-1], key)[1]
-            ]:
-                fault = f"no value of {crossed[0]} keeps all the entries that cover hour {start_ns / 3600e9:g}."
-                raise InputError(f"{fault} Change their hours or their limits.", "schedule")
+            in_force = [own for entry, own in entries if entry.covers(start_ns)]
+            found.append(limits := functools.reduce(narrowest, in_force, self.build(pack)))
+            for key in CellLimits.model_fields:
+                low, high = getattr(limits, key)
+                if low > high:
+                    fault = f"no value of {key} keeps all the entries that cover hour {start_ns / 3600e9:g}."
+                    raise InputError(f"{fault} Change their hours or their limits.", "schedule")
         return DailyLimits(tuple(starts_ns), tuple(found))
 
 
@@ -183,11 +184,15 @@ class BusSettings(Settings):
     for the default capacitor. It stays dynamic if you give gains, a rig, or a plant or a controller of your own."""
 
     def filled(self, pack: PackSettings, limits: Limits, period_s: float, plant_s: float = 0.0) -> "BusSettings":
-        """`period_s` is the fast loop's. `plant_s` is the plant's, or 0 if the loop is not known to settle."""
+        """With the defaults written out.
+
+        `period_s` is the fast loop's. `plant_s` is the plant's, or 0 if the loop is not known to settle.
+        """
         voltage_V = self.voltage_V or min(max(2.0 * pack.cells * pack.series, 12.0), 1500.0)
         full_W, too_long = full_power_W(pack.cells, limits), plant_s > LONG_STEP_S
         if self.capacitance_F:
-            too_long = drains(self.capacitance_F, voltage_V, full_W, plant_s * (_LONG_STEPS_HELD if too_long else 1))
+            held_s = _LONG_STEPS_HELD * plant_s if too_long else plant_s
+            too_long = drains(self.capacitance_F, voltage_V, full_W, held_s)
         model = self.model or ("settled" if too_long else "dynamic")
         period_s = min(period_s, LONG_STEP_S) if model == "settled" else period_s
         capacitance_F = self.capacitance_F or float(f"{100 * full_W * period_s / voltage_V**2:.3g}")
@@ -200,7 +205,7 @@ class BusSettings(Settings):
 
 def full_power_W(cells: int, limits: Limits) -> float:
     """A bound on the pack's power: every cell at its highest current and voltage."""
-    return cells * max(limits.current_A[1], -limits.current_A[0]) * limits.voltage_V[1]
+    return cells * rated_current_A(limits) * limits.voltage_V[1]
 
 
 def drains(capacitance_F: float, voltage_V: float, power_W: float, step_s: float) -> bool:

@@ -32,7 +32,7 @@ from .sensors import Sensors
 from .settings import PlantSettings
 
 _MEANS = ("demand_W", "delivered_W", "loss_W", "unmet_W", "current_A", "voltage_V", "power_W", "reference_W")
-_MOST_REPAID = 0.05  # of the load
+_MOST_REPAID = 0.05  # the share of the load by which a settled bus may make up for what it owes
 
 
 class Plant(Component):
@@ -58,10 +58,9 @@ class Plant(Component):
         self._condition, self._sensors = Condition(settings, context, cells), Sensors(settings, context)
         self._settled = SettledLoop(settings, context, cells) if context.bus.settled else None
         self._start = None if self._settled else SteadyStart(context, cells.pack, cells.pair_factors)
-        self._conversion_loss_W, self._standby_W = (
-            conversion_loss(settings.converter, context),
-            settings.converter.standby_W,
-        )
+        self._conversion_loss_W = conversion_loss(settings.converter, context)
+        self._standby_W = settings.converter.standby_W
+        # Whether the telemetry has each step's means. Otherwise it has the values of the step's first instant.
         self._by_means = context.bus.settled or not _is_short(context.period_s, cells.pack, context.limits)
         self._clock = Clock.every(context.period_s)
         self._end_ns = to_ns(context.duration_s) if math.isfinite(context.duration_s) else math.inf
@@ -70,7 +69,10 @@ class Plant(Component):
         self._measure(np.zeros(pack.cells), context.bus.voltage_V, 0.0)
 
     def make_cells(self, pack: Pack) -> Cells:
-        """Build the simulator of the cells. `pack` is the true one, with `parameter_error` and `ambient_K` applied."""
+        """Build and return the simulator of the cells, which `plant.Cells` describes.
+
+        `pack` is the true one, with `parameter_error` and `ambient_K` applied.
+        """
         return true_cells(self.settings, self.context, pack)
 
     @classmethod
@@ -149,6 +151,7 @@ class Plant(Component):
         loop.look_around(time_ns, self._reached_ns)
         parts: list[tuple[float, Telemetry]] = []
         while time_ns < self._reached_ns:
+            # A part ends no later than the next event, the run's end, or the next change of the limits.
             if condition.next_event_ns <= time_ns:
                 self._suffer_until(time_ns)
             is_over, limits, until_ns = time_ns >= self._end_ns, context.limits, self._reached_ns
@@ -156,6 +159,8 @@ class Plant(Component):
                 until_ns = int(min(until_ns, condition.next_event_ns, math.inf if is_over else self._end_ns))
             if daily := context.daily_limits:
                 limits, until_ns = daily.at(time_ns), min(until_ns, daily.next_change_ns(time_ns))
+
+            # The cells serve the load and the converters, and make up for what earlier parts missed.
             left_s, power_W = (until_ns - time_ns) / NS_PER_S, demand_W + self._standby_W * condition.serving
             owed_W, most_W = self._owed_J / left_s, _MOST_REPAID * abs(power_W)
             power_W += owed_W if -most_W <= owed_W <= most_W else math.copysign(most_W, owed_W)
@@ -170,7 +175,7 @@ class Plant(Component):
             missing_W = demand_W - now.delivered_W
             if not math.isfinite(missing_W):
                 raise ComponentError("the command's shares are not all finite. Mend their sender.")
-            if shortfall_W * missing_W > 0 and demand_W * missing_W > 0:
+            if shortfall_W * missing_W > 0 and demand_W * missing_W > 0:  # a limit held back some of the load
                 now.unmet_W = missing_W
             else:
                 self._owed_J += missing_W * hold_s
@@ -195,7 +200,7 @@ class Plant(Component):
         else:
             delivered_W, loss_W, voltage_V, power_W = flow.delivered_W, flow.loss_W, flow.voltage_V, flow.power_W
         more_W = self._conversion_loss_W(voltage_V, current_A) if self._conversion_loss_W else 0.0
-        if standby_W := self._standby_W * condition.serving:
+        if standby_W := self._standby_W * condition.serving:  # in a shortfall, the converters get what there is
             spare_W = delivered_W - more_W - min(load.power_W, 0.0)
             more_W += min(standby_W, max(spare_W, 0.0)) if shortfall_W > 0 else standby_W
         bus_V, (soc_estimate, soc_std) = before.bus_V, self._sensors.estimate
@@ -222,7 +227,7 @@ class Plant(Component):
 
     def _count(self, time_ns: int, step_s: float, now: Telemetry, load: Load, limited_by: str, bus_V: float) -> None:
         """Enter what the cells have just carried in the books, and measure them."""
-        if load.optional_charge and now.unmet_W < 0:
+        if load.optional_charge and now.unmet_W < 0:  # what the pack declines of an offer was never a demand
             now.demand_W, now.unmet_W = now.demand_W - now.unmet_W, 0.0
         left_s = (self._end_ns - time_ns) / NS_PER_S
         counted_s = step_s if step_s <= left_s else max(left_s, 0.0)

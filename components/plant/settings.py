@@ -6,10 +6,11 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from ...protocols import Context, InputError, Settings
-from ...protocols.settings import Delay, NonNegative, Period, Positive
+from ...protocols.settings import Delay, NonNegative, Period, Positive, check_one_each, check_rising
 from ..ageing.settings import AgeingChoice
 from ..estimation.settings import EstimatorChoice
 from ..pack.per_cell import PerCell
+from ..pack.rating import rated_current_A
 from ..pack.thermal import ThermalSettings
 
 
@@ -67,10 +68,8 @@ class Efficiency(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if len(self.values) != len(self.load):
-            raise InputError(f"there are {len(self.values)} for {len(self.load)} loads. Give one for each.", "values")
-        if sorted(set(self.load)) != self.load:
-            raise InputError("the loads do not rise throughout. Sort them, and drop repeats.", "load")
+        check_one_each(self.values, self.load, "loads", "values")
+        check_rising(self.load, "loads", "load")
         for value in self.values:
             if 1 < value <= 100:
                 raise InputError(f"{value:g} is not a fraction. For {value:g} %, write {value / 100:g}.", "values")
@@ -94,8 +93,7 @@ class ConverterSettings(Settings):
     """What each converter in service draws from the bus, at rest too. It stops once the cells have nothing left."""
 
     def rated_power_W(self, context: Context) -> float:
-        low_A, high_A = context.limits.current_A
-        return self.rated_W or max(high_A, -low_A) * float(context.pack.ocv_V(np.array([0.5]))[0])
+        return self.rated_W or rated_current_A(context.limits) * float(context.pack.ocv_V(np.array([0.5]))[0])
 
 
 class PlantSettings(Settings):

@@ -133,11 +133,12 @@ def _read_temperature(table: Table, options: CyclerFile, time_s: Array, option: 
                 f"{table.label(column)} was not used: at about {typical:g} {unit.text} it measured nothing"
             )
             continue
-        table.notes.append(
-            f"{what} temperature from {table.label(column)}, in {unit.text}"
-            + f", with {counted((~known).sum(), 'missing value')} bridged" * (not known.all())
-            + f" (set `{option}` for another)" * (given is None and len(found) > 1)
-        )
+        note = f"{what} temperature from {table.label(column)}, in {unit.text}"
+        if not known.all():
+            note += f", with {counted((~known).sum(), 'missing value')} bridged"
+        if given is None and len(found) > 1:
+            note += f" (set `{option}` for another)"
+        table.notes.append(note)
         return bridged(time_s, np.where(known, values_K, np.nan))
     return None
 

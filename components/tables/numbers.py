@@ -31,7 +31,8 @@ def numbers(table: Table, column: int, missing_allowed: bool = False) -> Array:
     values = values if factors is None else values * factors
     if missing_allowed and (lowest := np.fmin.reduce(values)) in _MARKS_OF_MISSING:
         marked = values == lowest
-        values[marked & ~(values[~marked] < lowest / 10).any()] = np.nan  # unless other values come near it
+        if not (values[~marked] < lowest / 10).any():  # it is a true value if others come near it
+            values[marked] = np.nan
     if (bad := np.isinf(values) if missing_allowed else ~np.isfinite(values)).any():
         raise table.error(
             int(bad.argmax()),
@@ -39,6 +40,12 @@ def numbers(table: Table, column: int, missing_allowed: bool = False) -> Array:
             "Fill them in, or delete those rows.",
         )
     return values
+
+
+def is_blank(table: Table, column: int) -> np.ndarray:
+    """For each row, whether its cell is empty or is a word for a missing value."""
+    cells = pc.fill_null(pc.cast(table.columns[column], pa.string()), "")
+    return np.array(pc.is_in(pc.utf8_lower(cells), pa.array(MISSING)).to_numpy())
 
 
 def bridged(times_s: Array, values: Array) -> Array:
@@ -69,8 +76,8 @@ def _from_text(table: Table, column: int, original: Any) -> Any:
         with contextlib.suppress(pa.ArrowInvalid):
             return pc.cast(cells, pa.float64())
     cells = pc.replace_substring_regex(cells, "^[−–]", "-")
-    cells = pc.replace_substring_regex(cells, r"(\d)['’ \x{a0}\x{202f}](\d{3})", r"\1\2")
-    cells = pc.replace_substring_regex(cells, r"(\d)['’ \x{a0}\x{202f}](\d{3})", r"\1\2")  # matches overlap
+    for _ in range(2):  # in 1 234 567 the two matches overlap
+        cells = pc.replace_substring_regex(cells, r"(\d)['’ \x{a0}\x{202f}](\d{3})", r"\1\2")
     grouping = _OTHER_MARK[mark]
     ungrouped = pc.replace_substring(cells, grouping, "")
     cells = pc.if_else(pc.match_substring_regex(cells, _grouped(grouping)), ungrouped, cells)

@@ -101,6 +101,5 @@ def _choice(table: Table, columns: list[int], labels: list[object]) -> str:
 
 
 def _listed(choices: list[str]) -> str:
-    return ", ".join(choices[:_MOST_LISTED]) + (
-        f" and {len(choices) - _MOST_LISTED} more" * (len(choices) > _MOST_LISTED)
-    )
+    more = f" and {len(choices) - _MOST_LISTED} more" if len(choices) > _MOST_LISTED else ""
+    return ", ".join(choices[:_MOST_LISTED]) + more

@@ -88,10 +88,8 @@ def discharge_positive(table: Table, values: Array, given: Sign | None, directio
     sign = given or shown
     if sign is None:
         return None
-    why = (
-        f"as {witness} shows"
-        if sign == shown
-        else "as `sign` says" + f", though {witness} shows the opposite" * bool(shown)
-    )
+    why = f"as {witness} shows" if sign == shown else "as `sign` says"
+    if shown and shown != sign:
+        why += f", though {witness} shows the opposite"
     table.notes.append(f"sign: a {sign.partition('_')[0]} is positive in the file, {why}")
     return 0.0 - values if sign == "charge_positive" else values

@@ -204,7 +204,8 @@ def _find_data(
         if lines <= count or (layout and layout.fits and len(layout.rows) > count / 3):
             break
     if layout is None:
-        where = " under `header_line`" if header is not None else f" in its first {count:,} lines" * (lines > count)
+        where = f" in its first {count:,} lines" if lines > count else ""
+        where = where if header is None else " under `header_line`"
         raise InputError(f"{path.name} has no row of numbers{where}. Check that it is a table.")
     _refuse_past(path, len(layout.names), MAX_COLUMNS, "columns")
     return separator, layout

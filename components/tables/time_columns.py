@@ -47,6 +47,10 @@ def columns_of(source: Source) -> list[int]:
     return list(dict.fromkeys(field.column for field in source.values()))
 
 
+def label_of(table: Table, source: Source) -> str:
+    return " and ".join(table.label(column) for column in columns_of(source))
+
+
 def timelike(table: Table) -> list[int]:
     """The columns of numbers whose name or unit says that they are a time, or a part of a date."""
     numeric = table.of_kind("number")

@@ -18,10 +18,11 @@ class ControllerSettings(Settings):
     period_s: Period = 0.1
     """The time between the controller's steps."""
     kp_W_per_V: NonNegative | None = None
-    """The proportional gain on the bus voltage. By default it is 2ωCV, where C and V are the bus's, and ω is 0.15 over
-    the fast loop's period, or half that on a rig. A settled bus needs no gains."""
+    """The proportional gain on the bus voltage. By default it is 2ωCV, where C is the bus's capacitance and V its
+    voltage. ω is 0.15 divided by the plant's or the controller's period, whichever is longer, and is half that on a
+    rig. A settled bus needs no gains."""
     ki_W_per_Vs: NonNegative | None = None
-    """The integral gain on the bus voltage. By default it is ω²CV."""
+    """The integral gain on the bus voltage. By default it is ω²CV, with the same ω, C and V."""
     derate_s: Positive = 2.0
     """A cell's current is cut back once it would take the cell to a limit within this time."""
     plan_timeout_s: Positive | None = None

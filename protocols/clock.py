@@ -18,7 +18,7 @@ def _exact_ns(time_s: float) -> Fraction:
 
 
 def to_ns(time_s: float) -> int:
-    """Rounded down, so that a delay of one period never reaches past the next step."""
+    """Seconds as whole nanoseconds. It rounds down, so that a delay of one period never reaches past the next step."""
     return int(_exact_ns(time_s))
 
 

@@ -77,7 +77,10 @@ class Component:
     """Set this in `step` to end the run after that instant, with the status `stopped`."""
 
     def __init__(self, settings: Any, context: Context) -> None:
-        """Do slow set-up here, such as compiling: the clock starts when every component is built."""
+        """`settings` is an instance of the class's `Settings`, and `context` describes the run.
+
+        Do slow set-up here, such as compiling: the clock starts when every component is built.
+        """
         self.settings = settings
         self.context = context
 
@@ -87,19 +90,25 @@ class Component:
 
     @classmethod
     def warnings(cls, settings: Any, context: Context) -> list[str]:
-        """A sentence for each setting that is valid but implausible. `check` prints them, and the run repeats them."""
+        """Return a sentence for each setting that is valid but implausible.
+
+        `packloop check` prints them, and the run repeats them.
+        """
         return []
 
     def first_outputs(self) -> Outputs:
-        """What a delayed link carries until the first step's output arrives."""
+        """Return the message, by port, that each delayed link carries until the first step's output arrives."""
         return {}
 
     def step(self, time_ns: int, inputs: Inputs) -> Outputs:
-        """Return a message for every output port. In real time, steps that were missed are skipped."""
+        """Take the step at `time_ns`, in nanoseconds from the run's start, with the message on each input port.
+
+        Return a message for every output port, by its name. In real time, steps that were missed are skipped.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define step(self, time_ns, inputs)")
 
     def status(self) -> Mapping[str, Any]:
-        """Plain values for the live view and `summary.json`. Called between steps, and after `close`."""
+        """Return plain values for the live view and `summary.json`. Called between steps, and after `close`."""
         return {}
 
     def save_state(self) -> dict[str, Any]:

@@ -39,14 +39,14 @@ class Forecast:
     power_W: Array
 
     def power_at_W(self, time_s: float) -> float:
-        """The value at one instant. The first and last values hold beyond the ends."""
+        """The expected power at one time. The first and last values hold beyond the ends."""
         # An instant on an edge must not round into the interval before it. Times are cut to whole
         # nanoseconds, and after some weeks a float's own last digits are coarser than that.
         index = int(self.edges_s.searchsorted(time_s + 5e-10 + 1e-15 * time_s)) - 1
         return float(self.power_W[min(max(index, 0), len(self.power_W) - 1)])
 
     def mean_power_W(self, edges_s: Array) -> Array:
-        """The means between other edges, with the energy kept."""
+        """The mean expected power between each two of these rising times, so one value fewer than there are times."""
         own_s, energy_J = self.edges_s.copy(), np.zeros(len(self.edges_s))
         own_s[0], own_s[-1] = min(own_s.item(0), edges_s.item(0)), max(own_s.item(-1), edges_s.item(-1))
         (self.power_W * (own_s[1:] - own_s[:-1])).cumsum(out=energy_J[1:])

@@ -15,7 +15,7 @@ _METHODS = ("save_state", "load_state")
 
 
 def pack_state(value: Any) -> bytes:
-    """Raises `TypeError` for a value that would not come back as it was."""
+    """A state as bytes. Raises `TypeError` for a value that `unpack_state` would not give back as it was."""
     return cast(bytes, msgpack.packb(value, default=_marked, strict_types=True, unicode_errors="surrogatepass"))
 
 

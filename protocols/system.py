@@ -60,11 +60,11 @@ class Pack(NamedTuple):
         return Pack._make([values[cells] for values in self[:PER_CELL_FIELDS]] + list(self[PER_CELL_FIELDS:]))
 
     def ocv_V(self, soc: Array) -> Array:
-        """u(q). The end values hold beyond 0 and 1."""
+        """The open-circuit voltage at each of these SoCs. The end values hold beyond 0 and 1."""
         return np.interp(soc, CURVE_SOC, self.ocv_curve_V)
 
     def cell_resistance_ohm(self, soc: Array) -> Array:
-        """R(q) at 25 °C, without the converter's and the RC pairs'."""
+        """Each cell's series resistance at its SoC and 25 °C. It leaves out the converter and the RC pairs."""
         return self.resistance_ohm + np.interp(soc, CURVE_SOC, self.resistance_curve_ohm)
 
 

@@ -12,7 +12,7 @@ Model = TypeVar("Model", bound=BaseModel)
 
 
 def validate(model: type[Model], given: Any, folder: Path | None = None) -> Model:
-    """`folder` is where relative paths start."""
+    """The settings that `given` describes. Relative paths start at `folder`. Raises `InputError` at the first fault."""
     try:
         return model.model_validate(given, context={"folder": folder or Path()})
     except ValidationError as error:

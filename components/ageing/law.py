@@ -41,11 +41,14 @@ class AgeingLaw:
     """The law is for cells whose OCV at half charge is in this range. Any other cell gets a warning."""
 
     def calendar(self, soc: Array, temperature_K: Array, ocv_V: Array) -> Wear:
-        """Return k. The arguments have a row for each step and a column for each cell. `ocv_V` is one cell's."""
+        """Return the calendar factor k for the capacity and for the resistance, each a number or an array.
+
+        The arguments have a row for each step and a column for each cell. `ocv_V` is that of one cell of a module.
+        """
         return Wear(0.0, 0.0)
 
     def cycling(self, cycles: Cycles) -> Wear:
-        """Return c for each of these cycles."""
+        """Return the cycle factor c for the capacity and for the resistance, each a number or one value a cycle."""
         return Wear(0.0, 0.0)
 
 

@@ -87,6 +87,7 @@ class Demand(Component):
         self._noted, self._ends_s = state["noted"], state["ends_s"]
 
     def mean_load_W(self, time_s: float, step_s: float) -> float:
+        """The true load's mean over the `step_s` that begin at `time_s`."""
         return float(self._powers.load.mean_power_W(np.array([time_s, time_s + step_s]))[0])
 
     def _tell(self, time_s: float) -> None:

@@ -26,19 +26,20 @@ class FileProfile(TimeOptions):
     """Which direction is positive in the file. By default a column of step types or of a cell's voltage settles it,
     and otherwise a discharge is positive."""
     scale: float | None = None
-    """A factor on the power."""
+    """A factor by which the file's power is multiplied."""
     peak_W: Positive | None = None
-    """Scales the power so that its largest value, of either sign, is this. Use it instead of `scale`."""
+    """Scale the power so that its largest value, of either sign, is this. Use it instead of `scale`."""
     interpolation: Literal["linear", "hold"] = "linear"
     """Whether a power or a current runs straight from one row to the next, or holds until the next."""
     window_s: Annotated[tuple[NonNegative, Positive], Ordered] | None = None
-    """Uses only the part [from, to], counted from the first row."""
+    """Use only the part of the file between two times, given as [from, to] and counted from its first row."""
     repeat: bool = False
-    """Starts the profile again at its end. Otherwise the demand is 0 from there."""
+    """Start the profile again when it ends. Otherwise the demand is 0 from there."""
     stamps: Literal["start", "end"] | None = None
     """Whether an energy's time marks the start or the end of its interval. Only unevenly spaced rows need it."""
     gaps: Literal["refuse", "bridge", "zero"] = "refuse"
-    """What to do about missing values, and about missing rows in an evenly spaced file."""
+    """What to do about missing values, and about missing rows in an evenly spaced file. `refuse` stops with an error,
+    `bridge` fills them in from the rows on either side, and `zero` takes the demand to be 0 there."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -15,7 +15,7 @@ from .series import Series
 class Constant(Settings):
     kind: Literal["constant"] = "constant"
     power_W: float
-    """Positive in discharge."""
+    """The power, which is positive when the pack discharges."""
 
     def series(self) -> Series:
         power_W = np.array([self.power_W])
@@ -25,9 +25,9 @@ class Constant(Settings):
 class Square(Settings):
     kind: Literal["square"] = "square"
     power_W: float
-    """The power of the first half. The second has the opposite sign."""
+    """The power in the first half of each period. The second half has the opposite sign."""
     half_period_s: Period
-    """The time between reversals."""
+    """The time from one change of sign to the next."""
 
     def series(self) -> Series:
         powers_W = np.array([self.power_W, -self.power_W])
@@ -37,9 +37,9 @@ class Square(Settings):
 class Steps(Settings):
     kind: Literal["steps"] = "steps"
     times_s: list[NonNegative] = Field(min_length=1)
-    """When each step starts, rising. Before the first, the power is 0."""
+    """The time at which each step starts, in rising order. Before the first step, the power is 0."""
     powers_W: list[float]
-    """The power of each. The last holds to the end."""
+    """The power of each step. The last one holds until the run ends."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -55,9 +55,10 @@ class Steps(Settings):
 class Daily(Settings):
     kind: Literal["daily"] = "daily"
     hours: list[Annotated[float, Field(ge=0, lt=24)]] = Field(min_length=1)
-    """Times of day, rising. A run starts at midnight on Monday 1 January, and its years have 365 days."""
+    """The hours of the day at which the power is given, in rising order. A run starts at midnight on Monday
+    1 January, and its years have 365 days."""
     powers_W: list[float]
-    """The power at each of those times. After the last comes the first again."""
+    """The power at each of those hours. The last one lasts through midnight, until the next day's first."""
     interpolation: Literal["hold", "linear"] = "hold"
     """Whether each power holds until the next time, or changes evenly into the next power."""
     weekday_factors: Annotated[list[float], Field(min_length=7, max_length=7)] | None = None
@@ -91,13 +92,13 @@ class Daily(Settings):
 
 
 class Nominal(Settings):
-    """The profile, without `noise_W`."""
+    """The forecast is the profile itself, without the noise of `noise_W`."""
 
     kind: Literal["nominal"] = "nominal"
 
 
 class Perfect(Settings):
-    """The true load, noise included."""
+    """The forecast is the true load, with its noise."""
 
     kind: Literal["perfect"] = "perfect"
 
@@ -105,11 +106,11 @@ class Perfect(Settings):
 class Noisy(Settings):
     kind: Literal["noisy"] = "noisy"
     error_W: NonNegative
-    """The true load, with an error of its own within ± this, drawn like the noise."""
+    """The forecast is the true load plus a random error of up to this size, which is drawn each `noise_period_s`."""
 
 
 class Persistence(Settings):
-    """The load of the period just ended, held."""
+    """The forecast is that the load of the period that has just ended will go on."""
 
     kind: Literal["persistence"] = "persistence"
 
@@ -117,7 +118,7 @@ class Persistence(Settings):
 class SecondColumn(Settings):
     kind: Literal["column"] = "column"
     column: Column
-    """Another column of the profile's file, read and scaled like the first."""
+    """The column of the profile's file that holds the forecast. It is read and scaled as the demand's column is."""
 
 
 if TYPE_CHECKING:
@@ -139,9 +140,10 @@ class Site(Settings):
     """While the site's load is below this, the pack may charge with the difference. With 0, it stores only
     spare solar power."""
     most_charge_W: Positive | None = None
-    """The most that it charges with. By default only the cells' limits hold it back."""
+    """The highest power with which the pack charges. By default only the cells' limits hold it back."""
     schedule: ProfileSettings | None = None
-    """Instead of the two thresholds: the pack's own power, positive in discharge. It is usually of kind `daily`."""
+    """A profile of the pack's own power, positive in discharge, to follow instead of the two thresholds. It is usually
+    of kind `daily`."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -168,13 +170,14 @@ class DemandSettings(Settings):
     site: Site | None = None
     """Puts the pack behind a site's meter. The grid then gives whatever the pack does not."""
     noise_W: NonNegative = 0.0
-    """Random noise is added to the load, within ± this."""
+    """The load gets random noise of up to this size, in either direction."""
     noise_period_s: float = Field(default=60.0, ge=1e-3)
-    """The time between draws of the noise, which is straight in between."""
+    """The time between two draws of the noise. The noise changes evenly from one draw to the next."""
     forecast: ForecastSettings = Field(default_factory=Nominal)
-    """What the planner and the controller expect: one of these kinds, or any profile."""
+    """The load that the planner and the controller expect. It may follow from the true load, or be a profile of its
+    own. By default it is `nominal`."""
     forecast_horizon_s: Positive = 3600.0
-    """How far the forecast reaches. Its last value holds from there."""
+    """How far ahead the forecast reaches. Beyond that, its last value is taken to hold."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -29,7 +29,7 @@ class Circuit(NamedTuple):
 
 
 def circuit_of(settings: PybammCell) -> Circuit:
-    """Raises `InputError`. It is worked out once for the same parameters."""
+    """The circuit that fits simulated pulses of this cell. It is worked out once. Raises `InputError`."""
     if settings.model == "DFN":  # at the pulses' rate, SPMe gives nearly the same and is far quicker
         settings = settings.model_copy(update={"model": "SPMe"})
     return _derive(settings.model_dump_json(), settings.file and settings.file.read_bytes())

@@ -12,9 +12,10 @@ class PybammCell(Settings):
     parameters: str | None = None
     """The name of one of PyBaMM's parameter sets, such as Chen2020."""
     file: DataFile | None = None
-    """A BPX file, in place of a named set."""
+    """A BPX file with the cell's parameters. Give either this or `parameters`."""
     model: Literal["SPM", "SPMe", "DFN"] = "SPMe"
-    """The single-particle model, the same with electrolyte, or the slower Doyle-Fuller-Newman model."""
+    """`SPM` is the single-particle model, `SPMe` adds the electrolyte to it, and `DFN` is the slower
+    Doyle-Fuller-Newman model."""
     values: dict[str, float] = Field(default_factory=dict)
     """Parameters to change or to add, under PyBaMM's names."""
 

@@ -32,7 +32,11 @@ class Fit(NamedTuple):
 def fit_recordings(
     fitted: list[Recording], unseen: list[Recording], pairs: int | None, capacity_Ah: float | None
 ) -> Fit:
-    """Raises `InputError`, with the name of the test at fault, if no sound cell comes out."""
+    """Fit a cell to the `fitted` tests, and try it on those and on the `unseen` ones.
+
+    The number of RC `pairs` and the capacity are found from the tests unless they are given. Raises `InputError`, with
+    the name of the test at fault, if no sound cell comes out.
+    """
     for recording in fitted:
         leave_out_short_charge(recording)
     placing = place(fitted, capacity_Ah)

@@ -51,7 +51,7 @@ class Bins(NamedTuple):
 
 
 def prepare(tests: list["CyclerTest"]) -> list[Recording]:
-    """Raises `InputError` for a test with too little in it, or with a gap whose charge cannot be known."""
+    """A recording for each test. Raises `InputError` for one with too little in it, or whose gaps hide charge."""
     for test in tests:
         if len(np.unique(test.time_s)) < FEWEST_ROWS:
             raise InputError(f"{test.name} has too few rows to fit. Give a test with {FEWEST_ROWS} or more times.")

@@ -36,7 +36,10 @@ class Wire(NamedTuple):
 
 
 class Mapping:
-    """Raises `InputError`, with keys from the component's section down."""
+    """Which of an FMU's variables are set before the start, read a message's field, fill one, or are recorded.
+
+    Raises `InputError`, with keys from the component's section down.
+    """
 
     def __init__(self, settings: FmuSettings, context: Context) -> None:
         self.model = model = model_of(settings)

@@ -10,15 +10,17 @@ from ...protocols.settings import DataFile, Period
 
 class Binding(Settings):
     field: str
-    """The message field, as PORT.FIELD, or PORT.FIELD[j] for cell j (from 0). Given alone, it is the whole entry."""
+    """The message field that the variable reads or fills, as PORT.FIELD, or as PORT.FIELD[j] for cell j (from 0).
+    `NAME: PORT.FIELD` is short for an entry with only this key."""
     unit: str | None = None
     """The variable's unit, such as degC, % or kW, if the FMU declares none."""
     sign: Literal[1, -1] = 1
-    """-1 if the FMU counts the other way. In packloop, power and current are positive in discharge."""
+    """Give -1 if the FMU counts the other way. In packloop, power and current are positive in discharge."""
     scale: float | None = None
-    """In place of a unit: the field is scale × variable + offset, in whichever direction the value goes."""
+    """A conversion for a variable whose unit packloop does not know. The field is `scale` × variable + `offset`,
+    whether the FMU reads it or fills it."""
     offset: float | None = None
-    """The offset in that formula."""
+    """The offset in the conversion that `scale` describes."""
     reduce: Literal["mean", "sum", "min", "max"] | None = None
     """How to make one number of many, where the sender has a value for each cell and the receiver takes one."""
 
@@ -44,7 +46,8 @@ class FmuKeys(Settings):
     substep_s: Period | None = None
     """Divide each period into equal steps of the FMU that are at most this long."""
     signals: list[str] | None = None
-    """The FMU's variables to record. By default its outputs, apart from those that fill a built-in role's messages."""
+    """The FMU's variables to record. By default they are its outputs, apart from those that fill the messages of
+    a built-in role."""
 
 
 class FieldShape(Settings):

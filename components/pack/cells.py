@@ -22,13 +22,14 @@ ActivationEnergy = Annotated[float, Field(ge=-2e5, le=2e5)]
 
 class CellLimits(Settings):
     soc: Annotated[tuple[Soc, Soc], Ordered] | None = None
-    """The lowest and highest SoC."""
+    """The lowest and highest SoC that a cell may reach. Unless the cell type gives it, it is [0.05, 0.95]."""
     current_A: Annotated[tuple[float, float], Ordered] | None = None
-    """The strongest charging current, which is negative, and the strongest discharging one."""
+    """One cell's strongest charging current, which is negative, and its strongest discharging one."""
     voltage_V: Annotated[tuple[NonNegative, NonNegative], Ordered] | None = None
-    """The lowest and highest terminal voltage."""
+    """The lowest and highest voltage that one cell may have at its terminals."""
     temperature_K: Annotated[tuple[Kelvin, Kelvin], Ordered] | None = None
-    """The lowest and highest temperature."""
+    """A cell is not charged below the first temperature, and its current is cut back so that it stays under the
+    second. Unless the cell type gives them, they are 0 and 45 °C."""
 
     @model_validator(mode="after")
     def _check_current(self) -> Self:
@@ -41,11 +42,11 @@ class RcPair(Settings):
     resistance_ohm: Surface
     """The pair's resistance, over SoC or over SoC and temperature."""
     activation_energy_J_per_mol: ActivationEnergy = 0.0
-    """Makes that resistance rise in the cold, by Arrhenius's law."""
+    """Above 0, this makes the pair's resistance rise in the cold, by Arrhenius's law."""
     time_constant_s: Surface | None = None
     """The pair's resistance times its capacitance. Give either this or `capacitance_F`."""
     capacitance_F: Surface | None = None
-    """The pair's capacitance."""
+    """The pair's capacitance. Give either this or `time_constant_s`."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -90,16 +91,16 @@ class CellType(Settings):
     ocv_V: Curve
     """The open-circuit voltage over SoC."""
     resistance_ohm: Surface
-    """The resistance that answers a current at once, over SoC or over SoC and temperature. Its lowest value at
-    25 °C is the default of `pack.resistance_ohm`, which shifts the whole curve."""
+    """The series resistance, whose voltage follows the current at once. It may vary with SoC, or with SoC and
+    temperature. Its lowest value at 25 °C is the default of `pack.resistance_ohm`, which shifts the whole curve."""
     activation_energy_J_per_mol: ActivationEnergy = 0.0
-    """Makes that resistance rise in the cold, by Arrhenius's law. 20,000 doubles it from 25 to 0 °C."""
+    """Above 0, this makes `resistance_ohm` rise in the cold, by Arrhenius's law. 20,000 doubles it from 25 to 0 °C."""
     reference_temperature_K: Kelvin = REFERENCE_K
     """The temperature at which a resistance with an activation energy has the value that is written."""
     rc_pairs: list[RcPair] = Field(default_factory=list)
-    """Resistances whose voltage builds up and fades over time."""
+    """A list of resistors, each with a capacitor across it, whose voltage builds up under load and fades at rest."""
     capacity_Ah: Positive
-    """The charge between SoC 0 and 1."""
+    """The cell's capacity, which is the charge between SoC 0 and 1."""
     heat_capacity_J_per_K: Positive
     """The cell's heat capacity."""
     thermal_resistance_K_per_W: Positive
@@ -168,6 +169,7 @@ def _bundled_cells() -> dict[str, CellType]:
 
 
 def cell_type(cell: str | CellType) -> CellType:
+    """The type that `pack.cell` stands for, which may be a bundled one's name."""
     if isinstance(cell, CellType):
         return cell
     bundled = _bundled_cells()

@@ -18,16 +18,16 @@ GAS_CONSTANT = 8.314462618  # J/(mol·K)
 
 class Polynomial(Settings):
     polynomial: list[float] = Field(min_length=1)
-    """The coefficients of 1, q, q² and so on, with the SoC q as a fraction."""
+    """The curve as a polynomial of the SoC q, which is a fraction: [a, b, c] is a + b·q + c·q²."""
     exponential: tuple[float, float] | None = None
-    """[a, b] adds a·exp(b·q)."""
+    """A term to add to the polynomial: [a, b] is a·exp(b·q)."""
 
 
 class Points(Settings):
     soc: list[Soc] = Field(min_length=2)
-    """Rising SoCs. The curve is straight between them, and flat beyond."""
+    """The SoCs of the curve's points, in rising order. The curve is straight between them, and flat beyond them."""
     values: list[float]
-    """The value at each."""
+    """The curve's value at each of those SoCs."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -38,9 +38,10 @@ class Points(Settings):
 
 class Grid(Settings):
     temperature_K: list[Kelvin] = Field(min_length=1)
-    """Rising temperatures. Between two of them, and beyond the ends, the value follows Arrhenius's law."""
+    """The temperatures at which values are given, in rising order. Between two of them, and beyond the ends, the value
+    follows Arrhenius's law."""
     soc: list[Soc] | None = Field(default=None, min_length=2)
-    """Rising SoCs, if the value depends on the SoC too."""
+    """The SoCs at which values are given, in rising order. Leave it out if only the temperature matters."""
     values: list[list[float]] | list[float]
     """For each temperature, a list with the value at each SoC, or one number if there is no `soc`."""
 
@@ -86,7 +87,7 @@ else:
 
 
 def sample_curve(curve: Curve, key: str) -> Array:
-    """The curve over `CURVE_SOC`."""
+    """The curve's values at `CURVE_SOC`. `key` gives a file's unit, and names the curve in an error."""
     if isinstance(curve, Polynomial):
         height, rate = curve.exponential or (0.0, 0.0)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -136,7 +137,7 @@ def arrhenius(activation_energy_J_per_mol: float, temperature_K: Any, reference_
 
 
 def sample_surface(surface: Surface, key: str, capacity_Ah: float) -> Sampled:
-    """The capacity tells whether a file's resistance with no unit can be in ohms."""
+    """As `sample_curve`, for each temperature. The capacity tells whether a file's bare numbers can be in ohms."""
     if isinstance(surface, CurveFile):
         from ..tables.cell_data import read_curves_by_temperature  # loads pyarrow
 

@@ -13,24 +13,24 @@ from ..tables.options import CellColumn
 
 class Uniform(Settings):
     uniform: Annotated[tuple[float, float], Ordered]
-    """Drawn evenly from [lowest, highest]."""
+    """Each cell's value is drawn at random from [lowest, highest]. The scenario's `seed` decides the draws."""
 
 
 class Spaced(Settings):
     spaced: tuple[float, float]
-    """Evenly spaced from the first cell's value to the last's."""
+    """The values run in even steps from the first cell to the last, given as [first, last]."""
 
 
 class Gaussian(Settings):
     mean: float
-    """The mean."""
+    """The distribution's mean."""
     std: NonNegative
-    """The standard deviation."""
+    """The distribution's standard deviation."""
 
 
 class Normal(Settings):
     normal: Gaussian
-    """Drawn from a normal distribution."""
+    """Each cell's value is drawn at random from a normal distribution."""
 
 
 _MAPPINGS = {"uniform": Uniform, "normal": Normal, "spaced": Spaced, "file": CellColumn}

@@ -27,7 +27,8 @@ class PackSettings(Settings):
     cells: int = Field(ge=1, le=MAX_CELLS)
     """The number of cells, or of modules. Each has a converter of its own."""
     cell: CellChoice = "samsung-25r"
-    """The bundled `samsung-25r`, a cell file such as `packloop fit` writes, or the same keys written here."""
+    """The type of cell. Name the bundled `samsung-25r` or a cell file such as `packloop fit` writes, or write a cell
+    file's keys here."""
     series: int = Field(default=1, ge=1, le=100_000)
     """Behind each converter stands a module of this many cells in series."""
     parallel: int = Field(default=1, ge=1, le=100_000)
@@ -42,14 +43,14 @@ class PackSettings(Settings):
     thermal_resistance_K_per_W: PerCell | None = None
     """The thermal resistance from each cell to the air. By default it is that of the cell type."""
     converter_resistance_ohm: PerCell | None = None
-    """R_C, which stands for a converter's loss: it loses R_C·i² at its module's current i. The default loses about
-    1.3 % at the rated current, and is 0.01 Ω for one `samsung-25r`."""
+    """The resistance R_C that stands for a converter's loss, which is R_C·i² at its module's current i. By default a
+    converter loses about 1.3 % at the rated current, which makes 0.01 Ω for one `samsung-25r`."""
     initial_soc: PerCell = 0.7
-    """The SoC at the start."""
+    """Each cell's state of charge (SoC) at the start, as a fraction from 0 to 1."""
     initial_temperature_K: PerCell | None = None
-    """The cells' temperature at the start. By default it is the air's."""
+    """Each cell's temperature at the start. By default it is `pack.ambient_K`, even if the plant has other air."""
     ambient_K: PerCell = 298.0
-    """The air's temperature."""
+    """The temperature of the air around each cell."""
     labels: list[str] | None = None
     """A name for each cell, for the report and the exports."""
 
@@ -110,9 +111,10 @@ class ScheduledLimits(CellLimits):
 
 class LimitSettings(CellLimits):
     soc_band: float = Field(default=0.005, gt=0, le=1)
-    """Δq: how far a cell's SoC may be from the pack's mean, as a fraction."""
+    """The pack counts as balanced while every cell's SoC is within this of the mean. It is a fraction, and is the
+    paper's Δq."""
     temperature_band_K: Positive = 1.0
-    """ΔT: how far a cell's temperature may be from the pack's mean."""
+    """The planner tries to keep every cell's temperature within this of the mean. It is the paper's ΔT."""
     schedule: list[ScheduledLimits] = Field(default_factory=list)
     """Narrower limits for some hours of each day, such as a reserve of charge for the evening."""
 
@@ -172,12 +174,14 @@ def _check_narrower(entry: ScheduledLimits, given: dict[str, tuple[float, float]
 
 class BusSettings(Settings):
     voltage_V: Positive | None = None
-    """The rated voltage. By default it is 2 V for each cell in series in the whole pack, from 12 to 1500 V."""
+    """The voltage at which the controller holds the bus. By default it is 2 V times `pack.cells` times `pack.series`,
+    but at least 12 V and at most 1500 V."""
     capacitance_F: Positive | None = None
-    """The bus's capacitor. By default the pack's full power moves its voltage by about 1 % in one step of the fast
-    loop. A settled bus does not use it."""
+    """The bus's capacitance. By default it is so large that the pack's full power moves the voltage by about 1 % in
+    one step of the plant or the controller. A settled bus does not use it."""
     load: Literal["constant_power", "resistive"] = "constant_power"
-    """A resistive load draws the demand at the rated voltage. Charging is at constant power either way."""
+    """A `constant_power` load draws the demand at any voltage. A `resistive` one draws it at the rated voltage, and
+    less when the bus sags. Charging is at constant power either way."""
     model: Literal["dynamic", "settled"] | None = None
     """`dynamic` simulates the capacitor and the PI loop. `settled` takes the loop to hold the bus at its rated voltage
     within every step. By default the bus is settled if the plant's step is too long to resolve it, which is over 1 s

@@ -21,8 +21,8 @@ class Coolant(Settings):
     resistance_K_per_W: Positive
     """The thermal resistance from one cell to the coolant."""
     flow_W_per_K: Positive
-    """The mass flow along one row times its specific heat: 4.2 for 1 g/s of water. Like the resistance, it is that
-    of single cells, so a row of modules gets series × parallel times as much."""
+    """The coolant's mass flow along one row, times its specific heat: 4.2 for 1 g/s of water. Give it for a row of
+    single cells. A row of modules gets `series` × `parallel` times as much."""
     inlet_temperature_K: Kelvin | None = None
     """The coolant's temperature at the first cell of each row. By default it is the air's."""
 
@@ -68,6 +68,7 @@ class ThermalSettings(Settings):
         self.air_shift_K(pack, duration_s)
 
     def coupling(self, pack: Pack) -> "Coupling":
+        """The neighbours and the coolant, as the kernels take them."""
         from ..battery.thermal import Coupling  # loads the compiler
 
         coolant = self.coolant

@@ -15,25 +15,25 @@ from ..pack.thermal import ThermalSettings
 
 
 class ParameterError(Settings):
-    """The true value of a parameter over the believed one."""
+    """Each cell's true value of a parameter, divided by the value in `pack`."""
 
     capacity: PerCell = 1.0
-    """Factor on the capacity."""
+    """The true capacity is this times the one in `pack`. Write 0.9 for cells that hold 10 % less."""
     resistance: PerCell = 1.0
-    """Factor on R0."""
+    """A factor on `pack.resistance_ohm`. The part that varies with SoC, and the RC pairs, stay as they are."""
     converter_resistance: PerCell = 1.0
-    """Factor on the converter's resistance."""
+    """A factor on the converter's resistance."""
     heat_capacity: PerCell = 1.0
-    """Factor on the heat capacity."""
+    """A factor on the cell's heat capacity."""
     thermal_resistance: PerCell = 1.0
-    """Factor on the thermal resistance."""
+    """A factor on the thermal resistance from the cell to the air."""
 
 
 class RcPair(Settings):
     resistance_ohm: PerCell
     """The pair's resistance, for one cell of a module."""
     time_constant_s: Positive
-    """Its resistance times its capacitance."""
+    """The pair's time constant, which is its resistance times its capacitance."""
 
 
 class SensorNoise(Settings):
@@ -42,29 +42,31 @@ class SensorNoise(Settings):
     temperature_std_K: NonNegative = 0.0
     """The standard deviation of the measured temperature."""
     current_std_A: NonNegative = 0.0
-    """The standard deviation of the measured current."""
+    """The standard deviation of the measured current. For a module, it is that of the whole module's current."""
     voltage_std_V: NonNegative = 0.0
-    """The standard deviation of a cell's measured voltage."""
+    """The standard deviation of a cell's measured voltage. For a module, it is that of the whole module's voltage."""
     bus_std_V: NonNegative = 0.0
     """The standard deviation of the measured bus voltage."""
 
 
 class CellEvent(Settings):
     time_s: Delay
-    """When it happens."""
+    """The time at which the fault happens."""
     cell: int = Field(ge=0)
-    """The cell, counted from 0."""
+    """The cell that it happens to, counted from 0."""
     kind: Literal["bypass", "resistance_jump", "cooling_lost"]
-    """Take the cell out of service, multiply its R0, or multiply its thermal resistance."""
+    """`bypass` takes the cell out of service. `resistance_jump` multiplies its `resistance_ohm` by `factor`, and
+    `cooling_lost` multiplies its thermal resistance to the air."""
     factor: Positive | None = None
-    """The multiplier: 2 for a resistance jump and 1000 for lost cooling, if not given."""
+    """The size of the fault. By default it is 2 for `resistance_jump`, and 1000 for `cooling_lost`."""
 
 
 class Efficiency(Settings):
     load: list[Annotated[float, Field(ge=0, le=1)]] = Field(min_length=1)
-    """Rising fractions of the converter's rated power, taken at the cell's terminals."""
+    """The loads at which the efficiency is given, in rising order. A load is the power at the cell's terminals, as a
+    fraction of `rated_W`."""
     values: list[float]
-    """The efficiency at each, as a fraction. The curve is straight between them, and flat beyond."""
+    """The efficiency at each load, as a fraction. The curve is straight between the loads, and flat beyond them."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -88,9 +90,9 @@ class ConverterSettings(Settings):
     """The efficiency in either direction, as one number or a curve over the load. It takes the place of the loss in
     `pack.converter_resistance_ohm`, which the controller and the planner still believe in."""
     rated_W: Positive | None = None
-    """The power at a load of 1. By default it is the module's highest current times its voltage at half charge."""
+    """One converter's rated power. By default it is the module's highest current times its voltage at half charge."""
     standby_W: NonNegative = 0.0
-    """What each converter in service draws from the bus, at rest too. It stops once the cells have nothing left."""
+    """The power that each converter in service draws from the bus, even at rest, until the cells are empty."""
 
     def rated_power_W(self, context: Context) -> float:
         return self.rated_W or rated_current_A(context.limits) * float(context.pack.ocv_V(np.array([0.5]))[0])
@@ -102,9 +104,9 @@ class PlantSettings(Settings):
     on_shortfall: Literal["shed", "stop"] = "shed"
     """What happens when the pack cannot meet the demand: `shed` cuts the load back, and `stop` ends the run."""
     parameter_error: ParameterError = Field(default_factory=ParameterError)
-    """How far the true parameters are from those in `pack`."""
+    """Factors that make the true cells differ from those in `pack`. The controller and the planner are not told."""
     ambient_K: PerCell | None = None
-    """The air's true temperature, if it is not that in `pack`."""
+    """The air's true temperature, if it differs from `pack.ambient_K`. The controller and the planner are not told."""
     rc_pair: RcPair | None = None
     """An RC pair that the true cells have, and that the controller and the planner do not know of."""
     thermal: ThermalSettings = Field(default_factory=ThermalSettings)
@@ -117,6 +119,6 @@ class PlantSettings(Settings):
     """What estimates each cell's SoC, capacity and resistance from the sensors: `ekf`, or your own as `file.py:Class`.
     Without one, the controller and the planner are told the true SoC."""
     sensor_noise: SensorNoise = Field(default_factory=SensorNoise)
-    """Gaussian noise on the measurement."""
+    """Gaussian noise on the readings that the controller, the planner and the estimator get."""
     events: list[CellEvent] = Field(default_factory=list)
-    """Faults of single cells."""
+    """A list of faults, each of which strikes one cell at a set time."""

@@ -53,7 +53,10 @@ def candidates(table: Table, quantity: str, among: list[int] | None = None) -> l
 
 
 def read_cycler_file(options: CyclerFile) -> CyclerTest:
-    """Raises `InputError`, naming the option that settles it, where the file leaves a column, unit or sign open."""
+    """The test in a cycler's file.
+
+    Where the file leaves a column, a unit or the sign open, it raises `InputError` with the option that settles it.
+    """
     table = read_table(options.file, options)
     current = table.choose(options.current_column, candidates(table, "current"), "the current", "current_column")
     voltage = table.choose(options.voltage_column, candidates(table, "voltage"), "the voltage", "voltage_column")

@@ -42,7 +42,7 @@ class TableOptions(Settings):
     header_line: int | None = Field(default=None, ge=1)
     """The line that holds the columns' names, counted from 1. It chooses one of several tables in a file."""
     where: dict[str, str] | None = None
-    """Reads only the rows that have these values, as in {Register: import}. It chooses one of several series."""
+    """Read only the rows that have these values, as in {Register: import}. It chooses one of several series."""
 
 
 class CellColumn(TableOptions):
@@ -70,13 +70,15 @@ class TimeOptions(TableOptions):
     time_column: Column | None = None
     """The column of the time, by name or by number from 1."""
     time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d"] | None = None
-    """The unit of a time that is a plain number, or of the first field in 12:30. It overrides the header's."""
+    """The unit of a time that is a plain number. It overrides the header's. For a time such as 12:30, it says whether
+    the 12 is hours or minutes."""
     period_s: Positive | None = None
     """The time between the rows, for a file that has no time column."""
     day_first: bool | None = None
     """Whether 01/02/2024 is the first of February."""
     timezone: Annotated[str, AfterValidator(_check_zone)] | None = None
-    """The zone of local times, such as Europe/Vienna. Give UTC for clocks that never change."""
+    """The time zone of the file's dates, such as Europe/Vienna, which tells when the clocks change for the summer.
+    Give UTC if they never do."""
 
 
 class TimedFile(TimeOptions):

@@ -41,6 +41,7 @@ ClassName = Annotated[str, BeforeValidator(name_of), AfterValidator(_resolve), P
 
 
 def load_class(name: str, base: type[T]) -> type[T]:
+    """The class of this name, which must be a subclass of `base`. Raises `InputError` if it cannot be had."""
     source, _, attribute = name.rpartition(":")
     try:
         module = _import_file(Path(source)) if source.endswith(".py") else importlib.import_module(source)

@@ -67,6 +67,7 @@ class Measurement:
     # Each cell's present values, as learnt or aged. The limits and the planners use them in place of the pack's.
     capacity_Ah: Array = field(default_factory=_empty)
     resistance_ohm: Array = field(default_factory=_empty)  # R0
+    soc_std: Array = field(default_factory=_empty)  # of an estimated SoC. The planner keeps a margin for it
 
 
 @dataclass(slots=True)

@@ -28,6 +28,9 @@ class KalmanSettings(Settings):
     """How far one cell's true open-circuit voltage may be from the curve. Raise it for a cell with hysteresis."""
     sag_error: NonNegative = 0.1
     """How far the sag under load may be from the model's, as a fraction."""
+    unshared_error: float = Field(default=0.3, gt=0, le=1)
+    """The fraction of `ocv_error_V` and `sag_error` that differs from cell to cell. The rest shifts all the estimates
+    alike, and does no harm to balancing. Raise this for a pack of cells from different makers or of unlike history."""
 
     def build(self, pack: Pack) -> Estimator:
         from .kalman import KalmanFilter  # loads the compiler

@@ -36,7 +36,8 @@ class Sensors:
             estimator.step(step_s, seen.current_A, seen.voltage_V, seen.temperature_K)
             self.estimate = estimator.soc, estimator.soc_std
             readings = seen.temperature_K, seen.current_A, seen.voltage_V, seen.in_service, seen.bus_V
-            seen = Measurement(estimator.soc, *readings, estimator.capacity_Ah, estimator.resistance_ohm)
+            learnt = estimator.capacity_Ah, estimator.resistance_ohm, estimator.soc_std
+            seen = Measurement(estimator.soc, *readings, *learnt)
         return seen
 
     def save_state(self) -> dict[str, Any]:

@@ -52,6 +52,18 @@ def test_the_filter_learns_soc_capacity_and_resistance(step_s, series, parallel)
     assert estimator.resistance_ohm == pytest.approx(true.resistance_ohm, rel=0.04)
 
 
+@pytest.mark.parametrize("time_constant_s", [8.0, 45.0, 150.0])
+def test_an_rc_pair_that_the_model_lacks_does_not_pass_for_a_difference_in_soc(time_constant_s):
+    pack = small({"pack.initial_soc": 0.75, "pack.resistance_ohm": 0.03}).pack
+    true = pack._replace(capacity_Ah=pack.capacity_Ah * [0.95, 1.05, 1.05, 0.95])
+    estimator, cells = KalmanSettings().build(pack), PackSimulator(true, np.full(4, 0.012), time_constant_s)
+    for time_s in range(1500):  # unequal currents, as in balancing, and then equal ones
+        current_A = np.array([0.0, 0.6, 1.8, 2.6]) if time_s < 300 else np.full(4, 1.2 + 0.4 * (time_s < 600))
+        cells.step(current_A, 1.0)
+        estimator.step(1.0, current_A, cells.voltage_V, cells.temperature_K)
+    assert np.ptp(estimator.soc - cells.soc) < 0.004
+
+
 def test_on_a_flat_curve_the_filter_says_that_it_is_unsure_until_the_knee():
     pack = small({"pack": {"cells": 4, "cell": LFP, "initial_soc": [0.35, 0.5, 0.65, 0.99]}}).pack
     estimator, cells = KalmanSettings().build(pack), PackSimulator(pack._replace(initial_soc=np.full(4, 0.5)))

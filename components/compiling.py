@@ -96,6 +96,7 @@ def compiler(**options: Any) -> Any:
 kernel = compiler()
 # For functions that make no array: counting references to their arguments would cost more than their work.
 leaf = compiler(_nrt=False, forceinline=True)
+routine = compiler(_nrt=False)  # like `leaf`, for a function that is too large to copy into each caller
 
 
 def pinned(compiled: Any, *examples: Any) -> Callable[..., Any]:

@@ -3,6 +3,7 @@
 import math
 
 from ...protocols import Array, Limits, Pack
+from ..compiling import leaf, routine
 from .caps import (
     BYPASSED,
     CAP_A,
@@ -16,7 +17,6 @@ from .caps import (
     Surroundings,
     current_caps,
     main_cause,
-    routine,
 )
 from .cell import curve_at, curve_mean, pair_at, resistance_at, soc_change, step_pair
 from .converter import Converters, bus_gain
@@ -56,7 +56,9 @@ def _describe(
         sheet[SOURCE_V, j] = max(source_V, 0.1 * ocv_V)
         sheet[PATH_OHM, j] = cell_ohm + pack.converter_resistance_ohm[j]
     weigh(shares, sheet)
-    for j in range(len(current_A) if len(converters.efficiency) else 0):
+    if not len(converters.efficiency):
+        return
+    for j in range(len(current_A)):
         gain = bus_gain(converters, (sheet[SOURCE_V, j] - sheet[PATH_OHM, j] * current_A[j]) * current_A[j])
         sheet[SOURCE_V, j], sheet[PATH_OHM, j] = gain * sheet[SOURCE_V, j], gain * sheet[PATH_OHM, j]
 
@@ -77,12 +79,25 @@ def _serve(
     for _ in range(20):
         before_A = current_A.sum()
         _describe(pack, converters, state, shares, current_A, hold_s, False, sheet)
-        for j in range(len(current_A) if power_W > 0 else 0):
-            sheet[CAP_A, j] = min(sheet[CAP_A, j], sheet[SOURCE_V, j] / (2 * sheet[PATH_OHM, j]))
+        if power_W > 0:  # beyond u/2R, more current gives less power
+            for j in range(len(current_A)):
+                sheet[CAP_A, j] = min(sheet[CAP_A, j], sheet[SOURCE_V, j] / (2 * sheet[PATH_OHM, j]))
         shortfall_W = split_power(power_W, sheet, current_A)
         if abs(current_A.sum() - before_A) <= 1e-4 * abs(before_A):
             break
     return shortfall_W
+
+
+@leaf
+def _longest_hold_s(pack: Pack, state: State, left_s: float, sheet: Array, current_A: Array) -> float:
+    """The longest even part of `left_s` after which no cell's current is out of date."""
+    hold_s = left_s
+    for j in range(len(current_A)):
+        hold_s = min(hold_s, PART_SOC / abs(soc_change(current_A[j], pack.capacity_Ah[j], 1.0)))
+        recovers = sheet[CAUSE, j] == TEMPERATURE or (sheet[CAUSE, j] == VOLTAGE and len(state.pair_V) > 0)
+        if recovers and abs(current_A[j]) >= sheet[CAP_A, j]:
+            hold_s = min(hold_s, _RECOVERY_S)
+    return left_s / math.ceil(left_s / hold_s)
 
 
 @routine
@@ -124,14 +139,8 @@ def settle(
     if len(converters.efficiency):
         shortfall_W = _serve(pack, converters, state, shares, power_W, 0.0, sheet, current_A)
 
-    hold_s = left_s
-    for j in range(len(current_A) if power_W else 0):
-        hold_s = min(hold_s, PART_SOC / abs(soc_change(current_A[j], pack.capacity_Ah[j], 1.0)))
-        recovers = sheet[CAUSE, j] == TEMPERATURE or (sheet[CAUSE, j] == VOLTAGE and len(state.pair_V) > 0)
-        if recovers and abs(current_A[j]) >= sheet[CAP_A, j]:
-            hold_s = min(hold_s, _RECOVERY_S)
-    hold_s = left_s / math.ceil(left_s / hold_s)
-    while power_W:
+    hold_s = _longest_hold_s(pack, state, left_s, sheet, current_A) if power_W else left_s
+    while power_W:  # shorten the hold until the limits allow these currents all through it
         current_caps(pack, limits, state, around, sign, 0.0, max(hold_s, taper_s), sheet)
         if hold_s <= taper_s:
             hold_s = min(taper_s, left_s)

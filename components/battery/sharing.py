@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ...protocols import Array, Limits, Measurement, Pack
-from ...protocols.errors import MessageError
-from ..compiling import leaf, pinned
+from ...protocols.errors import wrong_sizes
+from ...protocols.system import copy_of
+from ..compiling import leaf, pinned, routine
 from .caps import (
     AHEAD_AS,
     BACK_AS,
@@ -23,7 +24,6 @@ from .caps import (
     Surroundings,
     current_caps,
     main_cause,
-    routine,
 )
 from .cell import pair_at, step_pair
 
@@ -51,9 +51,14 @@ def split_power(power_W: float, sheet: Array, current_A: Array) -> float:
         most_W += (source_V[j] - sign * path_ohm[j] * caps_A[j]) * caps_A[j]
         high_W = max(high_W, caps_A[j] / per_W[j])
 
+    if not most_W > target_W:  # every cell gives all that it may
+        for j in range(len(current_A)):
+            current_A[j] = sign * caps_A[j] + 0.0  # adding 0 turns −0 into 0
+        return sign * (target_W - most_W) + 0.0
+
     # Newton's method on S, kept inside a bracket since the caps put kinks in the curve.
-    low_W, total_W = 0.0, min(target_W, high_W) if most_W > target_W else math.inf
-    for _ in range(200 if most_W > target_W else 0):
+    low_W, total_W = 0.0, min(target_W, high_W)
+    for _ in range(200):
         given_W, slope = 0.0, 0.0
         for j in range(len(current_A)):
             amperes = min(per_W[j] * total_W, caps_A[j])
@@ -69,7 +74,7 @@ def split_power(power_W: float, sheet: Array, current_A: Array) -> float:
             total_W = 0.5 * (low_W + high_W)
     for j in range(len(current_A)):
         current_A[j] = sign * min(per_W[j] * total_W, caps_A[j]) + 0.0
-    return sign * max(target_W - most_W, 0.0) + 0.0
+    return 0.0
 
 
 @leaf
@@ -89,7 +94,9 @@ def _reserve(
         sheet[SQUARES_A2S, j], sheet[PEAK_A, j] = peak_A**2 * unknown_s, peak_A
     for row in range(len(sent)):
         held_s = sent[row, 1] - max(sent[row, 0], since_s)
-        for j in range(sheet.shape[1] if held_s > 1e-6 * blind_s else 0):
+        if not held_s > 1e-6 * blind_s:
+            continue
+        for j in range(sheet.shape[1]):
             amperes = sign * sent[row, 2 + j]
             sheet[AHEAD_AS, j] += max(amperes, 0.0) * (held_s + slack_s)
             sheet[BACK_AS, j] += max(-amperes, 0.0) * (held_s + slack_s)
@@ -122,7 +129,9 @@ def _share(
 def _follow_pairs(pack: Pack, state: State, step_s: float) -> None:
     for j in range(len(state.soc)):
         soc, kelvin, amperes = state.soc[j], state.temperature_K[j], state.current_A[j]
-        for pair in range(len(state.pair_V) if math.isfinite(soc + kelvin + amperes) else 0):
+        if not math.isfinite(soc + kelvin + amperes):
+            continue
+        for pair in range(len(state.pair_V)):
             pair_ohm, time_constant_s = pair_at(pack, pair, soc, kelvin)
             state.pair_V[pair, j] = step_pair(state.pair_V[pair, j], pair_ohm * amperes, time_constant_s, step_s)[0]
 
@@ -132,7 +141,7 @@ class Sharer:
 
     def __init__(self, pack: Pack, limits: Limits, slack_s: float = 0.0, pair_factors: Array | float = 1.0) -> None:
         """`slack_s` is how much longer than planned a command may stand. `pair_factors` scale the RC pairs."""
-        self._pack, self._slack_s = Pack(*(np.array(values, float) for values in pack)), slack_s
+        self._pack, self._slack_s = copy_of(pack), slack_s
         self._pair_V = np.zeros((pack.rc_pairs, pack.cells))
         self._pair_factors = self._pair_V + pair_factors
         self._sent, self._next_row = np.zeros((_REMEMBERED, 2 + pack.cells)), 0
@@ -144,8 +153,10 @@ class Sharer:
             self._follow_pairs = pinned(_follow_pairs, self._pack, self._state, 0.0)
 
     def observe(self, seen: Measurement, elapsed_s: float) -> None:
-        """Take in a measurement that was made `elapsed_s` after the last. No sensor shows the RC pairs, so they are
-        worked out from the measured current."""
+        """Take in a measurement that was made `elapsed_s` after the last.
+
+        No sensor shows the RC pairs, so they are worked out from the measured current.
+        """
         pack, plain, shape = self._pack, np.ascontiguousarray, self._pack.capacity_Ah.shape
         soc, kelvin, amperes = plain(seen.soc, float), plain(seen.temperature_K, float), plain(seen.current_A, float)
         volts, in_service = plain(seen.voltage_V, float), plain(seen.in_service, float)
@@ -154,9 +165,7 @@ class Sharer:
             if len(given) and (fits := fits and len(given) == shape[0]):
                 values[:] = given
         if not fits:
-            raise MessageError(
-                f"each array of its measurement must have {shape[0]} values, one a cell", culprit="plant"
-            )
+            raise wrong_sizes("measurement", shape[0])
         self._state = State(soc, soc, kelvin, amperes, volts, in_service, self._pair_V, self._pair_factors)
         if elapsed_s > 0 and len(self._pair_V):
             self._follow_pairs(pack, self._state, elapsed_s)

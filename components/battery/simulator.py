@@ -7,15 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...protocols import Array, Pack
+from ...protocols.system import PER_CELL_FIELDS, copy_of
 from ..compiling import kernel, leaf, pinned
 from .cell import curve_at, curve_mean, next_temperature_K, pair_at, resistance_at, soc_change, step_pair
 from .thermal import Coupling, exchange_heat
 
-# A state is a table with a column for each cell. After these rows, each RC pair has one for its voltage.
+# A state is a table with a column for each cell. It holds the SoC, the temperature and the voltage at the last step's
+# end; the four arrays of that step's `Flow`; the heat from other cells and the coolant; `returned_J`; and then a row
+# for each RC pair's voltage.
 SOC, KELVIN, END_V, START_V, POWER_W, MEAN_V, MEAN_POWER_W, _GAINED_W, _RETURNED_J, _PAIRS = range(10)
 
 # A long step is cut into parts, over each of which the resistances and the heat between cells count as constant.
-_PART_SOC, _PART_K, _PART_OF_EXCHANGE, _MOST_PARTS = 0.01, 0.25, 0.1, 200
+_PART_SOC, _PART_K, _MOST_PARTS = 0.01, 0.25, 200  # the most that a part moves a cell's SoC and temperature
+PART_OF_EXCHANGE = 0.1  # a part's share of the time in which neighbours or a coolant change a cell's temperature
 
 
 class Flow(NamedTuple):
@@ -119,9 +123,9 @@ def step_cells(
 ) -> tuple[float, float, float, float]:
     """Hold the currents for a step, which may be 0. Fills `out` with the next state, and returns a `Flow`'s totals."""
     delivered_W, loss_W, parts = _begin(pack, state, current_A, step_s, air_shift_K, out)
-    parts = max(parts, math.ceil(step_s * coupling.exchange_per_s / _PART_OF_EXCHANGE))
+    parts = max(parts, math.ceil(step_s * coupling.exchange_per_s / PART_OF_EXCHANGE)) if step_s > 0 else 0
     mean_delivered_W, mean_loss_W = (0.0, 0.0) if step_s > 0 else (delivered_W, loss_W)
-    for _ in range(parts if step_s > 0 else 0):
+    for _ in range(parts):
         if coupling.exchange_per_s > 0:
             exchange_heat(coupling, out[KELVIN], air_shift_K, out[_GAINED_W])
         given_W, lost_W = _advance(pack, pair_factors, current_A, step_s / parts, 1 / parts, air_shift_K, out)
@@ -186,7 +190,7 @@ class PackSimulator:
         if rc_ohm is not None:
             pack = _with_unit_pair(pack, rc_time_constant_s)
             self.pair_factors = np.vstack([self.pair_factors, rc_ohm * pack.series / pack.parallel])
-        self.pack = Pack(*(np.array(values, float) for values in pack))
+        self.pack = copy_of(pack)
         self._coupling, self._air_shift_K = coupling or Coupling(), air_shift_K
         self.state = np.zeros((_PAIRS + len(self.pair_factors), pack.cells))
         self.state[SOC], self.state[KELVIN] = pack.initial_soc, pack.initial_temperature_K
@@ -243,10 +247,10 @@ class PackSimulator:
         )
 
     def save_state(self) -> dict[str, Any]:
-        return {"state": self.state, "parameters": [*self.pack[:8], self.pair_factors]}
+        return {"state": self.state, "parameters": [*self.pack[:PER_CELL_FIELDS], self.pair_factors]}
 
     def load_state(self, saved: dict[str, Any]) -> None:
-        for values, kept in zip((*self.pack[:8], self.pair_factors), saved["parameters"], strict=True):
+        for values, kept in zip((*self.pack[:PER_CELL_FIELDS], self.pair_factors), saved["parameters"], strict=True):
             values[...] = kept
         self.state = state = np.array(saved["state"])
         self.soc, self.temperature_K, self.voltage_V = state[SOC], state[KELVIN], state[END_V]

@@ -8,7 +8,7 @@ import numpy as np
 from ...protocols import Array, Context
 from ...protocols.errors import ComponentError
 from ...protocols.units import quantity
-from ..battery.simulator import Flow, PackSimulator
+from ..battery.simulator import PART_OF_EXCHANGE, Flow, PackSimulator
 from ..battery.thermal import exchange_heat
 from ..outside_cells import OutsideCells
 from ..pack.cells import split_resistance
@@ -18,7 +18,6 @@ from .model import Drive, build
 # A step is sampled at its ends and at Gauss's points in between, which give its mean.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 _SAMPLES, _WEIGHTS = np.array([0, *(_NODES + 1) / 2, 1]), np.array([0, *_WEIGHTS / 2, 0])
-_PART_OF_EXCHANGE = 0.1  # of the time in which neighbours or a coolant change a cell's temperature
 _BEYOND_ALL_SENSE_V = 0.5  # past a cut-off
 
 
@@ -47,7 +46,7 @@ class PybammCells(OutsideCells):
         aged_V = ((1 - 1 / factors) * self.pair_voltage_V).sum(axis=0)
         added_V = (pack.resistance_ohm - self._own_ohm) * current_A + aged_V
         shift_K = self._air_shift_K(time_s, time_s + step_s) if self._air_shift_K else 0.0
-        parts = max(math.ceil(step_s * self._coupling.exchange_per_s / _PART_OF_EXCHANGE), 1)
+        parts = max(math.ceil(step_s * self._coupling.exchange_per_s / PART_OF_EXCHANGE), 1)
         sampled_V = [
             self._hold(current_A, added_V * current_A, shift_K, time_s + step_s * part / parts, step_s / parts)
             for part in range(parts)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...protocols import Array, Pack
+from ...protocols.clock import DAY_S
 from ..battery.cell import (
     curve_at,
     held_resistance_at,
@@ -31,7 +32,7 @@ _LAST_A, _LAST_K, _HAS_READ, _SLOPE_SOC, _PAIR_A = range(5)  # the columns of _M
 _OCV_ERROR_SOC = 0.2  # the OCV's error is another after this much charge has moved
 _SAG_ERROR_S, _QUICK_ERROR_S = 600.0, 10.0  # how long the slow and the quick part of the sag's error last
 _WRINKLE_SOC = 0.04  # a measured curve's slope over less than this is mostly its error
-_OFFSET_S = 30 * 86_400.0
+_OFFSET_S = 30.0 * DAY_S
 # What share of the starting variance comes back with each full charge or discharge, and with each second.
 _CAPACITY_WEAR, _RESISTANCE_WEAR, _WEAR_PER_S = 1e-4, 0.1, 1e-9
 # Within this many times its error a current is mostly noise, which would teach a vast capacity and no resistance.

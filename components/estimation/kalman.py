@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...protocols import Array, Pack
+from ...protocols.system import copy_of
 from ..compiling import kernel, leaf, pinned
 from .cell_filter import Doubts, first_beliefs, restore, step_filter
 from .estimator import Estimator
@@ -50,7 +51,7 @@ def _filter_series(
 
 class KalmanFilter(Estimator):
     def __init__(self, settings: "KalmanSettings", pack: Pack) -> None:
-        pack = Pack(*(np.array(values, float) for values in pack))
+        pack = copy_of(pack)
         super().__init__(settings, pack)
         whole = Doubts(
             settings.capacity_error,

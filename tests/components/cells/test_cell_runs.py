@@ -165,10 +165,11 @@ def test_worn_cells_give_more_once_the_estimator_has_learnt_them():
 
 
 @pytest.mark.slow
-def test_the_manual_goes_from_cycler_files_to_the_emulated_rig():
-    shutil.copytree(ROOT / "examples/cell_tests", ".", dirs_exist_ok=True)
+def test_the_manual_goes_from_cycler_files_to_the_emulated_rig(monkeypatch):
     tutorial = (ROOT / "docs/cells.md").read_text("utf-8").split("\n## ")[1]
-    commands = [shlex.split(line)[1:] for line in re.findall(r"(?m)^    (packloop .*)", tutorial)]
+    first, *commands = [shlex.split(line)[1:] for line in re.findall(r"(?m)^    (packloop .*)", tutorial)]
+    cli(*first)
+    monkeypatch.chdir(re.findall(r"(?m)^    cd (.*)", tutorial)[0])
     assert [command[0] for command in commands] == ["fit", "run", "run"]
     printed = [cli(*command) for command in commands]
     assert re.search(r"drive_15C.csv +not fitted +1(\.\d+)? mV", printed[0]) and Path("cell.html").exists()

@@ -57,6 +57,9 @@ class FittedCell(dict[str, Any]):
         """Write a web page of the measured and the fitted curves, and return its path."""
         return report.write(Path(path), self._fit)
 
+    def _repr_html_(self) -> str:
+        return report.overview(self._fit._replace(keys=dict(self)))
+
 
 def fit_cell(
     files: TestSource | Iterable[TestSource],

@@ -1,21 +1,26 @@
 """What a fit found, in words and charts."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...components.fitting.fit import Fit
 from ...components.fitting.trial import Trial
+from ...protocols import Array
 from ...protocols.settings import ZERO_CELSIUS_K
 from ...protocols.units import number, quantity, quantity_range
-from ..results.drawing.chart import BLUE, ORANGE, Axis, Chart, Line, nth_line
+from ..results.drawing.chart import BLUE, ORANGE, Axis, Chart, Line, Trace, nth_line
 from ..results.drawing.page import paragraph, section, table, write_page
-from ..results.verdict import Finding, verdict_table
+from ..results.findings import Finding, findings_table
 
 ERROR_HEADER = ("File", "Use", "Voltage error", "Temperature error", "SoC", "Temperature")
 _POOR = 0.015  # an RMS error of this share of the voltage gets a warning
+_NEAR_K = 5  # a curve this close to the tested temperatures counts as tested
 _SOC = Axis("SoC", "fraction")
 
 
@@ -70,41 +75,60 @@ def charts(fit: Fit) -> Iterator[Chart]:
     line = Line("OCV", np.array(ocv["soc"]), np.array(ocv["values"]), legend=False)
     yield Chart("ocv", "Open-circuit voltage", Axis("Voltage", "V"), [line], x=_SOC)
     for index, part in enumerate([fit.keys, *fit.keys["rc_pairs"]]):
-        grid = part["resistance_ohm"]
-        names = [f"{celsius} °C" for celsius in grid.get("temperature_C", ())] or ["at any temperature"]
-        soc, rows = np.array(grid["soc"]), np.atleast_2d(grid["values"])
-        shown = soc >= fit.keys["valid"]["soc"][0] - 0.05
-        title = f"RC pair {index}, of {number(part['time_constant_s'], 3)} s" if index else "Resistance R0"
-        lines = [nth_line(n, name, soc[shown], rows[n, shown]) for n, name in enumerate(names)]
-        yield Chart(f"resistance-{index}", title, Axis("Resistance", "Ω"), list(lines), x=_SOC)
-
+        yield _resistance_chart(index, part, fit.keys["valid"])
     for index, trial in enumerate(fit.trials):
-        title = f"{trial.name}{'' if trial.fitted else ', not fitted'}"
-        compared = [(Axis("Voltage", "V"), trial.measured_V, trial.model_V)]
-        if trial.measured_K is not None:
-            compared.append((Axis("Temperature", "K", least_span=1.0), trial.measured_K, trial.model_K))
-        for axis, measured, model in compared:
-            lines = (
-                Line("measured", trial.time_s, measured, ORANGE, width=2.5),
-                Line("model", trial.time_s, model, BLUE, width=1),
-            )
-            yield Chart(f"{axis.title.lower()}-{index}", f"{title}: {axis.title.lower()}", axis, list(lines))
-        error = Line("model − measured", trial.time_s, trial.model_V - trial.measured_V, width=1)
-        yield Chart(f"error-{index}", f"{title}: voltage error", Axis("Error", "V"), [error])
+        yield from _trial_charts(index, trial)
+
+
+def _resistance_chart(index: int, part: dict[str, Any], valid: dict[str, Any]) -> Chart:
+    """Of R0 at index 0, and then of each RC pair."""
+    grid, (coldest_C, warmest_C) = part["resistance_ohm"], valid["temperature_C"]
+    shown = np.array(grid["soc"]) >= valid["soc"][0] - 0.05
+    soc, rows_mohm = np.array(grid["soc"])[shown], 1000 * np.atleast_2d(grid["values"])[:, shown]
+    lines: list[Trace] = []
+    for n, celsius in enumerate(grid.get("temperature_C", [None])):
+        line = nth_line(n, "at any temperature" if celsius is None else f"{celsius} °C", soc, rows_mohm[n])
+        if celsius is not None and not coldest_C - _NEAR_K <= celsius <= warmest_C + _NEAR_K:
+            line = replace(line, name=f"{line.name}, extrapolated", dash="dot")
+        lines.append(line)
+    title = f"Resistance of RC pair {index} ({number(part['time_constant_s'], 3)} s)" if index else "Resistance R0"
+    # A cold and nearly empty cell can have a hundred times its usual resistance, which would flatten all the rest.
+    axis = Axis("Resistance", "mΩ", log=bool(rows_mohm.max() > 20 * rows_mohm.min() > 0))
+    return Chart(f"resistance-{index}", title, axis, lines, "The scale is logarithmic." if axis.log else "", _SOC)
+
+
+def _trial_charts(index: int, trial: Trial) -> Iterator[Chart]:
+    title = trial.name if trial.fitted else f"{trial.name}, not fitted"
+    line = partial(_logged_line, trial.time_s)
+    compared = [(Axis("Voltage", "V"), trial.measured_V, trial.model_V)]
+    if trial.measured_K is not None:
+        compared.append((Axis("Temperature", "K", least_span=1.0), trial.measured_K, trial.model_K))
+    for axis, measured, model in compared:
+        lines: list[Trace] = [line("measured", measured, ORANGE, 2.5), line("model", model, BLUE, 1)]
+        yield Chart(f"{axis.title.lower()}-{index}", f"{title}: {axis.title.lower()}", axis, lines)
+    error = line("model − measured", 1000 * (trial.model_V - trial.measured_V), BLUE, 1)
+    yield Chart(f"error-{index}", f"{title}: voltage error", Axis("Error", "mV"), [error])
+
+
+def _logged_line(time_s: Array, name: str, values: Array, colour: str, width: float) -> Line:
+    """Broken where the log has a long gap, since a line across it would pass for a measurement."""
+    steps_s = np.diff(time_s)
+    gaps = np.flatnonzero(steps_s > max(0.01 * (time_s[-1] - time_s[0]), 100 * float(np.median(steps_s))))
+    return Line(
+        name, np.insert(time_s, gaps + 1, time_s[gaps]), np.insert(values, gaps + 1, np.nan), colour, width=width
+    )
+
+
+def overview(fit: Fit) -> str:
+    """The findings and the errors as HTML, for the report and for notebooks."""
+    method = "The cell is run on each file's current and the air's temperature alone. Errors are RMS over time."
+    errors = table(ERROR_HEADER, error_rows(fit.trials), numbers=True)
+    return findings_table(findings(fit)) + section("Errors", paragraph(method) + errors)
 
 
 def write(path: Path, fit: Fit) -> Path:
-    method = "The cell is run on each file's current and the air's temperature alone. Errors are RMS over time."
-    before = verdict_table(findings(fit)) + section(
-        "Errors", paragraph(method) + table(ERROR_HEADER, error_rows(fit.trials))
-    )
-    notes = [(trial.name * (not index), note) for trial in fit.trials for index, note in enumerate(trial.notes)]
+    notes = [("" if index else trial.name, note) for trial in fit.trials for index, note in enumerate(trial.notes)]
     path.parent.mkdir(parents=True, exist_ok=True)
-    write_page(
-        path,
-        "A fitted cell",
-        before,
-        list(charts(fit)),
-        section("How the files were read", table(("File", "Note"), notes)),
-    )
+    reading = section("How the files were read", table(("File", "Note"), notes))
+    write_page(path, "A fitted cell", overview(fit), list(charts(fit)), reading)
     return path

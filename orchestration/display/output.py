@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ...protocols.text import printable
-from ..results.verdict import SIGNS, Finding
+from ..results.findings import SIGNS, Finding
 
 _PIPED_WIDTH = 1000  # so that a line stays one line
 
@@ -51,7 +51,11 @@ def show(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 def show_findings(found: list[Finding]) -> None:
     colours = {"good": "blue", "bad": "red", "warning": "yellow", "fact": ""}
     rows = [
-        (text(SIGNS[mark], colours[mark]), text(topic, f"bold {colours[mark]}"), text(words, "red" * (mark == "bad")))
+        (
+            text(SIGNS[mark], colours[mark]),
+            text(topic, f"bold {colours[mark]}"),
+            text(words, "red" if mark == "bad" else ""),
+        )
         for topic, words, mark in found
     ]
     show(("",) * 3, rows)

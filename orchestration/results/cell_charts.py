@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...protocols.units import quantity_range
 from .drawing.chart import BLACK, GREY, RED, Axis, Band, Level, Line, Trace, nth_line
 from .recorded import MOST_NAMED, NOISE, Contents, Recorded
 
 
 def _of_cells(data: Recorded, column: str, limits: Iterable[float] = (), shown: ArrayLike = True) -> list[Trace]:
-    """`shown` says at which instants the column means something."""
+    """The range of all cells, single cells and any near limit. `shown` marks the instants at which to draw them."""
     if data.cells is None or column not in data.cells.over_cells:
         return []
     cells, gaps = data.cells, np.where(shown, np.float32(0), np.nan)
@@ -25,7 +26,7 @@ def _of_cells(data: Recorded, column: str, limits: Iterable[float] = (), shown: 
 
 
 def _of_pack(data: Recorded, name: str, unit: str) -> list[Trace]:
-    """For want of the cells' table, their range and their mean from the pack's."""
+    """The cells' range and mean from the pack's table, for when the cells' own table is not read."""
     time_s, (low, mean, high) = data.pack["time_s"], (data.pack[f"{name}_{p}{unit}"] for p in ("min", "mean", "max"))
     everything = Band(f"all {data.names.noun}s", time_s, low, high)
     return [everything, Line("mean", time_s, mean, envelope=False), *_near(data.limits[name + unit], everything)]
@@ -38,11 +39,24 @@ def _near(limits: Iterable[float], values: Band) -> list[Trace]:
     return [Level("limit", tuple(limit for limit in limits if lowest - reach <= limit <= highest + reach), RED)]
 
 
+def _missed_peaks(data: Recorded, column: str, unit: str) -> str:
+    """A note where the verdict's extremes, which cover every step, lie well beyond those of the recorded rows."""
+    lowest, highest = data.summary.get("extremes", {}).get(column, (None, None))
+    if lowest is None or highest is None or data.cells is None or column not in data.cells.over_time:
+        return ""
+    recorded = data.cells.over_time[column]
+    missed = max(np.fmin.reduce(recorded.low) - lowest, highest - np.fmax.reduce(recorded.high))
+    if missed <= max(0.1 * (highest - lowest), 0.1 * NOISE * abs(highest)):
+        return ""
+    return f"The recorded rows miss its peaks: over every step it spans {quantity_range(lowest, highest, unit)}."
+
+
 def soc(data: Recorded) -> Contents:
     traces = _of_cells(data, "soc", data.limits["soc"])
-    note = f"The coloured {data.names.noun}s are those that strayed furthest in SoC or temperature."
-    is_choice = bool(traces) and data.summary["cells"] > MOST_NAMED
-    return Contents(Axis("SoC", "fraction", NOISE), traces or _of_pack(data, "soc", ""), note * is_choice)
+    note = _missed_peaks(data, "soc", "fraction")
+    if traces and data.summary["cells"] > MOST_NAMED:
+        note = f"The coloured {data.names.noun}s are those that strayed furthest in SoC or temperature. {note}".strip()
+    return Contents(Axis("SoC", "fraction", NOISE), traces or _of_pack(data, "soc", ""), note)
 
 
 def soc_deviation(data: Recorded) -> Contents:
@@ -61,12 +75,14 @@ def soc_error(data: Recorded) -> Contents:
 
 
 def health(data: Recorded) -> Contents:
-    return Contents(Axis("Health", "fraction"), _of_cells(data, "soh"), "The capacity over that at the run's start.")
+    return Contents(
+        Axis("Health", "fraction"), _of_cells(data, "soh"), "The capacity, as a share of that at the run's start."
+    )
 
 
 def temperature(data: Recorded) -> Contents:
     traces = _of_cells(data, "temperature_K", data.limits["temperature_K"]) or _of_pack(data, "temperature", "_K")
-    return Contents(Axis("Temperature", "K", 1.0), traces)
+    return Contents(Axis("Temperature", "K", 1.0), traces, _missed_peaks(data, "temperature_K", "K"))
 
 
 def temperature_deviation(data: Recorded) -> Contents:
@@ -76,12 +92,14 @@ def temperature_deviation(data: Recorded) -> Contents:
 
 def current(data: Recorded) -> Contents:
     axis = Axis("Current", "A", NOISE * max(map(abs, data.limits["current_A"])))
-    return Contents(axis, _of_cells(data, "current_A", data.limits["current_A"]), "Positive in discharge.")
+    note = f"Positive in discharge. {_missed_peaks(data, 'current_A', 'A')}".strip()
+    return Contents(axis, _of_cells(data, "current_A", data.limits["current_A"]), note)
 
 
 def voltage(data: Recorded) -> Contents:
     limits_V = data.limits["voltage_V"]
-    return Contents(Axis("Voltage", "V", NOISE * limits_V[1]), _of_cells(data, "voltage_V", limits_V))
+    traces = _of_cells(data, "voltage_V", limits_V)
+    return Contents(Axis("Voltage", "V", NOISE * limits_V[1]), traces, _missed_peaks(data, "voltage_V", "V"))
 
 
 def psr(data: Recorded) -> Contents:

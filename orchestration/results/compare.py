@@ -1,8 +1,6 @@
 """Runs side by side: their measures, the settings that differ, and their curves overlaid."""
 
-import json
 import os
-import reprlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...protocols import Array, InputError
+from .differences import input_differences
 from .drawing.chart import COLOURS, DASHES, Axis, Band, Chart, Level, Line, Trace
 from .drawing.page import paragraph, section, table, write_page
 from .folder import new_folder
@@ -94,7 +93,7 @@ def compare(folders: Iterable[Run | str | os.PathLike[str]], out: str | os.PathL
     groups = _groups(list(folders))
     if out is not None and Path(out).exists():
         raise InputError(f"{out} exists. Choose another --out, such as comparison.html.")
-    names, rows, differences = list(groups), _rows(groups), _differences(list(groups.values()))
+    names, rows, differences = list(groups), _rows(groups), input_differences([runs[0] for runs in groups.values()])
     before = section("Measures", table(["", *names], measure_rows(rows), numbers=True))
     if any(len(runs) > 1 for runs in groups.values()):
         before += paragraph(
@@ -133,24 +132,6 @@ def _groups(given: list[Any]) -> dict[str, list[Run]]:
     return groups
 
 
-def _flatten(value: Any, key: str = "") -> dict[str, Any]:
-    if not isinstance(value, dict) or not value:
-        return {key: value}
-    return {k: v for name, item in value.items() for k, v in _flatten(item, f"{key}.{name}".lstrip(".")).items()}
-
-
-def _differences(groups: list[list[Run]]) -> list[list[str]]:
-    settings = [_flatten(runs[0].scenario) for runs in groups]
-    rows = []
-    for key in dict.fromkeys(key for each in settings for key in each):
-        values = [each.get(key) for each in settings]
-        if len({json.dumps(value) for value in values}) > 1:
-            rows.append(
-                [key, *("–" if v is None else v[:80] if isinstance(v, str) else reprlib.repr(v) for v in values)]
-            )
-    return rows
-
-
 def _charts(groups: dict[str, list[Run]]) -> list[Chart]:
     drawn = list(groups.items())[:_MOST_DRAWN]
     traces: dict[str, list[Trace]] = {column: [] for column in _CURVES}
@@ -165,7 +146,8 @@ def _charts(groups: dict[str, list[Run]]) -> list[Chart]:
     summaries = [run.summary for runs in groups.values() for run in runs]
     time = Axis("Time", "s", span=(0.0, max(summary["simulated_s"] for summary in summaries)))
     for column, key in _BANDS.items():
-        traces[column] += [Level("band", tuple({s["limits"][key] for s in summaries}))] * bool(traces[column])
+        if traces[column]:
+            traces[column].append(Level("band", tuple({summary["limits"][key] for summary in summaries})))
     return [Chart(column, title, y, traces[column], x=time) for column, (title, y) in _CURVES.items() if traces[column]]
 
 
@@ -174,5 +156,7 @@ def _over_seeds(name: str, packs: list[dict[str, Array]], column: str, style: di
     seeds = np.array([np.interp(time_s, pack["time_s"], pack[column], right=np.nan) for pack in packs])
     with np.errstate(invalid="ignore"):
         mean = np.nansum(seeds, axis=0) / np.isfinite(seeds).sum(axis=0)
-    spread = Band(name, time_s, np.fmin.reduce(seeds), np.fmax.reduce(seeds), style["colour"], legend=False)
-    return [*[spread] * (len(packs) > 1), Line(name, time_s, mean, envelope=len(packs) == 1, **style)]
+    line = Line(name, time_s, mean, envelope=len(packs) == 1, **style)
+    if len(packs) == 1:
+        return [line]
+    return [Band(name, time_s, np.fmin.reduce(seeds), np.fmax.reduce(seeds), style["colour"], legend=False), line]

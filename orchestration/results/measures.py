@@ -27,7 +27,7 @@ MEASURES = {
     "round_trip_efficiency": Measure("Round-trip efficiency", "fraction"),
     "tracking_rms_W": Measure("Tracking error, RMS", "W"),
     "first_empty_s": Measure("First cell empty at", "s", "discharged_Wh"),
-    "first_empty_Wh": Measure("Delivered until the first cell is empty", "Wh", "discharged_Wh"),
+    "first_empty_Wh": Measure("Delivered until the first cell is empty, net", "Wh", "discharged_Wh"),
     "peak_grid_W": Measure("Grid's peak", "W"),
     "peak_cut_W": Measure("Peak cut by", "W"),
     "lowest_soh": Measure("Lowest health", "fraction"),

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...protocols.units import DAY_S
+from ...protocols import Array
+from ...protocols.clock import DAY_S
 from .drawing.chart import BLACK, BLUE, GREEN, ORANGE, RED, Axis, Band, Level, Line, Trace, nth_line
 from .recorded import MOST_NAMED, NOISE, Contents, Recorded, stacked
 
@@ -81,7 +82,7 @@ def bus(data: Recorded) -> Contents:
 
 def correction(data: Recorded) -> Contents:
     line = Line("added to the forecast", data.pack["time_s"], data.pack["correction_W"], GREEN)
-    note = "It includes the charge that was on offer and that a full pack declined." * data.has("site_W")
+    note = "It includes the charge that was on offer and that a full pack declined." if data.has("site_W") else ""
     return Contents(Axis("Power", "W", NOISE * data.peak_W), [line], note)
 
 
@@ -92,13 +93,21 @@ def theta(data: Recorded) -> Contents:
     means = stacked(plans["theta"], width).T[:MOST_NAMED]
     spreads = np.sqrt(np.abs(stacked(plans["theta_covariance"], width**2)[:, :: width + 1])).T
     bands, lines = [], []
-    for n, (mean, spread) in enumerate(zip(means, spreads, strict=False)):
-        line = nth_line(n, f"θ{n + 1} {names[n] if n < len(names) else ''}".strip(), plans["time_s"], mean)
+    for n, divisor in enumerate(_divisors(means)):
+        name = f"θ{n + 1} {names[n] if n < len(names) else ''}".strip()
+        mean, spread = means[n] / divisor, spreads[n] / divisor
+        line = nth_line(n, name if divisor == 1 else f"{name} ÷ {divisor:,.0f}", plans["time_s"], mean)
         lines.append(replace(line, envelope=False))
         if np.isfinite(spread).any():
             bands.append(Band(line.name, line.x, mean - spread, mean + spread, line.colour, legend=False))
-    note = "Each is shaded to ± one standard deviation of the ensemble." * bool(bands)
+    note = "Each is shaded to ± one standard deviation of the ensemble." if bands else ""
     return Contents(Axis("θ", "no unit", NOISE), bands + lines, note)
+
+
+def _divisors(curves: Array) -> Array:
+    """For each curve a power of ten, so that one which is far larger than the others does not flatten them."""
+    sizes = 10 ** np.round(np.log10(np.fmax.reduce(np.abs(curves), axis=1, initial=1.0)))
+    return sizes / sizes.min(initial=np.inf)
 
 
 def solve(data: Recorded) -> Contents:
@@ -116,8 +125,8 @@ def signal_groups(data: Recorded) -> dict[str, list[str]]:
 
 
 def signal(data: Recorded, name: str) -> Contents:
-    """`name` is a signal, or one element of an array."""
-    columns = signal_groups(data).get(name) or [name] * (name in data.signals)
+    """`name` is a signal, or one element of an array. A unit at the end of the name scales the axis."""
+    columns = [name] if name in data.signals else signal_groups(data).get(name, [])
     time_s, values = data.signals["time_s"], np.array([data.signals[column] for column in columns], float)
     unit = found[1] if (found := re.search(r"_(W|Wh|J|V|A|Ah|K|s)$", name)) and "_per_" not in name else ""
     if unit == "K" and np.fmin.reduce(values, None, initial=np.inf) < 150:  # too small to be a temperature

@@ -6,22 +6,25 @@ from pathlib import Path
 from typing import Any
 
 from ...components.recorder import JOURNAL
+from ...protocols.clock import DAY_S
 from ...protocols.units import quantity
 from .cell_curves import CellCurves
 from .cell_table import cell_table
 from .drawing.diagram import wiring_diagram
 from .drawing.page import paragraph, section, table, write_page
 from .figures import MOST_SIGNAL_CHARTS, charts
+from .findings import Finding, findings_table
 from .folder import RESERVE
 from .pack_charts import signal_groups
 from .recorded import Recorded
 from .run import Run, open_run, require_unchanged
 from .summary import last_row_s
 from .tables import write_tables
-from .verdict import Finding, verdict, verdict_table
+from .verdict import verdict
 from .writing import write_json
 
 _EVENTS_SHOWN = 300
+_LONG_S = 3 * DAY_S
 
 
 def write_report(run: Run | str | os.PathLike[str]) -> Path:
@@ -33,9 +36,12 @@ def write_report(run: Run | str | os.PathLike[str]) -> Path:
         write_tables(run.folder, last_row_s(run.summary))
     summary, data = run.summary, Recorded(run)
     found = verdict(run) + ([_worst_cells(data, data.cells)] if data.cells and summary["cells"] > 1 else [])
-    before = verdict_table(found) + (f"<pre>{escape(summary['traceback'])}</pre>" if summary["traceback"] else "")
+    before = findings_table(found) + (f"<pre>{escape(summary['traceback'])}</pre>" if summary["traceback"] else "")
     figures = charts(data)
-    before += "" if figures else paragraph("No rows were recorded.")
+    if not figures:
+        before += paragraph("No rows were recorded.")
+    elif summary["simulated_s"] > _LONG_S:
+        before += paragraph("The figures of a long run are thinned. Run.plot(name, span_s=…) draws any part in full.")
     more = len(signal_groups(data)) - MOST_SIGNAL_CHARTS
     after = paragraph(f"There are {more:,} more signals, which Run.plot draws by name.") if more > 0 else ""
     after += cell_table(data, data.cells) if data.cells else ""

@@ -11,11 +11,12 @@ import pyarrow as pa
 
 from ...components.recorder import JOURNAL
 from ...protocols import InputError
+from .findings import findings_table
 from .folder import read_document
 from .measures import as_number, measures_of
 from .summary import is_same_run, last_row_s, read_summary
 from .tables import SCHEMAS, journal_batches, stored_batches, to_numpy
-from .verdict import verdict, verdict_table
+from .verdict import verdict
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -102,7 +103,7 @@ class Run:
         return Recorded(self)
 
     def _repr_html_(self) -> str:
-        return verdict_table(verdict(self), caption=f"{self.summary['name']}, in {self.folder}")
+        return findings_table(verdict(self), caption=f"{self.summary['name']}, in {self.folder}")
 
 
 def require_unchanged(run: Run) -> None:

@@ -6,12 +6,13 @@ from typing import Any
 from ...protocols.units import number, quantity, unit_for
 
 _STEADY_AFTER_S = 1.0  # before that, the speed says little about the time remaining
+# Each reading's name, unit and significant digits, and the decimal place below which it is rounding noise.
 _READINGS = {
-    "delivered_W": ("power", "W", 4),
-    "soc_mean": ("SoC", "fraction", 3),
-    "soc_spread": ("SoC spread", "fraction", 2),
-    "temperature_spread_K": ("temperature spread", "ΔK", 2),
-    "bus_V": ("bus", "V", 4),
+    "delivered_W": ("power", "W", 4, 6),
+    "soc_mean": ("SoC", "fraction", 3, 4),
+    "soc_spread": ("SoC spread", "fraction", 2, 4),
+    "temperature_spread_K": ("temperature spread", "ΔK", 2, 4),
+    "bus_V": ("bus", "V", 4, 6),
 }
 
 
@@ -28,10 +29,10 @@ def pace(done_s: float, duration_s: float, wall_s: float, may_stop: bool) -> str
 
 
 def readings(plant: dict[str, Any], planner: dict[str, Any]) -> str:
-    """From the two components' statuses, which may be a user's own and hold anything."""
+    """The latest values in one line. The two statuses may be those of users' components, and hold anything."""
     found = [
-        f"{name} {quantity(round(value, 4) if unit in ('fraction', 'ΔK') else value, unit, digits)}"
-        for key, (name, unit, digits) in _READINGS.items()
+        f"{name} {quantity(round(value, places), unit, digits)}"
+        for key, (name, unit, digits, places) in _READINGS.items()
         if isinstance(value := plant.get(key), int | float)
     ]
     theta = planner.get("theta")

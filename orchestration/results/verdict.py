@@ -1,24 +1,19 @@
 """What a run's summary says, in plain words, for the terminal, the report and notebooks."""
 
 import math
-import shlex
 from collections.abc import Iterator
-from html import escape
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Literal
 
 from ...components.battery.bus import shortfall_cause
 from ...protocols.units import number, quantity, quantity_range, unit_for
-from ..engine.lifecycle import DANGER
-from .folder import CHECKPOINTS
+from .findings import Finding, good_if
 from .measures import measures_of
 from .naming import CellNames
+from .outcome import outcome, resumption, rig_findings, shortfall_of, stopped_as_asked
 from .summary import Summary
 
 if TYPE_CHECKING:
     from .run import Run
-
-Mark: TypeAlias = Literal["good", "bad", "warning", "fact"]
-SIGNS: dict[Mark, str] = {"good": "✓", "bad": "✗", "warning": "!", "fact": ""}
 
 # What has no band in the scenario is marked beyond these shares.
 _MOST_TRACKING_ERROR = 0.1  # of the demand, both as RMS
@@ -33,19 +28,9 @@ _LIMITED = {
 }
 
 
-class Finding(NamedTuple):
-    topic: str
-    text: str
-    mark: Mark = "fact"
-
-
-def _good_if(is_good: bool) -> Mark:
-    return "good" if is_good else "bad"
-
-
 def verdict(run: "Run") -> list[Finding]:
     summary, names = run.summary, CellNames(run.scenario)
-    found = [outcome(run), *_resumption(run), *_rig(summary)]
+    found = [outcome(run), *resumption(run), *rig_findings(summary)]
     found += [Finding("Warning", text, "warning") for text in summary.get("warnings", ())]
     if "extremes" in summary:
         found += [_demand(run), *_site(summary), _limits(summary), *_balance(summary), *_plans(summary)]
@@ -59,81 +44,15 @@ def verdict(run: "Run") -> list[Finding]:
     return found + list(_deadlines(summary))
 
 
-def verdict_table(found: list[Finding], caption: str = "") -> str:
-    """As HTML. Its few styles of its own are for notebooks, which would align it to the right."""
-    left = 'style="text-align: left"'
-    rows = "".join(
-        f'<tr class="{mark}"><td>{SIGNS[mark]}</td><th {left}>{escape(topic)}</th><td {left}>{escape(text)}</td></tr>'
-        for topic, text, mark in found
-    )
-    head = f"<caption {left}>{escape(caption)}</caption>" * bool(caption)
-    return f'<table class="verdict" id="verdict">{head}{rows}</table>'
-
-
-def outcome(run: "Run", with_failure: bool = True) -> Finding:
-    summary, status = run.summary, run.status
-    times = f"{quantity(summary['simulated_s'], 's')} simulated in {quantity(summary['wall_s'], 's', 3)}"
-    if status == "complete" or (_stopped_as_asked(run) and not _shortfall(run)):
-        return Finding("Outcome", f"Complete: {times}.", "good")
-    if _stopped_as_asked(run):
-        return Finding("Outcome", f"Stopped at the first shortfall, as the scenario asks: {times}.", "good")
-    if status == "running":
-        return Finding("Outcome", f"Under way: {times} so far.")
-    if status == "interrupted":
-        return Finding("Outcome", f"Interrupted after {times}.", "warning")
-    if status == "stopped":  # by one of the scenario's own components
-        return Finding("Outcome", f"Stopped after {times}: {summary['reason'].rstrip('.')}.")
-    return Finding("Outcome", f"Failed after {times}{f': {failure(summary)}' * with_failure}".rstrip(".") + ".", "bad")
-
-
-def failure(summary: Summary) -> str:
-    """Why the run did not reach its end."""
-    trip = summary["components"]["plant"]["status"].get("trip")
-    is_trip = trip and trip["cause"] in summary["reason"]
-    return f"the rig TRIPPED: {trip['cause']}" if is_trip else summary["reason"]
-
-
-def dangers(summary: Summary) -> list[str]:
-    """What the bridge logged of power that it could not switch off, unless the run's `reason` says it already."""
-    texts = dict.fromkeys(event["text"] for event in summary["events"] if event["kind"] == DANGER)
-    return [text for text in texts if text not in summary["reason"]]
-
-
-def _resumption(run: "Run") -> Iterator[Finding]:
-    if run.status in ("failed", "interrupted") and any((run.folder / CHECKPOINTS).glob("*.checkpoint")):
-        yield Finding("To go on", f"packloop resume {shlex.quote(str(run.folder))}")
-
-
-def _stopped_as_asked(run: "Run") -> bool:
-    asks = run.scenario["plant"].get("on_shortfall") == "stop"
-    return run.status == "stopped" and asks and bool(run.summary.get("shortfall"))
-
-
-def _shortfall(run: "Run") -> dict[str, Any] | None:
-    """Older summaries hold one that began as the run ended."""
-    found = run.summary["shortfall"]
-    return found if found and found["time_s"] < run.scenario["duration_s"] else None
-
-
-def _rig(summary: Summary) -> Iterator[Finding]:
-    status = summary["components"]["plant"]["status"]
-    if "rig" in status:
-        which = "Emulated: no hardware was driven" if status["emulated"] else "Real hardware"
-        trip = status["trip"]
-        cause = f": {trip['cause']}" if trip and trip["cause"] not in summary["reason"] else ""
-        yield Finding("Rig", f"{which}. Last known as {status['rig']}{cause}.", "bad" if trip else "fact")
-    yield from (Finding("Rig", f"{text[0].upper()}{text[1:]}.", "bad") for text in dangers(summary))
-
-
 def _demand(run: "Run") -> Finding:
-    summary, shortfall = run.summary, _shortfall(run)
+    summary, shortfall = run.summary, shortfall_of(run)
     error_W, demand_W = (summary.get(key) for key in ("tracking_rms_W", "demand_rms_W"))
     if error_W is None or demand_W is None:
         error_W, demand_W = _rms_W(run, "delivered_W"), _rms_W(run)
     met = "Met throughout" if run.status in ("complete", "stopped") else "Met while it ran"
     if shortfall:
         when = f"{quantity(shortfall['time_s'], 's', 5)}, when {shortfall_cause(shortfall)}"
-        if not _stopped_as_asked(run):
+        if not stopped_as_asked(run):
             unmet = f"{quantity(summary['unmet_Wh'], 'Wh')} went unmet over {quantity(shortfall['duration_s'], 's')}"
             return Finding("Demand", f"Not met: {unmet} in all, first at {when}.", "bad")
         met = f"Met until {when}"
@@ -143,7 +62,9 @@ def _demand(run: "Run") -> Finding:
     share = error_W / demand_W if demand_W else 0.0
     gap = f"{quantity(error_W, 'W', 3)} RMS, which is {quantity(share, 'fraction', 3)} of it"
     if share <= _MOST_TRACKING_ERROR:
-        return Finding("Demand", f"{met}." + f" The delivered power was off by {gap}." * (share >= 1e-4), "good")
+        return Finding(
+            "Demand", f"{met}. The delivered power was off by {gap}." if share >= 1e-4 else f"{met}.", "good"
+        )
     text = f"Not followed: the delivered power was off by {gap}."
     if (missed_W := _rms_W(run, "forecast_W")) > 0.5 * error_W:
         text += f" The forecast was off by {quantity(missed_W, 'W', 3)} RMS, and the controller lags such errors."
@@ -196,36 +117,41 @@ def _limits(summary: Summary) -> Finding:
 
 
 def _balance(summary: Summary) -> list[Finding]:
-    latest = summary["components"]["plant"]["status"]  # older summaries have the final spreads only here
-
-    def spread(peak: float, key: str, band: float, unit: str, outside_key: str) -> tuple[str, bool]:
-        def shown(value: float) -> str:
-            return _against(round(value, 4 - math.floor(math.log10(band))) if value < band / 2 else value, band, unit)
-
-        text = f"{'at most' if peak <= band else 'up to'} {shown(peak)} from the mean"
-        text += f", {'within' if peak <= band else 'outside'} the band of {quantity(band, unit)}"
-        if peak > band and (outside_s := summary.get(outside_key)):
-            text += f" for {quantity(outside_s, 's', 3)}"
-        if peak > band and (final := summary.get(f"final_{key}", latest.get(key))) is not None:
-            text += f", and {shown(final)} at the end"
-        return f"{text}.", peak <= band
-
     limits, at_s = summary["limits"], summary["balanced_at_s"]
-    peak = summary["peak_soc_spread" if at_s is None else "peak_soc_spread_once_balanced"]
-    soc, is_balanced = spread(peak, "soc_spread", limits["soc_band"], "fraction", "soc_outside_band_s")
-    began = (
-        "Never balanced:"
-        if at_s is None
-        else f"Balanced at {quantity(at_s, 's')}, {'and' if is_balanced else 'but'} then"
-    )
+    soc_peak = summary["peak_soc_spread" if at_s is None else "peak_soc_spread_once_balanced"]
     peak_K, band_K = summary["peak_temperature_spread_K"], limits["temperature_band_K"]
-    heat, is_even = spread(peak_K, "temperature_spread_K", band_K, "ΔK", "temperature_outside_band_s")
+    is_balanced = soc_peak <= limits["soc_band"]
+    if at_s is None:
+        began = "Never balanced:"
+    else:
+        began = f"Balanced at {quantity(at_s, 's')}, {'and' if is_balanced else 'but'} then"
+    soc = _spread(summary, "soc", soc_peak, limits["soc_band"])
+    heat = _spread(summary, "temperature", peak_K, band_K)
     excess = f"{quantity(round(summary['band_excess_s'], 2), 's')}: the time outside the bands, weighted by how far."
     return [
-        Finding("SoC balance", f"{began} {soc}", _good_if(is_balanced)),
-        Finding("Temperatures", heat[0].upper() + heat[1:], _good_if(is_even)),
+        Finding("SoC balance", f"{began} {soc}", good_if(is_balanced)),
+        Finding("Temperatures", heat[0].upper() + heat[1:], good_if(peak_K <= band_K)),
         Finding("Band excess", excess),
     ]
+
+
+def _spread(summary: Summary, of: Literal["soc", "temperature"], peak: float, band: float) -> str:
+    """How far the cells strayed from their mean, against the band."""
+    key, unit = ("soc_spread", "fraction") if of == "soc" else ("temperature_spread_K", "ΔK")
+
+    def shown(value: float) -> str:
+        without_noise = round(value, 4 - math.floor(math.log10(band))) if value < band / 2 else value
+        return _against(without_noise, band, unit)
+
+    if peak <= band:
+        return f"at most {shown(peak)} from the mean, within the band of {quantity(band, unit)}."
+    text = f"up to {shown(peak)} from the mean, outside the band of {quantity(band, unit)}"
+    if outside_s := summary.get(f"{of}_outside_band_s"):
+        text += f" for {quantity(outside_s, 's', 3)}"
+    latest = summary["components"]["plant"]["status"]  # older summaries have the final spreads only here
+    if (final := summary.get(f"final_{key}", latest.get(key))) is not None:
+        text += f", and {shown(final)} at the end"
+    return f"{text}."
 
 
 def _plans(summary: Summary) -> Iterator[Finding]:
@@ -241,12 +167,17 @@ def _bus(summary: Summary, rated_V: float) -> Finding:
     worst, rated = max(rated_V - low_V, high_V - rated_V) / rated_V, f"the rated {quantity(rated_V, 'V', 6)}"
     if worst < 1e-5:
         return Finding("Bus", f"At {rated} throughout.", "good")
-    text = f"{quantity_range(low_V, high_V, 'V', 5)}, up to {quantity(worst, 'fraction', 2)} from {rated}."
-    return Finding("Bus", text, _good_if(worst <= _MOST_BUS_ERROR))
+    digits = 5 if worst > 1e-4 else 6  # enough to tell it from the rated voltage
+    text = f"{quantity_range(low_V, high_V, 'V', digits)}, up to {quantity(worst, 'fraction', 2)} from {rated}."
+    return Finding("Bus", text, good_if(worst <= _MOST_BUS_ERROR))
+
+
+def _charged_Wh(summary: Summary) -> float:
+    return measures_of(summary)["charged_Wh"] or 0.0
 
 
 def _energy(summary: Summary) -> Finding:
-    out_Wh, in_Wh, loss_Wh = summary["discharged_Wh"], measures_of(summary)["charged_Wh"] or 0.0, summary["loss_Wh"]
+    out_Wh, in_Wh, loss_Wh = summary["discharged_Wh"], _charged_Wh(summary), summary["loss_Wh"]
     if out_Wh is None or loss_Wh is None:
         return Finding("Energy", "The powers were not numbers.", "bad")
     passed_Wh = out_Wh + in_Wh
@@ -263,11 +194,14 @@ def _energy(summary: Summary) -> Finding:
 
 def _cells(summary: Summary, names: CellNames) -> Iterator[Finding]:
     if empty := summary["first_empty"]:
-        when = f"{quantity(empty['time_s'], 's')} and {quantity(empty['delivered_Wh'], 'Wh')}"
-        yield Finding("First empty", f"The first to be empty was {names[empty['cell']]}, after {when} delivered, net.")
+        text = f"The first to be empty was {names[empty['cell']]}, after {quantity(empty['time_s'], 's')}."
+        if (net_Wh := empty["delivered_Wh"] or 0.0) > 0:  # after many cycles, it is only their losses
+            net = ", net of what it took in" if _charged_Wh(summary) else ""
+            text += f" By then the pack had delivered {quantity(net_Wh, 'Wh')}{net}."
+        yield Finding("First empty", text)
     if health := summary.get("soh"):
         left = quantity_range(health["min"], health["max"], "fraction")
-        text = f"The {names.noun}s end at {left} of their first capacity."
+        text = f"The {names.noun}s end at {left} of their initial capacity."
         if worn := summary.get("first_worn_out"):
             text += f" The first to reach 80 % was {names[worn['cell']]}, after {quantity(worn['time_s'], 's', 3)}."
         yield Finding("Health", text)

@@ -12,7 +12,7 @@ from ...protocols.hosting.loading import own_traceback
 from ...protocols.units import quantity, quantity_range
 from ..display.output import say, show
 from ..profile import describe_profile
-from ..results.verdict import outcome
+from ..results.outcome import outcome
 from .options import Changes, RunFolder, overrides
 
 

@@ -10,13 +10,14 @@ from ...protocols import Array, InputError
 from ..results.drawing.in_browser import plotly_figure
 from ..results.drawing.page import paragraph
 from ..results.figures import charts
+from ..results.findings import findings_table
 from ..results.recorded import Recorded, pack_columns
 from ..results.report import events_section
 from ..results.run import Run
 from ..results.summary import is_same_run
 from ..results.tables import JournalTail, to_numpy
 from ..results.under_way import pace, readings, rig_banner, rig_state
-from ..results.verdict import verdict, verdict_table
+from ..results.verdict import verdict
 
 _CHARTS = ("power", "grid", "bus", "soc", "temperature")
 
@@ -53,7 +54,7 @@ class Follower:
             data.pack = pack_columns(run, self._pack) if self._pack else {"time_s": np.empty(0)}
         return {
             "title": run.summary["name"],
-            "before": _banner(run) + (_progress(run) if run.status == "running" else verdict_table(verdict(run))),
+            "before": _banner(run) + (_progress(run) if run.status == "running" else findings_table(verdict(run))),
             "figures": [plotly_figure(chart) for chart in charts(data, _CHARTS)],
             "after": events_section(run.summary, newest_first=True),
         }
@@ -72,7 +73,7 @@ def _banner(run: Run) -> str:
         return ""
     status = run.summary["components"]["plant"]["status"]
     # A killed launcher leaves the last state that it knew, which need not be the rig's.
-    text = rig_banner(status, rig["emulated"]) + " (last known)" * (run.status != "running")
+    text = rig_banner(status, rig["emulated"]) + ("" if run.status == "running" else " (last known)")
     return f'<p class="banner {escape(rig_state(status))}">{escape(text)}</p>'
 
 

@@ -99,6 +99,21 @@ def test_a_figure_holds_the_runs_values_and_is_saved_with_no_browser():
         run.plot("soc", span_s=(20, 30))
 
 
+def test_a_figure_says_when_its_rows_miss_the_peaks():
+    pulse = {"profile": {"kind": "steps", "times_s": [0, 4, 6], "powers_W": [10, 50, 10]}}
+    seen, missed = (fused({"demand": pulse, "record.period_s": period_s} | EQUAL) for period_s in (0.1, 10))
+    highest_A = missed.summary["extremes"]["current_A"][1]
+    assert missed.plot("current").get_supxlabel().endswith(f"to {highest_A:.4g} A.")
+    assert missed.cells.current_A.max() < highest_A / 2 and "miss" not in seen.plot("current").get_supxlabel()
+
+
+def test_a_large_parameter_does_not_flatten_the_others():
+    run = fused({"planner.policy": "extended"})
+    theta, drawn = np.stack(run.plans.theta), curves(run.plot("theta"))
+    assert drawn["θ4 SoC edge ÷ 10"][1] == pytest.approx(theta[:, 3] / 10)
+    assert drawn["θ1 SoC"][1] == pytest.approx(theta[:, 0])
+
+
 def test_a_long_run_has_a_typical_day():
     periods = dict.fromkeys(("plant.period_s", "demand.period_s", "record.period_s", "planner.period_s"), 1800)
     demand = {"profile": {"kind": "square", "power_W": 0.5, "half_period_s": DAY_S / 2}}
@@ -116,7 +131,12 @@ def test_a_comparison_tells_never_from_not_measured_and_keeps_equal_curves_visib
     comparison = packloop.compare([emptied, full, same])
     row = next(row for row in comparison.shown_measures() if row[0].startswith("Delivered until the first cell"))
     until_Wh = emptied.summary["first_empty"]["delivered_Wh"]
-    assert row == ["Delivered until the first cell is empty (mWh)", f"{1e3 * until_Wh:.5g}", "never", "not measured"]
+    assert row == [
+        "Delivered until the first cell is empty, net (mWh)",
+        f"{1e3 * until_Wh:.5g}",
+        "never",
+        "not measured",
+    ]
     table = comparison.table
     assert (table.dtypes == "float64").all() and table.first_empty_Wh["emptied"] == until_Wh
     assert table.first_empty_s["<full>"] == full.measures["first_empty_s"] == math.inf

@@ -28,9 +28,9 @@ def test_the_time_remaining_follows_from_the_speed(times_s, may_stop, text):
 
 
 def test_the_readings_show_the_power_and_skip_what_is_no_number():
-    assert (
-        readings({"delivered_W": -623_000.0, "soc_spread": 1e-17, "bus_V": "?"}, {}) == "power -623 kW, SoC spread 0 %"
-    )
+    status = {"delivered_W": -623_000.0, "soc_spread": 1e-17, "bus_V": "?"}
+    assert readings(status, {}) == "power -623 kW, SoC spread 0 %"
+    assert readings({"delivered_W": -2e-13}, {}) == "power 0 W"
 
 
 def test_compiling_is_spoken_of_only_while_it_goes_on(capsys):

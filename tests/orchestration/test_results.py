@@ -138,6 +138,17 @@ def test_compare_shows_measures_and_what_differs():
     ]
 
 
+def test_compare_shows_a_file_that_changed_under_one_name_and_lists_that_differ_only_far_in():
+    def run(power_W, last_soc):
+        Path("load.csv").write_text(f"time_s,power_W\n0,{power_W}\n20,{power_W}\n")
+        pack = {"cells": 9, "initial_soc": [0.5] * 8 + [last_soc]}
+        return fused({"demand.profile": {"kind": "file", "path": "load.csv"}, "pack": pack, "planner.method": "equal"})
+
+    rows = packloop.compare([run(10, 0.5), run(30, 0.6), run(10, 0.5)]).differences
+    assert [row[0] for row in rows] == ["pack.initial_soc", "contents of load.csv (SHA-256)"]
+    assert all(first == third != second for _, first, second, third in rows)
+
+
 def test_exports_hold_the_same_values_and_text_stays_text():
     run = fused(NAMED, out="out")
     cli("export", "out")

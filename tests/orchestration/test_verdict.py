@@ -106,6 +106,14 @@ def test_an_end_that_the_scenario_asked_for_is_not_marked():
     assert "when the cells were at their SoC limit" in found["Demand"][1] and "unmet" not in str(found)
 
 
+def test_the_energy_until_a_cell_is_empty_is_left_out_where_cycles_have_made_it_negative():
+    run = fused({"pack.initial_soc": 0.0525} | EQUAL)
+    empty = run.summary["first_empty"]
+    assert f"had delivered {1e3 * empty['delivered_Wh']:.4g} mWh" in said(run)["First empty"][1]
+    empty |= {"time_s": 1.6e7, "cell": 2, "delivered_Wh": -1.287e7}
+    assert said(run)["First empty"][1] == "The first to be empty was cell 2, after 185.2 days."
+
+
 def test_the_same_shortfall_is_marked_where_the_run_goes_on():
     run = fused(LATE_OVERLOAD | {"duration_s": 20, "plant.on_shortfall": "shed"})
     mark, text = said(run)["Demand"]

@@ -7,7 +7,7 @@ from ....protocols import Array, InputError
 
 # Okabe and Ito's colours, which readers with the common kinds of colour blindness can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#222222")
-BLUE, ORANGE, GREEN, PURPLE, SKY, RED, BLACK = COLOURS
+BLUE, ORANGE, GREEN, _, _, RED, BLACK = COLOURS
 GREY = "#8899AA"
 
 Dash: TypeAlias = Literal["solid", "dash", "dot", "dashdot", "points"]
@@ -21,6 +21,7 @@ class Axis:
     least_span: float = 0.0  # differences far below this are noise, and are not magnified
     span: tuple[float, float] | None = None  # by default that of the values
     tick: float | None = None  # the distance between ticks, where it must not be a round number
+    log: bool = False  # for the vertical axis, and values that are all positive
 
 
 TIME = Axis("Time", "s")

@@ -28,8 +28,9 @@ function newPlace(key) {
   return section.lastChild;
 }
 
-function axis({label, span, tick}) {
+function axis({label, span, tick, log}) {
   return {
+    type: log ? "log" : "linear", minorloglabels: "complete",
     title: {text: label, standoff: 10}, range: [...span], dtick: tick ?? undefined, automargin: true, zeroline: false,
     ticks: "outside", tickcolor: "#ccd", exponentformat: "none", separatethousands: true, hoverformat: ".5~g",
   };

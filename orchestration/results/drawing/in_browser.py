@@ -9,7 +9,7 @@ import numpy as np
 
 from ....protocols import Array
 from .chart import Band, Chart, Line
-from .layout import lay_out
+from .layout import Scale, lay_out
 
 
 def plotly_figure(chart: Chart) -> dict[str, Any]:
@@ -18,10 +18,15 @@ def plotly_figure(chart: Chart) -> dict[str, Any]:
         "key": layout.key,
         "title": layout.title,
         "note": layout.note,
-        "x": asdict(layout.x) | {"label": _plain(layout.x.label)},
-        "y": asdict(layout.y) | {"label": _plain(layout.y.label)},
+        "x": _axis(layout.x),
+        "y": _axis(layout.y),
         "data": [_band(trace) if isinstance(trace, Band) else _line(trace) for trace in layout.traces],
     }
+
+
+def _axis(scale: Scale) -> dict[str, Any]:
+    span = np.log10(scale.span).tolist() if scale.log else scale.span  # as Plotly takes a range
+    return asdict(scale) | {"label": _plain(scale.label), "span": span}
 
 
 def _plain(text: str) -> str:

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....protocols import Array
+from ....protocols.clock import DAY_S
 from ....protocols.text import printable
-from ....protocols.units import DAY_S, Unit, quantity, unit_for
+from ....protocols.units import Unit, quantity, unit_for
 from .chart import Axis, Band, Chart, Level, Line
 
 BUCKETS = 900  # about one for each pixel
@@ -28,6 +29,7 @@ class Scale:
     label: str
     span: tuple[float, float]
     tick: float | None
+    log: bool
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,8 @@ def _y_span(axis: Axis, curves: list[Line | Band]) -> tuple[float, float]:
     if axis.span:
         return axis.span
     low, high = _extent([values for curve in curves for values in _ys(curve).values()])
+    if axis.log:
+        return low / 1.2, high * 1.2
     height = max(high - low, axis.least_span, 1e-3 * max(-low, high)) or 1.0
     bottom = (low + high - height) / 2
     bottom = max(bottom, 0.0) if low > 0 else bottom  # what is positive gets no negative ticks
@@ -106,14 +110,17 @@ def _y_span(axis: Axis, curves: list[Line | Band]) -> tuple[float, float]:
 
 
 def _scale(axis: Axis, unit: Unit, low: float, high: float) -> Scale:
-    return Scale(printable(unit.label(axis.title)), (unit.of(low), unit.of(high)), axis.tick and axis.tick / unit.size)
+    tick = axis.tick and axis.tick / unit.size
+    return Scale(printable(unit.label(axis.title)), (unit.of(low), unit.of(high)), tick, axis.log)
 
 
 def _strokes(curve: Line | Band, height: float) -> float:
+    """How many times the curve's ups and downs add up to the chart's height."""
     return max(float(np.nansum(np.abs(np.diff(values)))) for values in _ys(curve).values()) / height
 
 
 def _summarised(curves: list[Line | Band], window_s: float) -> list[Line | Band]:
+    """Each line as its mean over each window, and each band or envelope as its range there."""
     bands, lines = [], []
     for curve in curves:
         if _is_points(curve):

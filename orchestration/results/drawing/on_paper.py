@@ -43,6 +43,9 @@ def draw(chart: Chart) -> Figure:
             if scale.tick:
                 axis.set_major_locator(MultipleLocator(scale.tick))
         axes.ticklabel_format(style="plain", useOffset=False)
+        if layout.y.log:
+            axes.set_yscale("log")
+            axes.yaxis.set_major_formatter("{x:,g}")
         axes.grid(color="#e3e6ea", linewidth=0.6)
         axes.set_axisbelow(True)
         axes.spines[["top", "right"]].set_visible(False)

@@ -17,7 +17,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], numbers: bool = 
     """With `numbers`, every column but the first is aligned to the right."""
     head = "".join(f"<th>{escape(name)}</th>" for name in header)
     body = "".join(f"<tr>{''.join(f'<td>{escape(str(cell))}</td>' for cell in row)}</tr>" for row in rows)
-    style = ' class="numbers"' * numbers
+    style = ' class="numbers"' if numbers else ""
     return f'<div class="scroll"><table{style}><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
 
 
@@ -43,5 +43,7 @@ def page(title: str, before: str, charts: Iterable[Chart], after: str = "", scri
 
 
 def write_page(path: Path, title: str, before: str, charts: Sequence[Chart], after: str = "") -> None:
-    hint = "Drag on a figure to zoom them all, and double-click to zoom out. The camera saves a figure as SVG."
-    write_text(path, page(title, before + f'<p class="hint">{hint}</p>' * bool(charts), charts, after))
+    hint = "Drag on a figure to zoom in, and double-click to zoom out. The camera saves a figure as SVG."
+    if charts:
+        before += f'<p class="hint">{hint}</p>'
+    write_text(path, page(title, before, charts, after))

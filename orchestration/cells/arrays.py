@@ -18,7 +18,7 @@ from ...protocols.errors import keyed
 from ...protocols.settings import check_kelvin, check_soc
 from ...protocols.system import REFERENCE_K
 from ...protocols.validation import validate
-from ..scenario.scenario import plain
+from ..scenario.overrides import plain
 
 CellSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 

@@ -15,7 +15,7 @@ from ...components.tables.options import CyclerFile
 from ...protocols import InputError
 from ...protocols.settings import Kelvin
 from ...protocols.validation import validate
-from ..scenario.scenario import plain, put
+from ..scenario.overrides import plain, put
 from . import cell_file, report
 
 TestSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]

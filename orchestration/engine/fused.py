@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from ...protocols import Component
 from ...protocols.encoding import Frame
-from ...protocols.hosting.loading import forget_class, load_class
+from ...protocols.hosting.loading import forget_own_files, load_class
 from ...protocols.hosting.platforms import now_ns
 from ...protocols.validation import validate
 from ..scenario.wiring import Part
@@ -71,8 +71,7 @@ def run_fused(progress: Progress, folder: Path) -> None:
             gc.unfreeze()
         for life in lives.values():
             life.finish()
-        for name in {part.slot.class_name for part in scenario.parts.values() if part.slot.class_name}:
-            forget_class(name)
+        forget_own_files()
 
 
 def _as_it_is_now(part: Part) -> tuple[type[Component], Any]:

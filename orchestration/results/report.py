@@ -46,6 +46,8 @@ def write_report(run: Run | str | os.PathLike[str]) -> Path:
     after = paragraph(f"There are {more:,} more signals, which Run.plot draws by name.") if more > 0 else ""
     after += cell_table(data, data.cells) if data.cells else ""
     after += _deadlines(summary) + events_section(summary)
+    if notes := summary.get("notes"):
+        after += section("How the files were read", "".join(paragraph(f"{note.rstrip('.')}.") for note in notes))
     after += section("Components and links", wiring_diagram(summary["components"], summary["links"]))
     write_page(path := run.folder / "report.html", summary["name"], before, figures, after)
     return path

@@ -40,6 +40,7 @@ class SummaryWriter:
         self._progress, self._path, scenario = progress, folder / "summary.json", progress.scenario
         self._due_s = 0.0
         self._fixed = {
+            "notes": scenario.notes,
             "cells": scenario.pack.cells,
             "limits": scenario.limits._asdict(),
             "links": [

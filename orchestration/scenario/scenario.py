@@ -1,6 +1,5 @@
 """Loading, checking and saving a scenario."""
 
-import copy
 import hashlib
 import json
 import os
@@ -9,16 +8,16 @@ from importlib import resources
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from ...protocols import Context, InputError, yaml_text
 from ...protocols.errors import keyed, suggest
-from ...protocols.hosting.loading import name_of, own_traceback
+from ...protocols.remarks import collecting_remarks
 from ...protocols.validation import validate
 from .defaults import filled
 from .names import MAIN_HOST
+from .overrides import parse_assignment as parse_assignment
+from .overrides import plain, put
 from .settings import FORMAT, ScenarioSettings
-from .wiring import wire
+from .wiring import Part, wire
 
 ScenarioSource: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | Scenario"
 
@@ -27,38 +26,34 @@ class Scenario:
     """A checked scenario with its defaults filled in. `load_scenario` makes one."""
 
     def __init__(self, document: dict[str, Any], folder: Path) -> None:
+        """`document` has the keys as they were given, and its relative paths start at `folder`."""
         self.document, self.folder = document, folder
-        if isinstance(document.get("format"), int) and document["format"] > FORMAT:
-            raise InputError(
-                f"{document['format']} is newer than this packloop's {FORMAT}. Upgrade packloop.", "format"
-            )
-        self.settings = settings = filled(validate(ScenarioSettings, document, folder))
-        with keyed("pack"):
-            self.pack = settings.pack.build(settings.seed)
-        self.limits, self.bus = settings.limits.build(settings.pack), settings.bus.build()
-        with keyed("limits"):
-            self.daily_limits = settings.limits.daily(settings.pack)
-        self.parts, self.links = wire(settings, folder)
-        self._check_placement()
-        for name, part in self.parts.items():
-            with keyed(part.settings_key):
-                try:
-                    if part.kind:
-                        part.kind.check(part.settings, self.context(name))
-                except Exception as error:
-                    if isinstance(error, InputError) or not part.is_own:
-                        raise
-                    raise InputError(f"its check failed:\n{own_traceback(error)}") from None
+        if isinstance(written_as := document.get("format"), int) and written_as > FORMAT:
+            raise InputError(f"{written_as} is newer than this packloop's {FORMAT}. Upgrade packloop.", "format")
+        with collecting_remarks() as remarks:
+            self.settings = settings = filled(validate(ScenarioSettings, document, folder))
+            with keyed("pack"):
+                self.pack = settings.pack.build(settings.seed)
+            self.limits, self.bus = settings.limits.build(settings.pack), settings.bus.build()
+            with keyed("limits"):
+                self.daily_limits = settings.limits.daily(settings.pack)
+            self.parts, self.links = wire(settings, folder)
+            self._check_placement()
+            for part in self.parts.values():
+                self._check_part(part)
+        self.notes = remarks.notes  # how each file was read
+        self.reading_warnings = remarks.warnings
 
     def __repr__(self) -> str:
         return f"<Scenario {self.settings.name!r}: {self.pack.cells} cells, {self.settings.duration_s:g} s>"
 
     @property
     def hosts(self) -> set[str]:
-        """Those other than the launcher's."""
+        """The hosts that the scenario names, other than the launcher's."""
         return {part.slot.host for part in self.parts.values()} - {MAIN_HOST}
 
     def context(self, name: str, folder: Path | None = None, armed: bool = False) -> Context:
+        """What the component `name` is told about a run that writes into `folder`."""
         return Context(
             pack=self.pack,
             limits=self.limits,
@@ -88,6 +83,11 @@ class Scenario:
         """Equal on two hosts when their settings and their files' contents are."""
         return hashlib.sha256(json.dumps(self.as_document(file_digest)).encode()).hexdigest()
 
+    def _check_part(self, part: Part) -> None:
+        if part.kind:
+            with keyed(part.settings_key), part.blamed_for("its check"):
+                part.kind.check(part.settings, self.context(part.name))
+
     def _check_placement(self) -> None:
         fused = self.settings.placement == "fused"
         for part in self.parts.values():
@@ -116,9 +116,10 @@ def bundled_scenarios() -> dict[str, str]:
 
 
 def load_scenario(source: ScenarioSource, overrides: Mapping[str, Any] | None = None) -> Scenario:
-    """Check a bundled scenario by name, a YAML file, or a mapping with the same keys. Starts no process.
+    """Check a scenario and fill in its defaults, without running it. Returns the `Scenario`, or raises `InputError`.
 
-    `overrides` maps dotted keys to the values that replace what stands there. Raises `InputError`.
+    `source` is a bundled scenario's name, a YAML file, a mapping with the same keys, or another `Scenario`.
+    `overrides` maps dotted keys to the values that replace what stands there, as in `{"pack.cells": 20}`.
     """
     if isinstance(source, Scenario) and not overrides:
         return source
@@ -142,6 +143,7 @@ def load_scenario(source: ScenarioSource, overrides: Mapping[str, Any] | None = 
 
 
 def _read(name: str) -> tuple[dict[str, Any], dict[str, int], Path]:
+    """The keys, the line of each, and the folder at which relative paths start."""
     path, bundled = Path(name), bundled_scenarios()
     if name not in bundled and not os.path.isfile(name):  # noqa: PTH113 (Path raises on an overlong name)
         raise InputError(f"no such file or bundled scenario. {suggest(name, bundled)}")
@@ -152,50 +154,12 @@ def _read(name: str) -> tuple[dict[str, Any], dict[str, int], Path]:
 
 
 def _place(label: str, key: str, lines: dict[str, int], overrides: Mapping[str, Any]) -> str:
+    """Where a faulty key was written: among the overrides, on a line of the file, or in a section that has one."""
     if any(f"{key}.".startswith(f"{changed}.") for changed in overrides):
         return f"{label} (as overridden)".lstrip()
-    while key and key not in lines and (key := key[:-1] + "C" if key[:-1] + "C" in lines else key) not in lines:
+    while key:
+        for written in (key, key[:-1] + "C"):  # a key in kelvin may have been given in °C
+            if written in lines:
+                return f"{label}, line {lines[written]}"
         key = key.rpartition(".")[0]
-    return f"{label}, line {lines[key]}" if key else label
-
-
-def plain(value: Any, depth: int = 0) -> Any:
-    """A deep copy in YAML's own types, from what Python callers may pass."""
-    if depth > yaml_text.MAX_NESTING:
-        raise InputError(f"it is nested more than {yaml_text.MAX_NESTING} deep. Flatten it.")
-    if isinstance(value, Mapping):
-        return {key: plain(item, depth + 1) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item, depth + 1) for item in value]
-    if hasattr(value, "__array__") and not isinstance(value, type):
-        return np.asarray(value).tolist()
-    return os.fspath(value) if isinstance(value, os.PathLike) else copy.copy(name_of(value))
-
-
-def put(document: dict[str, Any], key: str, value: Any) -> None:
-    """Replace what stands at a dotted key, making the sections on the way."""
-    steps: list[Any] = key.split(".")
-    node: Any = document
-    for depth, step in enumerate(steps):
-        if isinstance(node, list) and step.isdecimal() and int(step) < len(node):
-            step = int(step)
-        elif not isinstance(node, dict):
-            raise InputError(f"{'.'.join(steps[:depth])} has no part '{step}'. Replace it as a whole.", key)
-        elif step.endswith(("_C", "_K")):  # the same temperature on the other scale gives way
-            node.pop(step[:-1] + ("K" if step.endswith("C") else "C"), None)
-        if depth == len(steps) - 1:
-            node[step] = value
-        elif isinstance(node, dict) and node.get(step) is None:
-            node[step] = {}
-        node = node[step]
-
-
-def parse_assignment(text: str, flag: str, as_list: bool = False) -> tuple[str, Any]:
-    """KEY=VALUE from the command line, where the value is YAML."""
-    key, equals, value = text.partition("=")
-    if not equals or not key.strip():
-        raise InputError(f"{flag} {text}: write KEY=VALUE, such as planner.particles=100.")
-    if not as_list and value.strip()[:1] in set(",%|>@`"):  # YAML has no plain text that starts so
-        return key.strip(), value.strip()
-    with keyed(f"{flag} {key}"):
-        return key.strip(), yaml_text.parse(f"[{value}]" if as_list else value)[0]
+    return label

@@ -11,8 +11,6 @@ from ...components.pack.cells import cell_type
 from ...components.pack.rating import Rating, rating_of
 from ...components.pack.settings import drains, full_power_W
 from ...components.plant import Plant, true_pack
-from ...protocols import InputError
-from ...protocols.hosting.loading import own_traceback
 from ...protocols.units import number, quantity, quantity_range
 from .scenario import Scenario
 
@@ -24,15 +22,12 @@ _FINER = 10.37  # than a step, and off the beat of any round period
 def warnings_of(scenario: Scenario) -> list[str]:
     """A sentence or two for each setting that is valid but implausible, those of the components included."""
     rating = rating_of(scenario.pack, scenario.limits)
-    found = [*_cells(scenario, rating), *_conditions(scenario), *_bus(scenario, rating)]
+    found = [*scenario.reading_warnings, *_cells(scenario, rating), *_conditions(scenario), *_bus(scenario, rating)]
     found += [*_demand(scenario, rating), *_periods(scenario)]
     for name, part in scenario.parts.items():
-        try:
-            found += part.kind.warnings(part.settings, scenario.context(name)) if part.kind else []
-        except Exception as error:
-            if isinstance(error, InputError) or not part.is_own:
-                raise
-            raise InputError(f"its warnings failed:\n{own_traceback(error)}", part.key) from None
+        if part.kind:
+            with part.blamed_for("its warnings", part.key):
+                found += part.kind.warnings(part.settings, scenario.context(name))
     return [f"{text[:1].upper()}{text[1:].rstrip('.')}." for text in map(str, found)]
 
 

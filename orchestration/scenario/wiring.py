@@ -1,7 +1,8 @@
 """From a scenario's sections to its components and the links between them."""
 
+import contextlib
 import graphlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ from ...protocols import Component, InputError
 from ...protocols.clock import Clock, to_ns
 from ...protocols.encoding import wire_fields
 from ...protocols.errors import keyed, suggest
-from ...protocols.hosting.loading import load_class, name_of
+from ...protocols.hosting.loading import load_class, name_of, own_traceback
 from ...protocols.links import Link
 from ...protocols.messages import BUILT_IN_MESSAGES
 from ...protocols.signals import Signals
@@ -65,12 +66,22 @@ class Part:
 
     @property
     def settings_key(self) -> str:
-        """The key under which its `check` finds fault."""
+        """The key that the errors of its `check` are reported under."""
         return f"{self.key}.settings" if self.slot.class_name else self.key
 
     @property
     def class_name(self) -> str | None:
         return self.slot.class_name or name_of(self.kind)
+
+    @contextlib.contextmanager
+    def blamed_for(self, what: str, key: str = "") -> Iterator[None]:
+        """An exception in a user's component becomes an `InputError`, with the user's part of the traceback."""
+        try:
+            yield
+        except Exception as error:
+            if isinstance(error, InputError) or not self.is_own:
+                raise
+            raise InputError(f"{what} failed:\n{own_traceback(error)}", key) from None
 
 
 class Wiring(NamedTuple):
@@ -94,6 +105,13 @@ def wire(settings: ScenarioSettings, folder: Path) -> Wiring:
     for part in parts.values():
         with keyed(part.key):
             links += _links_into(part, parts)
+    _bind_fmus(settings, parts, links)
+    links += _signal_links(parts)
+    return Wiring({name: parts[name] for name in _stepping_order(parts, links)}, links)
+
+
+def _bind_fmus(settings: ScenarioSettings, parts: dict[str, Part], links: list[Link]) -> None:
+    """Tell each FMU in `parts` what its inputs are linked to, which only the links can say."""
     one_host = settings.placement == "fused" or len({part.slot.host for part in parts.values()}) == 1
     for part in [part for part in parts.values() if part.slot.fmu]:
         with keyed(part.key):
@@ -102,51 +120,62 @@ def wire(settings: ScenarioSettings, folder: Path) -> Wiring:
             parts[part.name] = replace(part, settings=placing.reading(part.settings, sent, settings.pack.cells))
             if one_host:  # else it is for the host that runs it to say
                 placing.check_platform(part.settings)
-    links += _signal_links(parts)
-    return Wiring({name: parts[name] for name in _stepping_order(parts, links)}, links)
 
 
 def _part(name: str, key: str, section: Any, folder: Path) -> Part:
     clock, role = Clock.every(section.period_s), ROLES.get(name)
-    asked = [key for key in ("command", "rig", "fmu", "pybamm") if getattr(section, key, None)]
+    asked = [each for each in ("command", "rig", "fmu", "pybamm") if getattr(section, each, None)]
     if len(asked) > 1 and asked != ["command", "rig"]:  # a program may take a rig's place, and leave its keys
         raise InputError(f"`{asked[0]}` is given too. Keep one of the two.", asked[-1])
-    if section.command or section.fmu:
-        for port, message in section.outputs.items():
-            if message not in BUILT_IN_MESSAGES:
-                raise InputError(f"unknown message type. {suggest(message, BUILT_IN_MESSAGES)}", f"outputs.{port}")
-        outputs = {port: BUILT_IN_MESSAGES[message] for port, message in section.outputs.items()}
-        inputs = dict.fromkeys(section.inputs)
-        if role:
-            inputs, outputs = inputs | dict(role.built_in.inputs), dict(role.built_in.outputs) | outputs
-        if section.command:
-            return Part(name, key, section, clock, None, section.settings, inputs, outputs)
-        kind, placed = placing.place(section, name if role else None, outputs)
-        return Part(name, key, section, clock, kind, placed, inputs, outputs | {SIGNALS: Signals})
+    if section.command:
+        return Part(name, key, section, clock, None, section.settings, *_declared_ports(section, role))
+    if section.fmu:
+        inputs, outputs = _declared_ports(section, role)
+        kind, settings = placing.place(section, name if role else None, outputs)
+        return Part(name, key, section, clock, kind, settings, inputs, outputs | {SIGNALS: Signals})
     if role and not section.class_name:
-        kind = next((kind for key, kind in _OTHER_PLANTS.items() if getattr(section, key, None)), role.built_in)
-        return Part(name, key, section, clock, kind, section, kind.inputs, kind.outputs)
+        kind, settings = _OTHER_PLANTS[asked[0]] if asked else role.built_in, section
+    else:
+        kind = _own_class(section)
+        settings = _own_settings(kind, section, role, folder)
+    return Part(name, key, section, clock, kind, settings, kind.inputs, kind.outputs)
+
+
+def _declared_ports(section: Slot, role: Role | None) -> tuple[dict[str, Any], dict[str, type]]:
+    """The inputs and outputs of a program or an FMU: those that its section declares, and those of its role."""
+    for port, message in section.outputs.items():
+        if message not in BUILT_IN_MESSAGES:
+            raise InputError(f"unknown message type. {suggest(message, BUILT_IN_MESSAGES)}", f"outputs.{port}")
+    inputs = dict.fromkeys(section.inputs)
+    outputs = {port: BUILT_IN_MESSAGES[message] for port, message in section.outputs.items()}
+    return (inputs | dict(role.built_in.inputs), dict(role.built_in.outputs) | outputs) if role else (inputs, outputs)
+
+
+def _own_class(section: Any) -> type[Component]:
     with keyed("class"):
         kind = load_class(section.class_name, Component)
         for message in (*kind.inputs.values(), *kind.outputs.values()):
-            wire_fields(message)
+            wire_fields(message)  # refuses a type that cannot be sent
     if getattr(section, "pybamm", None) and not issubclass(kind, PybammPlant):
         raise InputError("`class` is given too. Keep one of the two, or subclass PybammPlant.", "pybamm")
+    return kind
+
+
+def _own_settings(kind: type[Component], section: Slot, role: Role | None, folder: Path) -> Any:
+    """A subclass of a built-in also takes that one's keys from the section, as the built-in would."""
+    given = section.settings or {}
+    if role and isinstance(given, dict):
+        built_in = PybammPlant if issubclass(kind, PybammPlant) else role.built_in
+        if issubclass(kind.Settings, built_in.Settings):
+            given = {key: getattr(section, key) for key in built_in.Settings.model_fields} | given
     with keyed("settings"):
-        # A subclass of a built-in takes that one's keys from the section, as the built-in would.
-        built_in = PybammPlant if issubclass(kind, PybammPlant) else role and role.built_in
-        shared = (
-            built_in.Settings.model_fields if role and built_in and issubclass(kind.Settings, built_in.Settings) else ()
-        )
-        given = section.settings or {}
-        given = {key: getattr(section, key) for key in shared} | given if isinstance(given, dict) else given
-        own_settings = validate(kind.Settings, given, folder)
-    return Part(name, key, section, clock, kind, own_settings, kind.inputs, kind.outputs)
+        return validate(kind.Settings, given, folder)
 
 
 def _links_into(reader: Part, parts: dict[str, Part]) -> list[Link]:
-    for port in reader.slot.inputs.keys() - reader.inputs.keys():
-        raise InputError(f"{reader.name} has no such input. {suggest(port, reader.inputs)}", f"inputs.{port}")
+    for port in reader.slot.inputs:
+        if port not in reader.inputs:
+            raise InputError(f"{reader.name} has no such input. {suggest(port, reader.inputs)}", f"inputs.{port}")
     writers = ROLES[reader.name].writers if reader.name in ROLES else {}
     outputs = {f"{part.name}.{port}": (part, port) for part in parts.values() for port in part.outputs}
     links = []

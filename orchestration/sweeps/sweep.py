@@ -22,7 +22,8 @@ from ..results.measures import MEASURES, measure_rows, measures_of
 from ..results.run import Run
 from ..results.sweep_folder import is_sweep, read_stored, write_sweep
 from ..runner import log_warning
-from ..scenario.scenario import Scenario, ScenarioSource, file_digest, load_scenario, plain
+from ..scenario.overrides import plain
+from ..scenario.scenario import Scenario, ScenarioSource, file_digest, load_scenario
 from ..scenario.warnings import warnings_of
 from .executors import WORKER_TIMEOUT_S, run_locally, run_on_ray
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from ..scenario.scenario import parse_assignment
+from ..scenario.overrides import parse_assignment
 
 ScenarioName = Annotated[str, Argument(metavar="SCENARIO", help="A bundled scenario's name, or a YAML file.")]
 RunFolder = Annotated[Path, Argument(metavar="DIR", help="A run's folder.")]

@@ -11,7 +11,8 @@ from ...protocols import InputError
 from ..display.ending import show_run
 from ..display.output import console, say, show
 from ..runner import launch, open_network
-from ..scenario.scenario import load_scenario, parse_assignment
+from ..scenario.overrides import parse_assignment
+from ..scenario.scenario import load_scenario
 from .options import EXIT_STATUS, Arm, Changes, JoinTimeout, Out, Quiet, RunFolder, ScenarioName, overrides
 
 if TYPE_CHECKING:

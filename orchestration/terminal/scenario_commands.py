@@ -45,6 +45,8 @@ def check(scenario: ScenarioName, changes: Changes = None) -> None:
     )
     say("")
     show(("Link", "Delay (s)"), [(link.name, f"{link.delay_ns / 1e9:g}") for link in loaded.links])
+    for note in loaded.notes:
+        say(f"\nNote: {note.rstrip('.')}.")
     for warning in warnings_of(loaded):
         say(f"\nWarning: {warning}", "yellow")
 

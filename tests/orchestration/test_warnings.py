@@ -1,3 +1,6 @@
+import html
+from pathlib import Path
+
 import pytest
 
 import packloop
@@ -48,6 +51,14 @@ def test_what_is_implausible_gets_one_warning(changes, words):
 @pytest.mark.parametrize("name", [name for name in packloop.bundled_scenarios() if name != "pybamm-20"])
 def test_a_bundled_scenario_gets_none(name):
     assert warnings_of(packloop.load_scenario(name)) == []
+
+
+def test_how_a_file_was_read_is_shown_by_check_and_kept_with_the_run():
+    Path("<cells>.csv").write_text("capacity_mAh\n" + "2500\n" * 4)
+    changes = {"pack.capacity_Ah": {"file": "<cells>.csv"}, "planner.method": "equal"}
+    run, (note,) = fused(changes, report=True), small(changes).notes
+    assert "mAh" in note and run.summary["notes"] == [note] and f"Note: {note}" in cli("check", scenario_file(changes))
+    assert html.escape(note) in (run.folder / "report.html").read_text()
 
 
 def test_check_prints_the_packs_size_and_the_warnings_that_the_run_repeats():

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from packloop import InputError, describe_profile
-from packloop.orchestration.scenario.scenario import parse_assignment
+from packloop.orchestration.scenario.overrides import parse_assignment
 
 
 def write(content, name="load.csv"):

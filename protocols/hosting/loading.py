@@ -62,10 +62,6 @@ def forget_own_files() -> None:
         forget_neighbours(Path(str(sys.modules.pop(name).__file__)).parent)
 
 
-def forget_class(name: str) -> None:
-    forget_own_files()
-
-
 def _import_file(path: Path) -> ModuleType:
     # Named by content, so that a notebook sees an edit and two files of one name do not collide.
     code, neighbours = path.read_bytes(), neighbour_files(path)

@@ -10,9 +10,19 @@ from contextvars import ContextVar
 from typing import NamedTuple
 
 
+class Start(NamedTuple):
+    """Where on the clock and in the year something puts the run's time 0. None is for what it does not depend on."""
+
+    what: str
+    hour: float | None
+    day: float | None  # counted from 0 on 1 January
+    in_utc: bool = False  # its local hour is then unknown
+
+
 class Remarks(NamedTuple):
     notes: list[str]
     warnings: list[str]
+    starts: list[Start]
 
 
 _collected: ContextVar[Remarks | None] = ContextVar("remarks", default=None)
@@ -21,7 +31,7 @@ _collected: ContextVar[Remarks | None] = ContextVar("remarks", default=None)
 @contextmanager
 def collecting_remarks() -> Iterator[Remarks]:
     """Gather the remarks that are made inside, each once. Those made while nobody collects are dropped."""
-    token = _collected.set(remarks := Remarks([], []))
+    token = _collected.set(remarks := Remarks([], [], []))
     try:
         yield remarks
     finally:
@@ -38,3 +48,25 @@ def warn(text: str) -> None:
     """Say what is valid, but may not be what the user meant."""
     if (remarks := _collected.get()) and text not in remarks.warnings:
         remarks.warnings.append(text)
+
+
+def starts_at(start: Start) -> None:
+    """Warn if this does not line up with another part of the scenario. Each begins at time 0, whatever its dates."""
+    if (remarks := _collected.get()) is None or start in remarks.starts:
+        return
+    for other in remarks.starts:
+        # An hour is let pass, as hourly rows may be stamped at either end of their interval.
+        hours = _apart(start.hour, other.hour, 24) if start.in_utc == other.in_utc else 0
+        days = _apart(start.day, other.day, 365)
+        if hours > 1 or days > 7:
+            gap = f"{days:.0f} days apart in the year" if days > 7 else f"{hours:.3g} hours apart in the day"
+            warn(
+                f"{other.what} and {start.what} begin {gap}, yet both begin at the run's time 0. Cut a file, or give "
+                "a demand's file `window_s`, so that they line up. A cycle or a schedule begins at 0:00 on 1 January"
+            )
+            break
+    remarks.starts.append(start)
+
+
+def _apart(first: float | None, second: float | None, cycle: float) -> float:
+    return 0 if first is None or second is None else min((first - second) % cycle, (second - first) % cycle)

@@ -50,6 +50,7 @@ def read_profile(options: FileProfile) -> Reading:
         series, scale = _cut_and_scale(table, options, Series(times_s - times_s[0], start_W, end_W, options.repeat))
     if not np.isfinite(series.energy_J):
         raise table.error(None, "its values are too large to add up. Check the columns and the unit.")
+    timeline.publish_start(table.path.name, times_s[0] + (options.window_s[0] if options.window_s else 0))
     return Reading(series, rows, scale, table.notes)
 
 
@@ -120,7 +121,7 @@ def _gains(table: Table, timeline: Timeline, readings_J: Array) -> tuple[Timelin
     )
     # A new meter need not start at 0, and then its first gain is not known.
     gains_J[resets & (np.abs(gains_J) > 10 * np.abs(gains_J[~resets]).max(initial=0))] = np.nan
-    return Timeline(timeline.starts_s[known], None, timeline.label), np.append(0, gains_J)
+    return timeline._replace(starts_s=timeline.starts_s[known], ends_s=None), np.append(0, gains_J)
 
 
 def _discharge_positive(table: Table, options: FileProfile, column: int, unit: Stated, values: Array) -> Array:

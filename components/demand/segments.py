@@ -47,7 +47,7 @@ def from_powers(table: Table, options: FileProfile, timeline: Timeline, powers_W
 
 
 def from_energies(table: Table, options: FileProfile, timeline: Timeline, energies_J: Array) -> Segments:
-    starts_s, ends_s, label = timeline
+    starts_s, ends_s, label, _ = timeline
     if ends_s is None:
         lengths_s, usual_s, even = _spacing(table, timeline)
         twice = np.append(False, (lengths_s == 0) & (np.diff(energies_J) == 0))
@@ -99,7 +99,7 @@ def _spacing(table: Table, timeline: Timeline) -> tuple[Array, float, bool]:
 
 def _from_intervals(table: Table, options: FileProfile, timeline: Timeline, powers_W: Array) -> Segments:
     """Each row's power holds over its interval."""
-    starts_s, ends_s, _ = timeline
+    starts_s, ends_s = timeline.starts_s, timeline.ends_s
     assert ends_s is not None
     after = np.flatnonzero(starts_s[1:] - ends_s[:-1] > 1e-3 * (ends_s - starts_s)[:-1]) + 1
     _settle_gaps(table, options, after, starts_s[after] - ends_s[after - 1])

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ...protocols import InputError, Settings
+from ...protocols.remarks import Start, starts_at
 from ...protocols.settings import NonNegative, Ordered, Period, Positive, by_kind, check_one_each, check_rising
 from ..tables.options import Column
 from .file_options import FileProfile
@@ -75,6 +76,7 @@ class Daily(Settings):
         return self
 
     def series(self, random: np.random.Generator) -> Series:
+        starts_at(Start("a daily profile", 0, 0 if self.month_factors else None))
         hours = np.union1d([0.0, 24.0], self.hours)
         if self.interpolation == "hold":
             start_W = end_W = np.array(self.powers_W)[np.searchsorted(self.hours, hours[:-1], "right") - 1]

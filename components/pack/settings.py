@@ -9,6 +9,7 @@ from ...protocols import Bus, InputError, Limits, Pack, Settings
 from ...protocols.clock import to_ns
 from ...protocols.component import random_stream
 from ...protocols.errors import keyed
+from ...protocols.remarks import Start, starts_at
 from ...protocols.schedule import DAY_NS, DailyLimits, narrowest
 from ...protocols.settings import Positive
 from ..battery.bus import LONG_STEP_S
@@ -142,6 +143,7 @@ class LimitSettings(CellLimits):
         """The limits of a whole module over a day, if there is a schedule."""
         if not self.schedule:
             return None
+        starts_at(Start("`limits.schedule`", 0, None))
         always, entries = self.filled(pack), []
         for index, entry in enumerate(self.schedule):
             given = {key: value for key in CellLimits.model_fields if (value := getattr(entry, key))}

@@ -8,6 +8,7 @@ from pydantic import Field
 
 from ...protocols import InputError, Pack, Settings
 from ...protocols.errors import keyed
+from ...protocols.remarks import Start, starts_at
 from ...protocols.settings import Kelvin, Positive
 from .air import Air, AirFile
 
@@ -43,7 +44,11 @@ class ThermalSettings(Settings):
         if isinstance(self.air, AirFile):
             with keyed("air"):
                 return self.air.shift_K(float(pack.ambient_K.mean()), duration_s)
-        return self.air and self.air.shift_K
+        if self.air is None:
+            return None
+        hour, day = (0 if swing_K else None for swing_K in (self.air.daily_amplitude_K, self.air.yearly_amplitude_K))
+        starts_at(Start("the air's cycle", hour, day))
+        return self.air.shift_K
 
     def _exchange(self, pack: Pack) -> tuple[float, float, float]:
         """A module's conductance in W/K to its neighbour and to the coolant, and their fastest rate in 1/s."""

@@ -33,7 +33,8 @@ def read_air(options: TimedFile) -> tuple[Array, Array]:
     numeric = table.of_kind("number")
     times = [] if options.period_s else timelike(table)
     column = choose_column(table, options.column, [other for other in numeric if other not in times] or numeric, key)
-    times_s = read_timeline(table, options, [column]).starts_s
+    timeline = read_timeline(table, options, [column])
+    times_s = timeline.starts_s
     values = numbers(table, column, missing_allowed=True)
     if (missing := np.isnan(values)).all():
         raise table.error(None, f"{table.label(column)} has no values. Set `column` to another.")
@@ -47,6 +48,7 @@ def read_air(options: TimedFile) -> tuple[Array, Array]:
             f"{table.lines[missing].min()}. It is filled in from the nearest rows that have one"
         )
     table.publish_notes("air")
+    timeline.publish_start(table.path.name, times_s[0])
     return times_s - times_s[0], bridged(times_s, air_K)
 
 

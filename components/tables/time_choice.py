@@ -23,6 +23,7 @@ class Attempt(NamedTuple):
     rows: np.ndarray | None  # the table's rows in order of time, unless they stand so already
     seconds: Array
     lengths_s: Array | None
+    local: bool
     falls: int
     repeats: int
     notes: list[str]
@@ -62,7 +63,8 @@ def _attempt(table: Table, options: TimeOptions, source: Source, value: int) -> 
         shown_steps_s = np.diff(shown_s)
         meets = (shown_steps_s != steps_s) & ((shown_steps_s - lengths_s[:-1]) % DAY_S == 0)
         lengths_s[:-1][meets] = steps_s[meets]
-    return Attempt(source, rows, seconds, lengths_s, int((steps_s < 0).sum()), int((steps_s == 0).sum()), notes)
+    falls, repeats = int((steps_s < 0).sum()), int((steps_s == 0).sum())
+    return Attempt(source, rows, seconds, lengths_s, local, falls, repeats, notes)
 
 
 def choose_time(table: Table, options: TimeOptions, sources: list[Source], value: int) -> Attempt:

@@ -1,11 +1,12 @@
 """The time of each row of a table, with the rows put in order of it."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ...protocols import Array
 from ...protocols.clock import DAY_S
+from ...protocols.remarks import Start, starts_at
 from .numbers import is_blank
 from .options import TimeOptions
 from .series import refuse_several_series
@@ -20,6 +21,12 @@ class Timeline(NamedTuple):
     starts_s: Array  # never falling
     ends_s: Array | None  # where each row stands for an interval
     label: str  # of its columns, for messages
+    calendar: Literal["local", "UTC"] | None = None  # if the file has dates, so that the times count from 1970
+
+    def publish_start(self, name: str, start_s: float) -> None:
+        """Tell the scenario that is being read which of this file's times becomes the run's time 0."""
+        if self.calendar:
+            starts_at(Start(name, start_s % DAY_S / 3600, start_s / DAY_S % 365.2425, self.calendar == "UTC"))
 
 
 def read_timeline(table: Table, options: TimeOptions, values: list[int]) -> Timeline:
@@ -47,7 +54,9 @@ def read_timeline(table: Table, options: TimeOptions, values: list[int]) -> Time
         raise table.error(None, f"{label} gives days, and a day has several rows. Set `period_s` to their spacing.")
     elif chosen.repeats and "number" not in chosen.source and lengths_s is None:
         seconds = _spread_repeats(table, seconds, label)
-    return Timeline(seconds, None if lengths_s is None else _interval_ends(table, seconds, lengths_s, label), label)
+    ends_s = None if lengths_s is None else _interval_ends(table, seconds, lengths_s, label)
+    calendar = "UTC" if "date" in chosen.source and not chosen.local else "local"
+    return Timeline(seconds, ends_s, label, calendar if is_calendar(chosen.source) else None)
 
 
 def _even_timeline(table: Table, options: TimeOptions, values: list[int]) -> Timeline:

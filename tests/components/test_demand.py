@@ -1,6 +1,8 @@
+import re
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from packloop.components.demand.powers import default_period_s
@@ -15,22 +17,16 @@ def published(demand, times_s):
     return [each["load"].power_W for each in outputs], [each["forecast"] for each in outputs]
 
 
-def test_the_simple_profiles():
-    assert published({"profile": {"kind": "constant", "power_W": 5}}, [0, 10**6])[0] == [5, 5]
-    assert published({"profile": {"kind": "square", "power_W": 5, "half_period_s": 2.5}}, range(6))[0] == [
-        5,
-        5,
-        0,
-        -5,
-        -5,
-        5,
-    ]
-    assert published({"profile": {"kind": "steps", "times_s": [1, 2.25], "powers_W": [4, 8]}}, range(4))[0] == [
-        0,
-        4,
-        7,
-        8,
-    ]
+@pytest.mark.parametrize(
+    ("profile", "times_s", "expected_W"),
+    [
+        ({"kind": "constant", "power_W": 5}, [0, 10**6], [5, 5]),
+        ({"kind": "square", "power_W": 5, "half_period_s": 2.5}, range(6), [5, 5, 0, -5, -5, 5]),
+        ({"kind": "steps", "times_s": [1, 2.25], "powers_W": [4, 8]}, range(4), [0, 4, 7, 8]),
+    ],
+)
+def test_the_simple_profiles(profile, times_s, expected_W):
+    assert published({"profile": profile}, times_s)[0] == expected_W
 
 
 def test_the_noise_is_slow_and_bounded_and_does_not_depend_on_who_asked():
@@ -183,3 +179,36 @@ def test_a_site_asks_for_what_is_above_one_threshold_and_offers_what_is_below_th
 def test_a_site_that_makes_no_sense_is_refused(site, words):
     with pytest.raises(InputError, match=words):
         small({"demand.site": site})
+
+
+def dated(name, start, header="power_W"):
+    stamps = pd.date_range(start, periods=48, freq="h")
+    Path(name).write_text(f"time,{header}\n" + "".join(f"{stamp.isoformat()},20\n" for stamp in stamps))
+    return name
+
+
+@pytest.mark.parametrize(
+    ("load_start", "other", "words"),
+    [
+        ("2024-07-01", ("solar", "2019-07-02 01:00", {}), None),
+        ("2024-07-01", ("solar", "2024-07-01 06:00", {}), "load.csv and solar.csv begin 6 hours apart"),
+        ("2024-07-01", ("solar", "2024-06-30 18:00", {"window_s": [21600, 90000]}), None),
+        ("2024-07-01 00:00-05:00", ("solar", "2024-07-01 00:00Z", {}), "5 hours apart"),
+        ("2024-07-01", ("air", "2024-01-01", {}), r"18\d days apart"),
+        ("2023-12-30", ("air", "2024-01-01", {}), None),
+        ("2024-07-01 13:00", {"limits.schedule": [{"hours": [1, 2], "soc": [0.2, 0.9]}]}, "11 hours apart"),
+        ("2024-07-01 13:00", {"demand.forecast": {"kind": "daily", "hours": [0], "powers_W": [20]}}, "a daily profile"),
+        ("2024-07-01", {"plant.thermal.air": {"yearly_amplitude_K": 5}}, "the air's cycle"),
+        ("2024-07-01 00:00-05:00", {"plant.thermal.air": {"daily_amplitude_K": 5}}, None),
+    ],
+)
+def test_files_and_cycles_that_begin_at_different_times_are_warned_of(load_start, other, words):
+    if isinstance(other, tuple):
+        kind, start, options = other
+        if kind == "air":
+            other = {"plant.thermal.air": {"file": dated("air.csv", start, "air [degC]")}}
+        else:
+            solar = {"kind": "file", "path": dated("solar.csv", start), **options}
+            other = {"demand.site": {"solar": solar, "charge_below_W": 0}}
+    found = small({"demand.profile": {"kind": "file", "path": dated("load.csv", load_start)}} | other).reading_warnings
+    assert len(found) == bool(words) and all(re.search(words, each) for each in found)

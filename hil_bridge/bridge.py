@@ -1,4 +1,4 @@
-"""The bridge: the plant's ports, with a rig behind them. Every failure ends with zero references."""
+"""The bridge, which takes the simulated plant's place and drives a rig. Every failure ends with zero references."""
 
 import math
 from typing import Any, NoReturn
@@ -11,12 +11,14 @@ from ..components.plant import Plant
 from ..protocols import Array, Command, Component, Context, InputError, Inputs, Load, Measurement, Outputs, Telemetry
 from ..protocols.clock import NS_PER_S
 from ..protocols.errors import ComponentError, keyed
-from .checks import check_rig, rig_warnings
+from .checks import check_settings, rig_warnings
 from .devices import Devices
 from .inspection import inspect
 from .pc import Pc
-from .safety import Watchdog, allowed_currents_A, by_cell, command_faults
+from .power_check import PowerCheck
+from .safety import allowed_currents_A, by_cell, command_faults
 from .settings import BridgeSettings
+from .watchdog import Watchdog
 
 _PATIENCE = 0.5  # of a period: a reading that takes longer serves the next step
 
@@ -28,8 +30,8 @@ class Bridge(Component):
 
     def __init__(self, settings: BridgeSettings, context: Context, pc: Pc | None = None) -> None:
         # Imported here so that checking a scenario does not load the compiler.
-        from .cross_checks import PowerCheck, ResponseCheck, brief_resistance_ohm
-        from .feeder import Feeder
+        from .estimate import SocEstimate
+        from .probe import Probe, brief_resistance_ohm
 
         super().__init__(settings, context)
         assert settings.rig is not None
@@ -44,14 +46,14 @@ class Bridge(Component):
             inspection = inspect(self._devices, rig, context)
             if inspection.faults:
                 raise ComponentError(f"the rig is not armed, as its check failed: {'; '.join(inspection.faults[:5])}")
-            self._feeder = Feeder(settings, context, inspection)
-            self._estimator = self._feeder.estimator
+            self._estimate = SocEstimate(rig, settings.estimator, context, inspection)
+            self._estimator = self._estimate.estimator
             resistance_ohm = brief_resistance_ohm(context, self._estimator.soc, inspection.rest.temperature_K)
         except BaseException:
             self._devices.close()
             raise
         self._watchdog = Watchdog(self._devices, rig, context, inspection.rest)
-        self._response, self._power = ResponseCheck(rig, context, resistance_ohm), PowerCheck(rig, context)
+        self._probe, self._power = Probe(rig, context, resistance_ohm), PowerCheck(rig, context)
         if rig.emulated:
             context.log.warning("the rig is emulated: no hardware is driven")
 
@@ -67,7 +69,7 @@ class Bridge(Component):
                 raise InputError("this is for the simulated plant, and a rig has its own. Remove it.", key)
         Plant.check(settings, context)  # the emulator takes its true pack from the same keys
         with keyed("rig"):
-            check_rig(settings.rig, context)
+            check_settings(settings.rig, context)
 
     @classmethod
     def warnings(cls, settings: BridgeSettings, context: Context) -> list[str]:
@@ -83,7 +85,9 @@ class Bridge(Component):
         if self._trip:
             self._trip_on([])
         causes = command_faults(command.current_A, inputs.age_s["command"], len(self._in_service), self._rig.trip)
-        if causes := causes + ["the demand is NaN or infinite"] * (not math.isfinite(load.power_W)):
+        if not math.isfinite(load.power_W):
+            causes.append("the demand is NaN or infinite")
+        if causes:
             self._trip_on(causes)
         sent_A = self._references_A(time_s, command)
         readings = self._devices.exchange(sent_A, _PATIENCE * self.context.period_s, load.power_W)
@@ -91,10 +95,10 @@ class Bridge(Component):
         if causes := watchdog.check(time_s, readings, references_A):
             self._trip_on(causes)
 
-        self._feeder.step(step_s, references_A, watchdog.current_A, watchdog.seen, bool(readings.sensors))
+        self._estimate.step(step_s, references_A, watchdog.current_A, watchdog.seen, bool(readings.sensors))
         now = self._telemetry(time_ns, load, command, references_A)
         if sent_A is not None:
-            causes = by_cell(self._response.check(time_s, readings, watchdog.current_A))
+            causes = by_cell(self._probe.check(time_s, readings, watchdog.current_A))
             causes += self._power.check(step_s, now.demand_W - now.unmet_W, now.delivered_W, now.bus_V, readings.load_W)
             if causes:
                 self._trip_on(causes)
@@ -121,7 +125,7 @@ class Bridge(Component):
         self._state = "tripped" if self._trip else "disarmed"
 
     def _references_A(self, time_s: float, command: Command) -> Array | None:
-        """None keeps the converters disabled."""
+        """The command within the bridge's own limits, with the probe added. None keeps the converters disabled."""
         if not self.context.armed or command.starting or self.stop_reason:
             return None
         if self._state != "armed":
@@ -134,10 +138,10 @@ class Bridge(Component):
             self.context.log.warning(
                 "the bridge holds cell %d back from the %.3g A asked", cut[0], command.current_A[cut[0]]
             )
-        return allowed_currents_A(allowed_A + self._response.probe_A(time_s), *state)
+        return allowed_currents_A(allowed_A + self._probe.offsets_A(time_s), *state)
 
     def _make_safe(self) -> str:
-        """Returns what may still be powered, which is also logged, once."""
+        """Stop all power. Returns what may still be powered, which is also logged, once."""
         shutdown = self._devices.make_safe()
         if shutdown is not self._reported:
             self._reported = shutdown
@@ -146,7 +150,7 @@ class Bridge(Component):
         return shutdown.failure
 
     def _trip_on(self, causes: list[str]) -> NoReturn:
-        """Zero first, then the record. The first cause latches: nothing arms this bridge again."""
+        """Stop all power, record the cause and raise. The first cause stays, and nothing arms this bridge again."""
         failure = self._make_safe()
         if self._trip is None:
             cause = ". ".join(filter(None, ("; ".join(causes[:3]), failure)))

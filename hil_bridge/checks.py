@@ -8,25 +8,25 @@ from collections.abc import Iterator
 from ..protocols import Context, InputError
 from ..protocols.errors import keyed, require_extra
 from ..protocols.hosting.loading import load_class
+from .daq_settings import PCIE_6321_RATE_HZ, DaqSettings, Wire
 from .drivers import frames
 from .drivers.base import Converters, Sensors
-from .settings import CanSettings, ConverterSettings, DaqSettings, RigSettings, SerialSettings, Wire
+from .settings import CanSettings, RigSettings, SerialSettings
 
-CAN_MAX_CELLS = 48  # as many as the DBC file has frames for
-_CAN_FRAME_BITS = 135  # eight bytes, with the worst bit stuffing and the gap to the next
 _SERIAL_USABLE = 0.96  # the DSP's baud rate is up to 2 % off, and it pauses between bytes
 _SLCAN_FRAME_BYTES = 22
 _SLCAN_BAUD = 115_200  # python-can's, unless the channel names another
-_PCIE_6321_RATE_HZ = 250_000
+_RATE_IS_SETTLED = re.compile("@|ttyACM|usbmodem|://")  # the channel names a baud rate, or is pure USB and has none
 
 
 def highest_rate_Hz(link: SerialSettings | CanSettings, cells: int) -> float:
+    """How many commands a second, each with its answer, the link can carry for this many cells."""
     if isinstance(link, SerialSettings):  # full duplex, ten bits a byte
         return _SERIAL_USABLE * link.baud / (10 * (frames.FRAMING_BYTES + 2 * cells))
-    return link.bitrate / (2 * -(-cells // 3) * _CAN_FRAME_BITS)  # both ways share the wire
+    return link.bitrate / (2 * frames.can_frames_for(cells) * frames.CAN_FRAME_BITS)  # both ways share the wire
 
 
-def check_rig(rig: RigSettings, context: Context) -> None:
+def check_settings(rig: RigSettings, context: Context) -> None:
     """Raise `InputError`, with the change to make, for what cannot work or would not be safe."""
     slowest_s = max(context.period_s, context.periods_s.get("controller", 0.0))
     with keyed("sensors"):
@@ -59,7 +59,7 @@ def rig_warnings(rig: RigSettings, context: Context) -> Iterator[str]:
     """What may be wrong, depending on hardware that the scenario does not name."""
     daq, link = rig.sensors, rig.converters
     if isinstance(daq, DaqSettings):
-        if daq.card_rate_Hz is None and (excess := _excess_rate(daq, _PCIE_6321_RATE_HZ)):
+        if daq.card_rate_Hz is None and (excess := _excess_rate(daq, PCIE_6321_RATE_HZ)):
             yield f"plant.rig.sensors.sample_rate_Hz: {excess} If your cards are faster, give `card_rate_Hz`."
         for wire in _on_the_junction_input(daq):
             yield f"plant.rig.sensors: unless {wire.card} has a cold-junction sensor inside, {_junction_cure(wire)}"
@@ -69,9 +69,11 @@ def rig_warnings(rig: RigSettings, context: Context) -> Iterator[str]:
                 "plant.rig.sensors.averaged_samples: the readings leave gaps between them, so mains hum can look like "
                 f"a steady error of the temperature. Set it to {samples}."
             )
-    # An adapter that shows up as a modem is pure USB, and has no baud rate.
-    unknown = isinstance(link, CanSettings) and not re.search("@|ttyACM|usbmodem|://", link.channel)
-    if unknown and (excess := _excess_for_slcan(link, context)):
+    if (
+        isinstance(link, CanSettings)
+        and not _RATE_IS_SETTLED.search(link.channel)
+        and (excess := _excess_for_slcan(link, context))
+    ):
         yield f"plant.rig.converters.channel: if the adapter has a true serial line, {excess}"
 
 
@@ -89,12 +91,12 @@ def _check_channel_map(daq: DaqSettings, cells: int) -> None:
     for channel, count in uses.items():
         if count > 1:
             raise InputError(f"{channel} is used {count} times. Give each sensor its own input.")
-    for wire in (wire for wire in wires if wire.terminals == "differential"):
+    for wire in (wire for wire in wires if wire.terminals == "differential" and not wire.on_a_module):
         key = "thermocouple_terminals" if wire.quantity == "temperature" else "terminals"
         cure = f"If it is wired single-ended, set `{key}: rse`. Otherwise use ai0 to ai7, and leave ai8 to ai15 free."
-        if wire.number % 16 >= 8 and "mod" not in wire.card.lower():  # a chassis' modules number their pairs in turn
+        if wire.number % 16 >= 8:
             raise InputError(f"{wire.channel} cannot be differential, as it is the minus side of another input. {cure}")
-        if (minus := f"{wire.card}/ai{wire.number + 8}") in uses and "mod" not in wire.card.lower():
+        if (minus := f"{wire.card}/ai{wire.number + 8}") in uses:
             raise InputError(f"{wire.channel} is differential, so it takes up {minus}, which is used too. {cure}")
 
 
@@ -125,7 +127,7 @@ def _check_sampling(daq: DaqSettings, rig: RigSettings) -> None:
             f"{max(int(rig.trip.stale_data_s * daq.sample_rate_Hz), 1)} or less.",
             "averaged_samples",
         )
-    card_rate_Hz = _PCIE_6321_RATE_HZ if rig.emulated else daq.card_rate_Hz
+    card_rate_Hz = PCIE_6321_RATE_HZ if rig.emulated else daq.card_rate_Hz
     if card_rate_Hz and (excess := _excess_rate(daq, card_rate_Hz)):
         raise InputError(excess, "sample_rate_Hz")
     # A card that reads voltages is a general one, and so has no such sensor inside.
@@ -148,7 +150,7 @@ def _excess_rate(daq: DaqSettings, card_rate_Hz: float) -> str:
 def _on_the_junction_input(daq: DaqSettings) -> list[Wire]:
     wires = daq.wires()
     compensated = {wire.card for wire in wires if wire.quantity == "temperature" and daq.cold_junction_K is None}
-    return [wire for wire in wires if wire.card in compensated and wire.number == 0 and "mod" not in wire.card.lower()]
+    return [wire for wire in wires if wire.card in compensated and wire.number == 0 and not wire.on_a_module]
 
 
 def _junction_cure(wire: Wire) -> str:
@@ -160,7 +162,7 @@ def _junction_cure(wire: Wire) -> str:
 
 def _check_link(link: SerialSettings | CanSettings, context: Context, margin_A: float) -> None:
     cells, rate_Hz = context.pack.cells, 1 / context.period_s
-    if cells > (most := frames.MAX_CELLS if link.kind == "serial" else CAN_MAX_CELLS):
+    if cells > (most := frames.MAX_CELLS if link.kind == "serial" else frames.CAN_MAX_CELLS):
         raise InputError(f"this link carries at most {most} cells. A larger rig needs its own driver.")
     if rate_Hz > (highest_Hz := highest_rate_Hz(link, cells)):
         raise InputError(
@@ -175,12 +177,13 @@ def _check_link(link: SerialSettings | CanSettings, context: Context, margin_A: 
         raise InputError(f"16 bits cannot show {trip_A:g} A. {cure}", "resolution_A")
 
 
-def _excess_for_slcan(link: ConverterSettings, context: Context) -> str:
-    if not (isinstance(link, CanSettings) and link.interface == "slcan"):
+def _excess_for_slcan(link: CanSettings, context: Context) -> str:
+    if link.interface != "slcan":
         return ""
     port, _, named = link.channel.partition("@")
     baud = int(named) if named.isdecimal() else _SLCAN_BAUD
-    needed = math.ceil(10 * _SLCAN_FRAME_BYTES * -(-context.pack.cells // 3) / context.period_s / _SERIAL_USABLE)
+    bits = 10 * _SLCAN_FRAME_BYTES * frames.can_frames_for(context.pack.cells)
+    needed = math.ceil(bits / context.period_s / _SERIAL_USABLE)
     if needed <= baud:
         return ""
     return (

@@ -13,11 +13,12 @@ from .drivers.base import Driver
 
 D = TypeVar("D", bound=Driver)
 _CLOSE_S = 0.25
+_FORESEEN = (ComponentError, OSError)
 
 
 def describe(error: BaseException) -> str:
-    foreseen = isinstance(error, ComponentError | OSError)
-    return " ".join((str(error) if foreseen else f"{type(error).__name__}: {error}").split())
+    """The error on one line, with its type unless a driver is expected to raise it."""
+    return " ".join((str(error) if isinstance(error, _FORESEEN) else f"{type(error).__name__}: {error}").split())
 
 
 class Device(Generic[D]):
@@ -29,7 +30,7 @@ class Device(Generic[D]):
 
     @property
     def busy_s(self) -> float:
-        """For how long the present call has run."""
+        """For how long the present call to the driver has run, or 0 if there is none."""
         raise NotImplementedError
 
     def submit(self, job: Callable[[D], Any]) -> None:
@@ -40,15 +41,16 @@ class Device(Generic[D]):
         raise NotImplementedError
 
     def take(self) -> Any:
-        """The newest result, once."""
+        """The newest job's result, or None if it has been taken already."""
         raise NotImplementedError
 
     def close(self) -> None:
         raise NotImplementedError
 
     def note(self, error: BaseException) -> None:
+        """Keep the first error of the driver, for the bridge to trip on."""
         if not self.error:
-            self.traceback = "" if isinstance(error, ComponentError | OSError) else own_traceback(error)
+            self.traceback = "" if isinstance(error, _FORESEEN) else own_traceback(error)
             self.error = describe(error) or type(error).__name__
 
 

@@ -7,12 +7,13 @@ import numpy as np
 from ..components.estimation.estimator import soc_at_rest
 from ..protocols import Array, Context
 from ..protocols.errors import ComponentError
-from .cross_checks import LEAST_RESPONSE, brief_resistance_ohm, settling_s
 from .devices import Devices
 from .drivers.base import SensorReading
 from .inspection import ChannelCheck, channel_name
-from .safety import Watchdog, allowed_currents_A
+from .probe import LEAST_RESPONSE, brief_resistance_ohm, settling_s
+from .safety import allowed_currents_A
 from .settings import RigSettings
+from .watchdog import Watchdog
 
 _PULSE = 0.1  # of the current limit
 _FOREIGN_RESPONSE = 0.1  # of a cell's resistance: a channel that shows more of another cell's pulse is reading it
@@ -21,7 +22,7 @@ _WARMING_S = 60.0
 
 
 class GuidedTest:
-    """The bridge's trips on each sensor and device are in force throughout."""
+    """Each test returns a result for each cell. The trips on sensors and devices are in force, and raise an error."""
 
     def __init__(self, devices: Devices, rig: RigSettings, context: Context, rest: SensorReading) -> None:
         self._devices, self._rig, self._context, self._rest = devices, rig, context, rest
@@ -84,7 +85,7 @@ class GuidedTest:
         return checks
 
     def _hold(self, references_A: Array | None, settle_s: float = 0.0) -> Array:
-        """Rows of the voltages, the currents and the temperatures, once they have settled."""
+        """Hold these references. Returns eight settled readings, each of the voltages, currents and temperatures."""
         devices, watchdog, context, rows = self._devices, self._watchdog, self._context, []
         # Pulses this short do not move the SoC, so only the other limits apply.
         limits, began_s = context.limits._replace(soc=(-np.inf, np.inf)), devices.pc.now_s()
@@ -103,7 +104,7 @@ class GuidedTest:
 
 
 def _diagnose(channel: int, shares: Array) -> str:
-    """`shares[j, k]` is how much of the sag of cell j showed on channel k."""
+    """What is wrong with a channel, if anything. `shares[j, k]` is the share of cell j's sag that channel k showed."""
     cells = np.flatnonzero(shares[:, channel] > _FOREIGN_RESPONSE).tolist()
     if len(cells) > 1:
         return (

@@ -6,10 +6,11 @@ import numpy as np
 
 from ..protocols import Array, Context
 from ..protocols.errors import ComponentError
+from .daq_settings import DaqSettings
 from .devices import Devices
 from .drivers.base import SensorReading
 from .safety import bus_faults, current_faults, temperature_faults, voltage_faults
-from .settings import DaqSettings, RigSettings
+from .settings import RigSettings
 
 _READINGS = 12
 _SPACING_S = 0.025  # so that the readings meet mains hum at several phases, and their mean cancels it
@@ -17,8 +18,10 @@ _ODD_ONE_OUT_K = 8.0  # cells at rest share their temperature
 
 
 class ChannelCheck(NamedTuple):
+    """The result of one test of one sensor, as `check_rig` returns it."""
+
     cell: int | None  # None for the bus
-    quantity: str
+    quantity: str  # voltage, temperature or current at rest, or the guided tests' response or warming
     channel: str
     value: float
     noise: float  # the standard deviation of a reading
@@ -71,6 +74,7 @@ def _gather(devices: Devices, timeout_s: float) -> tuple[Array, Array]:
 
 
 def inspect(devices: Devices, rig: RigSettings, context: Context) -> Inspection:
+    """Read every channel for a moment with the converters disabled, and judge each one."""
     sensed, currents_A = _gather(devices, rig.open_timeout_s)
     cells, limits, trip = context.pack.cells, context.limits, rig.trip
     samples = {
@@ -80,21 +84,17 @@ def inspect(devices: Devices, rig: RigSettings, context: Context) -> Inspection:
         "current": currents_A,
     }
     means = {quantity: values.mean(axis=0) for quantity, values in samples.items()}
+    bus = bus_faults(means["bus"][0], context.bus, trip)
     faults = {
         "voltage": voltage_faults(means["voltage"], limits, trip),
         "temperature": temperature_faults(means["temperature"], limits, trip.temperature_margin_K),
-        "bus": dict(
-            enumerate(
-                f"{fault}. Precharge it, and check its gain" for fault in bus_faults(means["bus"][0], context.bus, trip)
-            )
-        ),
+        "bus": {0: f"{bus[0]}. Precharge it, and check its gain"} if bus else {},
         "current": current_faults(means["current"], limits, trip),
     }
     for cell in np.flatnonzero(np.abs(means["current"]) > trip.current_margin_A).tolist():
         faults["current"].setdefault(cell, "a current flows while its converter is disabled")
-    for cell in np.flatnonzero(
-        np.abs(means["temperature"] - np.median(means["temperature"])) > _ODD_ONE_OUT_K
-    ).tolist():
+    odd = np.abs(means["temperature"] - np.median(means["temperature"])) > _ODD_ONE_OUT_K
+    for cell in np.flatnonzero(odd).tolist():
         faults["temperature"].setdefault(
             cell, "it is far from the other cells. Check the thermocouple's type and offset"
         )

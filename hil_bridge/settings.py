@@ -1,132 +1,20 @@
-"""The description of a rig."""
+"""The description of a rig: its links, its load and its trips."""
 
-import re
-from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from ..components.plant import PlantSettings
 from ..protocols import InputError, Settings
 from ..protocols.hosting.loading import ClassName
-from ..protocols.settings import Kelvin, NonNegative, Ordered, Positive, by_kind
+from ..protocols.settings import NonNegative, Ordered, Positive, by_kind
+from .daq_settings import DaqSettings
 from .emulator.settings import EmulatorSettings
-
-Terminals = Literal["rse", "nrse", "differential"]
-_CHANNELS = re.compile(r"([\w-]+)/ai(\d{1,3})(?::(\d{1,3}))?")
-
-
-def _check_channels(text: str) -> str:
-    if not _CHANNELS.fullmatch(text):
-        raise InputError(f"'{text}' is no analog input. Write one as Dev1/ai3, or several as Dev1/ai0:9.")
-    return text
-
-
-class Wire(NamedTuple):
-    """One analog input, and what it measures."""
-
-    card: str
-    number: int
-    quantity: str  # voltage, temperature or bus
-    cell: int
-    gain: float
-    offset: float
-    terminals: str
-
-    @property
-    def channel(self) -> str:
-        return f"{self.card}/ai{self.number}"
-
-
-class Channels(Settings):
-    channel: Annotated[str, AfterValidator(_check_channels)]
-    """One input, as Dev1/ai3, or a range, as Dev1/ai0:9. Given alone, it stands for the whole entry."""
-    gain: float = 1.0
-    """The value is gain × reading + offset."""
-    offset: float = 0.0
-    """The offset in that formula, in V or K."""
-
-    @model_validator(mode="after")
-    def _check_gain(self) -> Self:
-        if not self.gain:
-            raise InputError("with 0 the channel would read nothing. Give its divider's ratio.", "gain")
-        return self
-
-    def inputs(self) -> list[tuple[str, int]]:
-        match = _CHANNELS.fullmatch(self.channel)
-        assert match
-        first, last = int(match[2]), int(match[3] or match[2])
-        step = 1 if last >= first else -1
-        return [(match[1], number) for number in range(first, last + step, step)]
-
-
-ChannelEntry = Annotated[Channels, BeforeValidator(lambda v: {"channel": v} if isinstance(v, str) else v)]
-
-
-class DaqSettings(Settings):
-    kind: Literal["nidaqmx"] = "nidaqmx"
-    grpc: str | None = None
-    """HOST:PORT of NI's gRPC device server, such as localhost:31763. By default the driver on this machine is used."""
-    cell_voltages: list[ChannelEntry]
-    """The inputs of the cells' voltages, in the cells' order."""
-    thermocouples: list[ChannelEntry]
-    """The inputs of their K-type thermocouples."""
-    bus_voltage: ChannelEntry
-    """The input of the bus voltage."""
-    cold_junction_K: Kelvin | None = None
-    """The terminal block's temperature. By default it is read from the block's own sensor, which takes up ai0."""
-    terminals: Terminals = "rse"
-    """How the voltage inputs are wired. A differential input, such as ai3, also takes up the one 8 above it."""
-    thermocouple_terminals: Terminals | None = None
-    """How the thermocouples are wired. By default as `terminals` says."""
-    range_V: Positive = 10.0
-    """The voltage inputs' range, ± this."""
-    sample_rate_Hz: Positive = 10_000.0
-    """The sampling rate of each input."""
-    card_rate_Hz: Positive | None = None
-    """The most samples a second that one card can take over all its inputs. A PCIe-6321 takes 250,000."""
-    averaged_samples: int = Field(default=100, ge=1, le=100_000)
-    """A reading is the mean of this many of the newest samples."""
-
-    @property
-    def averaged_s(self) -> float:
-        return self.averaged_samples / self.sample_rate_Hz
-
-    def wires(self) -> list[Wire]:
-        """The voltages in the cells' order, then the temperatures, then the bus."""
-        terminals = {"temperature": self.thermocouple_terminals}
-        spellings: dict[str, str] = {}  # to NI, dev1 is Dev1
-        groups = {"voltage": self.cell_voltages, "temperature": self.thermocouples, "bus": [self.bus_voltage]}
-        return [
-            Wire(
-                spellings.setdefault(card.lower(), card),
-                number,
-                quantity,
-                cell,
-                entry.gain,
-                entry.offset,
-                terminals.get(quantity) or self.terminals,
-            )
-            for quantity, entries in groups.items()
-            for cell, (entry, (card, number)) in enumerate((e, place) for e in entries for place in e.inputs())
-        ]
-
-    def scans(self) -> dict[str, list[Wire]]:
-        """Each card's inputs in the order of its scan. The bus's card is last, as the loop wants that value freshest.
-
-        A card's amplifier needs time to settle from volts to a thermocouple's microvolts. So, as NI advises, the
-        first thermocouple after a voltage is read twice, and only its second reading counts.
-        """
-        wires, scans = self.wires(), {}
-        for card in sorted({wire.card for wire in wires}, key=lambda card: (card == wires[-1].card, card)):
-            volts = [wire for wire in wires if wire.card == card and wire.quantity != "temperature"]
-            kelvins = [wire for wire in wires if wire.card == card and wire.quantity == "temperature"]
-            scans[card] = volts + kelvins[: bool(volts)] + kelvins
-        return scans
 
 
 class DspSettings(Settings):
     resolution_A: Positive = 0.001
-    """The current of one count. A value has 16 bits with its sign."""
+    """The current that one count stands for on the link. A current is sent as up to ±32,767 counts."""
 
 
 class SerialSettings(DspSettings):
@@ -134,7 +22,7 @@ class SerialSettings(DspSettings):
     port: str
     """The serial port, such as /dev/ttyUSB0 or COM3, or one of pyserial's URLs."""
     baud: int = Field(default=460_800, gt=0)
-    """The port's rate. It has 8 data bits, no parity and one stop bit."""
+    """The port's baud rate. The line has 8 data bits, no parity and one stop bit."""
 
 
 class CanSettings(DspSettings):
@@ -144,7 +32,7 @@ class CanSettings(DspSettings):
     channel: str
     """The channel, such as can0. For slcan it is the adapter's port with its baud rate, such as COM3@2000000."""
     bitrate: int = Field(default=1_000_000, gt=0)
-    """The bus's rate in bit/s."""
+    """The CAN bus's rate in bit/s."""
     open_delay_s: NonNegative = 2.0
     """The time that an slcan adapter is given after its port is opened, since some restart then."""
 
@@ -154,7 +42,7 @@ class OwnDriver(Settings):
     class_name: ClassName = Field(alias="class")
     """Your subclass of `Sensors` or `Converters`, as file.py:Class or package.module:Class."""
     settings: dict[str, Any] = {}
-    """These are passed to your class as they are."""
+    """Your class gets this mapping as its `settings`."""
 
 
 def _check_template(text: str) -> str:
@@ -195,28 +83,30 @@ class TripSettings(Settings):
     voltage_margin_V: NonNegative = 0.05
     """The bridge trips when a cell's voltage is this far past its limit. The controller may work right at the limit."""
     current_margin_A: NonNegative = 0.5
-    """The same margin for the current. A current within this of its reference also counts as following it."""
+    """The bridge trips when a current is this far past its limit. A current that is within this margin of its
+    reference counts as following it."""
     temperature_margin_K: NonNegative = 2.0
-    """The same margin for the temperature."""
+    """The bridge trips when a cell's temperature is this far past its limit."""
     bus_range: Annotated[tuple[NonNegative, Positive], Ordered] = (0.75, 1.25)
     """The bridge trips when the bus voltage leaves this range, given as fractions of the rated voltage."""
     stale_data_s: Positive = 0.25
-    """The longest time without a new reading from the sensors or the converters."""
+    """The bridge trips when the sensors or the converters give no new reading for this long."""
     stale_command_s: Positive = 0.25
-    """The greatest age of the controller's command."""
+    """The bridge trips when the controller's last command is older than this."""
     stuck_s: Positive | None = 2.0
-    """The longest that a sensor may give the very same value. null turns this check off, for a coarse sensor."""
+    """The bridge trips when a sensor gives exactly the same value for this long. For a coarse sensor, give null."""
     follow_s: Positive | None = None
-    """The longest that a current may miss its reference. By default `stuck_s`, or 2 s if that is null."""
+    """The bridge trips when a current misses its reference for this long. By default it is `stuck_s`, or 2 s if that
+    is null."""
     temperature_jump_K: Positive = 10.0
-    """A greater change within 0.1 s means that a thermocouple has come open and is floating."""
+    """The bridge trips when a temperature changes by more than this within 0.1 s, as an open thermocouple's does."""
     response_s: Positive | None = 5.0
-    """The longest that a cell's voltage may fail to respond to its own current. To test this, the bridge adds a
-    small probing current to the references from time to time. null turns the probe and the check off."""
+    """The bridge trips within this time if a cell's voltage stops responding to its own current. To test that, it
+    adds a small probing current to the references from time to time. null turns the probe and the check off."""
     power_margin: Positive = 0.2
     """The delivered power may differ from the demand by this fraction, plus 3 % of the pack's greatest power."""
     power_s: Positive | None = 5.0
-    """The longest that it may differ by more. null turns this check off."""
+    """The bridge trips when the delivered power is outside `power_margin` for this long. null turns this check off."""
 
 
 if TYPE_CHECKING:
@@ -229,21 +119,22 @@ else:
 
 class RigSettings(Settings):
     sensors: SensorSettings
-    """What reads the voltages and temperatures."""
+    """The devices that read the voltages and the temperatures: NI-DAQmx cards, or a driver of your own."""
     converters: ConverterSettings
-    """What takes the references and reports the currents."""
+    """The link to the converters, which takes the current references and reports the measured currents."""
     load: LoadSettings | None = None
     """An electronic load that the bridge sets to the demand over SCPI. Without this, you run the load yourself."""
     trip: TripSettings = Field(default_factory=TripSettings)
-    """When the bridge goes to the safe state."""
+    """The levels and times at which the bridge trips, which stops all power and fails the run."""
     initial_soc: Literal["rest_voltage", "pack"] = "rest_voltage"
-    """Where the SoC estimate starts. On a flat OCV curve, give `pack.initial_soc` and choose `pack`."""
+    """Where the SoC estimate starts: from the cells' voltages at rest, or from `pack.initial_soc`. Choose `pack` for
+    cells with a flat OCV curve."""
     open_timeout_s: Positive = 10.0
     """The time allowed for opening the devices, and again for the check of every channel."""
     emulated: bool = False
-    """Start the emulator and talk to that. The addresses above are then never used."""
+    """Run against the emulator in place of hardware. The devices' addresses are then never used."""
     emulator: EmulatorSettings = Field(default_factory=EmulatorSettings)
-    """How the emulator behaves."""
+    """The emulator's noise, lag and faults."""
 
     @model_validator(mode="after")
     def _check_emulated(self) -> Self:
@@ -265,7 +156,7 @@ class RigSettings(Settings):
         }
 
     def attached_to(self, grpc: str, port: str, load: str) -> "RigSettings":
-        """With an emulator's addresses in place of the devices'."""
+        """A copy of these settings with an emulator's addresses in place of the devices'."""
         changes = self.emulator_changes(grpc, port, load)
         devices = {name: getattr(self, name).model_copy(update=changes[name]) for name in ("sensors", "converters")}
         return self.model_copy(update=devices | {"load": LoadSettings(**changes["load"])})
@@ -273,4 +164,4 @@ class RigSettings(Settings):
 
 class BridgeSettings(PlantSettings):
     rig: RigSettings | None = None
-    """Real or emulated hardware, in the simulated pack's place."""
+    """Drive real or emulated hardware in place of the simulated pack."""

@@ -1,4 +1,4 @@
-"""A rig's whole loop on a virtual clock: the real components and drivers, against the emulator, always alike."""
+"""A rig's whole loop on a virtual clock: the real components and drivers against the emulator, repeatably."""
 
 import contextlib
 import heapq
@@ -14,9 +14,10 @@ from .scenario.scenario import Scenario
 
 
 class Rehearsal(contextlib.ExitStack):
-    """Steps take no time. As between processes, a message serves the steps after the instant at which it was sent.
+    """Runs a rig's scenario with no threads, sockets or waiting. The tests and the benchmarks use it.
 
-    `events` are the emulator's, `outputs` has each component's newest messages, and `trip` the bridge's cause.
+    Steps take no time. As between processes, a message is read only by steps after the instant at which it was sent.
+    `events` has the emulator's events, `outputs` each component's newest messages, and `trip` the cause of a trip.
     With `driven=False` the load plays the demand's profile by itself.
     """
 

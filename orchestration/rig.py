@@ -1,4 +1,7 @@
-"""A scenario's rig on its own: the check of its channels, and its emulator. As a module, the emulator's process."""
+"""A scenario's rig outside a run: the check of its channels, and its emulator.
+
+Run as a module, this is the process in which a run keeps its emulator.
+"""
 
 import contextlib
 import json
@@ -32,6 +35,7 @@ def rig_of(scenario: Scenario) -> RigSettings:
 
 
 def require_arming(scenario: Scenario, host: str, armed: bool) -> None:
+    """Refuse to run a real rig on this host without --arm."""
     plant = scenario.settings.plant
     if plant.rig and not plant.rig.emulated and plant.host == host and not armed:
         raise InputError("this scenario powers real cells. Check the rig with `packloop rig check`, then add --arm.")
@@ -49,7 +53,11 @@ def emulate_rig(
     overrides: Mapping[str, Any] | None = None,
     tell: Callable[[dict[str, Any]], None] = lambda event: None,
 ) -> Iterator[dict[str, Any]]:
-    """Emulate a scenario's rig on threads of this process. Yields the overrides that point a run at it."""
+    """Emulate a scenario's rig on threads of this process, for as long as the `with` block lasts.
+
+    Yields the overrides that make a run drive the emulator as it would a real rig. `tell` is called with a dictionary
+    for each event on the rig, such as a fault or the converters being enabled.
+    """
     loaded = load_scenario(scenario, overrides)
     with open_emulator(loaded, tell) as emulator:
         changes = rig_of(loaded).emulator_changes(*emulator.addresses)
@@ -80,11 +88,11 @@ def check_rig(
     arm: bool = False,
     warm: Callable[[int], None] | None = None,
 ) -> list[ChannelCheck]:
-    """Read every channel with the converters disabled. Each result's `fault` is empty if it passes.
+    """Read every channel of the scenario's rig with the converters disabled, and return a result for each.
 
-    If all pass, two more tests can follow. `guided` pulses each cell at low power, to find voltage inputs that are
-    swapped, open or ghosting, and on a real rig needs `arm`. `warm` is called with each cell's number in turn, and
-    must have somebody warm that cell's thermocouple.
+    A result's `fault` is empty if the channel passes. If all pass, two more tests can follow.
+    `guided` pulses each cell at low power, to find voltage inputs that are swapped, open or ghosting. On a real rig it
+    needs `arm`. `warm` is called with each cell's number in turn, and must have somebody warm that cell's thermocouple.
     """
     loaded = load_scenario(scenario, overrides)
     rig, context = rig_of(loaded), loaded.context("plant")
@@ -106,7 +114,7 @@ def check_rig(
 
 
 def start_emulator(children: Children, scenario: Scenario, log: Path) -> subprocess.Popen:
-    """Its output is one line of JSON, the arguments of `attached_to`. What happens on the rig goes to the log."""
+    """Start the emulator's process. It prints its addresses as one line of JSON, and writes its events to `log`."""
     job = children.scratch / "emulator.pickle"  # in a folder that only we can write to
     job.write_bytes(pickle.dumps((scenario.settings.plant, scenario.context("plant"))))
     with log.open("ab") as errors:

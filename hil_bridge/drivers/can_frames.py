@@ -1,12 +1,13 @@
 """A set of references or currents as CAN frames of three cells each, by the shipped DBC file."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
 import cantools
 import numpy as np
 
-from .frames import Frame
+from .frames import Frame, can_frames_for
 
 SEQUENCES = 32
 _VALUES = ("A", "B", "C")
@@ -22,13 +23,16 @@ def crc8(data: bytes) -> int:
     return crc ^ 0xFF
 
 
+@functools.cache
+def _database() -> Any:
+    return cantools.database.load_string(Path(__file__).with_name("packloop.dbc").read_text("ascii"), "dbc")
+
+
 class CanCodec:
-    """For one direction: `References` or `Currents`."""
+    """Encodes and decodes the frames of one direction, which is `References` to the DSP or `Currents` from it."""
 
     def __init__(self, direction: str, cells: int) -> None:
-        text = Path(__file__).with_name("packloop.dbc").read_text("ascii")
-        database: Any = cantools.database.load_string(text, "dbc")
-        self._messages = [database.get_message_by_name(f"{direction}{group}") for group in range(-(-cells // 3))]
+        self._messages = [_database().get_message_by_name(f"{direction}{n}") for n in range(can_frames_for(cells))]
         self._groups = {message.frame_id: group for group, message in enumerate(self._messages)}
         self._cells = cells
         self._heading: tuple[int, int] | None = None
@@ -44,7 +48,7 @@ class CanCodec:
         return packets
 
     def gather(self, frame_id: int, data: bytes) -> Frame | None:
-        """The set that this frame completes. Parts of different sets are never mixed."""
+        """Take in a CAN frame, and return the set that it completes, if any. Different sets are never mixed."""
         if frame_id not in self._groups or len(data) != 8 or data[7] != self._crc(frame_id, data[:7]):
             return None
         group = self._groups[frame_id]

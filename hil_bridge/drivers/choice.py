@@ -3,8 +3,9 @@
 from collections.abc import Callable
 
 from ...protocols.hosting.loading import load_class
+from ..daq_settings import DaqSettings
 from ..pc import Pc
-from ..settings import CanSettings, ConverterSettings, DaqSettings, SensorSettings, SerialSettings
+from ..settings import CanSettings, ConverterSettings, SensorSettings, SerialSettings
 from .base import Converters, Sensors
 
 

@@ -10,8 +10,8 @@ from nidaqmx import constants as ni
 from nidaqmx.stream_readers import AnalogMultiChannelReader
 
 from ...protocols.errors import ComponentError
+from ..daq_settings import DaqSettings, Wire
 from ..pc import Pc
-from ..settings import DaqSettings, Wire
 from .base import SensorReading, Sensors
 
 _TERMINALS = {

@@ -62,9 +62,8 @@ class DspLink(Converters):
         newest, answered = None, 0
         for frame in self.read_frames():
             # Counted on from the last answer, so that a long backlog cannot hide in the numbers' wrapping.
-            if self._awaited and (skipped := (frame.sequence - self._awaited[0][0]) % self.SEQUENCES) < len(
-                self._awaited
-            ):
+            skipped = (frame.sequence - self._awaited[0][0]) % self.SEQUENCES if self._awaited else 0
+            if skipped < len(self._awaited):
                 for _ in range(skipped + 1):
                     _, answered = self._awaited.popleft()
                 newest = frame

@@ -1,4 +1,7 @@
-"""The DSP's serial frames: A5 5A, flags, count, sequence (2), a value a cell (2 each), CRC (2). Little-endian."""
+"""What the bridge and the DSP send each other, and its form on a serial line.
+
+A serial frame is little-endian: A5 5A, flags, the number of cells, sequence (2 bytes), values (2 each), CRC (2).
+"""
 
 import binascii
 import struct
@@ -12,14 +15,23 @@ SYNC = b"\xa5\x5a"
 FRAMING_BYTES = 8
 MAX_CELLS = 255
 MAX_COUNT = 32767
+CAN_MAX_CELLS = 48  # as many as the DBC file has frames for
+CAN_FRAME_BITS = 135  # eight bytes, with the worst bit stuffing and the gap to the next
 ENABLED, TIMED_OUT, FAULT = 0x01, 0x02, 0x04
 REPORT = 0x80  # marks the way up, so that an echo of our own frame is not taken for an answer
 
 
 class Frame(NamedTuple):
+    """A command or a report, on either link. `counts` has a current for each cell, in units of `resolution_A`."""
+
     flags: int
     sequence: int
     counts: np.ndarray
+
+
+def can_frames_for(cells: int) -> int:
+    """How many CAN frames a set of values takes, at three cells each."""
+    return -(-cells // 3)
 
 
 def to_counts(current_A: Array, resolution_A: float) -> np.ndarray:

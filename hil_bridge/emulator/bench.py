@@ -16,7 +16,7 @@ _HAND_K = 4.0
 
 
 class Bench:
-    """It has no clock: `advance` moves it on. It stands still, precharged, until the converters are first enabled."""
+    """The true state. The bus is precharged, and nothing changes until the converters are first enabled."""
 
     def __init__(self, settings: BridgeSettings, context: Context) -> None:
         assert settings.rig is not None
@@ -35,7 +35,7 @@ class Bench:
         self._in_hand = cell
 
     def advance(self, step_s: float, load_W: float) -> None:
-        """A step of 0 takes up new references and faults."""
+        """Move on by this time under this load. A step of 0 s only takes up new references and faults."""
         target_A, lag_s = self._target_A(), self.settings.converter_lag_s
         left = math.exp(-step_s / lag_s) if lag_s else 0.0
         if self.time_s is not None and step_s > 0:

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...protocols import Array
-from ..settings import DaqSettings
+from ..daq_settings import PCIE_6321_RATE_HZ, DaqSettings
 from .bench import Bench
 
-INPUTS, AGGREGATE_RATE_HZ, RANGES_V = 16, 250_000, (0.2, 1.0, 5.0, 10.0)
+INPUTS, RANGES_V = 16, (0.2, 1.0, 5.0, 10.0)
 TYPE_K_V_PER_K = 40.6e-6
 _OVER_RANGE = 1.05
 _SETTLING_S = 7e-6 / math.log(2**16)  # NI gives 7 µs to settle within one count, for a card of this speed
-_LONGEST_GAP_S = 1 / AGGREGATE_RATE_HZ + 10e-6  # the driver pads each conversion by 10 µs where there is room
+_LONGEST_GAP_S = 1 / PCIE_6321_RATE_HZ + 10e-6  # the driver pads each conversion by 10 µs where there is room
 _PULL_UP_V = 5.0
 
 

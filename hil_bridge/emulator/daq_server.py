@@ -11,7 +11,8 @@ from nidaqmx import constants as ni
 from nidaqmx._stubs import nidaqmx_pb2, nidaqmx_pb2_grpc
 
 from ...protocols import Array
-from .cards import AGGREGATE_RATE_HZ, INPUTS, RANGES_V, TYPE_K_V_PER_K, Input
+from ..daq_settings import PCIE_6321_RATE_HZ
+from .cards import INPUTS, RANGES_V, TYPE_K_V_PER_K, Input
 from .rig import EmulatedRig
 
 pb: Any = nidaqmx_pb2  # generated code
@@ -121,7 +122,7 @@ class DaqService(services.NiDAQmxServicer):
 
     def StartTask(self, request: Any, context: Any) -> Any:
         task = self._task(request, context)
-        if task.rate_Hz * len(task.inputs) > AGGREGATE_RATE_HZ:
+        if task.rate_Hz * len(task.inputs) > PCIE_6321_RATE_HZ:
             _refuse(context, -200081, "The sample rate is more than the device allows for this many channels.")
         if any(other.card == task.card and other.started_s is not None for other in list(self.tasks.values())):
             _refuse(context, -50103, "The specified resource is reserved.")

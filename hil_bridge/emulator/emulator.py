@@ -85,7 +85,7 @@ class _LoadSession(socketserver.StreamRequestHandler):
 
 
 class Emulator(contextlib.ExitStack):
-    """`addresses` are the arguments of `RigSettings.attached_to`. The other arguments are as for `EmulatedRig`."""
+    """Serves an `EmulatedRig`, whose arguments it takes. Pass its `addresses` to `RigSettings.attached_to`."""
 
     def __init__(self, settings: BridgeSettings, context: Context, profile: Profile | None, tell: Tell) -> None:
         super().__init__()

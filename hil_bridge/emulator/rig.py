@@ -9,8 +9,9 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 from ...protocols import Context, InputError
+from ..daq_settings import DaqSettings
 from ..drivers.frames import TIMED_OUT, to_counts
-from ..settings import BridgeSettings, DaqSettings, DspSettings
+from ..settings import BridgeSettings, DspSettings
 from .bench import Bench
 from .cards import Cards
 from .dsp import DspState, SerialWire, SlcanWire
@@ -24,7 +25,7 @@ _BURST_BYTES = 62
 
 
 class EmulatedRig:
-    """`tell` gets what really happens on the rig, as plain values.
+    """The bench, the cards, the DSP and the load together. `tell` is called with each event, as a dictionary.
 
     Until a client talks to the load, it plays `profile` from when the converters are first enabled, as a load that
     was programmed at its front panel would.

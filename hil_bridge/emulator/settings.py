@@ -45,11 +45,11 @@ class EmulatedFault(Settings):
     kind: FaultKind
     """What goes wrong. docs/rig.md describes each kind."""
     time_s: Delay = 0.0
-    """When it begins, counted from when the converters are first enabled. With 0 it is there from the start."""
+    """When the fault begins, counted from when the converters are first enabled. With 0 it is there from the start."""
     cell: int = Field(default=0, ge=0)
-    """The cell that it affects, if it concerns one. A swap is between this cell and the next."""
+    """The cell that has the fault, if it concerns one. A swap is between this cell and the next."""
     duration_s: Positive | None = None
-    """How long it lasts. By default it stays."""
+    """How long the fault lasts. By default it lasts until the end."""
 
 
 class EmulatorSettings(Settings):
@@ -60,7 +60,7 @@ class EmulatorSettings(Settings):
     hum_V: NonNegative = 0.0
     """The amplitude of the mains hum at every input of the cards. On a thermocouple, 0.04 mV looks like 1 K."""
     mains_Hz: Positive = 50.0
-    """The frequency of that hum."""
+    """The frequency of the mains hum."""
     current_noise_A: NonNegative = 0.005
     """The standard deviation of a current that the DSP reports."""
     current_offset_A: float = 0.0

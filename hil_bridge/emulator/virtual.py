@@ -1,4 +1,4 @@
-"""A PC with a virtual clock and the emulated rig plugged in. The real drivers run on it, and always alike."""
+"""A PC with a virtual clock and the emulated rig plugged in. The real drivers run on it, repeatably."""
 
 import collections
 import contextlib
@@ -15,6 +15,7 @@ import serial
 from ...protocols import Context
 from ...protocols.errors import ComponentError
 from ..device import D, Device
+from ..drivers.frames import CAN_FRAME_BITS
 from ..pc import Pc
 from ..settings import BridgeSettings, CanSettings, LoadSettings, SerialSettings
 from .daq_server import DaqService
@@ -22,7 +23,6 @@ from .dsp import read_slcan, write_slcan
 from .rig import EmulatedRig, Profile, Tell
 
 _LONGEST_STEP_S = 0.01  # so that the DSP's timeout is seen promptly
-_CAN_FRAME_BITS = 135
 _CAN_QUEUE = 10 + 1  # Linux's default, and one frame in the adapter
 _Metadatum = collections.namedtuple("_Metadatum", "key value")
 
@@ -62,7 +62,7 @@ class VirtualPc(Pc):
         return _Port(self, 10 / settings.baud)
 
     def can_bus(self, settings: CanSettings) -> Any:
-        return _SocketCan(self, _CAN_FRAME_BITS / settings.bitrate)
+        return _SocketCan(self, CAN_FRAME_BITS / settings.bitrate)
 
     def instrument(self, settings: LoadSettings) -> Any:
         def query(message: str) -> str:

@@ -11,13 +11,14 @@ from rigs import CAN, rehearsal, rig_scenario, sized
 import packloop
 from packloop.hil_bridge.bridge import Bridge
 from packloop.hil_bridge.checks import highest_rate_Hz
+from packloop.hil_bridge.daq_settings import DaqSettings
 from packloop.hil_bridge.devices import Devices
 from packloop.hil_bridge.drivers.daq import DaqSensors
 from packloop.hil_bridge.emulator.settings import EmulatedFault
 from packloop.hil_bridge.emulator.virtual import VirtualPc
 from packloop.hil_bridge.guided import GuidedTest
 from packloop.hil_bridge.inspection import inspect
-from packloop.hil_bridge.settings import CanSettings, DaqSettings, SerialSettings
+from packloop.hil_bridge.settings import CanSettings, SerialSettings
 from packloop.protocols.errors import ComponentError
 
 UNEVEN = {"pack.initial_temperature_K": np.linspace(290, 316, 20)}

@@ -1,26 +1,29 @@
-"""Feeds a rig's readings to the SoC estimator."""
+"""The estimate of a rig's SoC, which no sensor gives."""
 
 import numpy as np
 
 from ..components.estimation.estimator import soc_at_rest
-from ..components.estimation.settings import KalmanSettings
+from ..components.estimation.settings import EstimatorChoice, KalmanSettings
 from ..protocols import Array, Context
-from .cross_checks import settling_s
 from .drivers.base import SensorReading
 from .inspection import Inspection
-from .settings import BridgeSettings
+from .probe import settling_s
+from .settings import RigSettings
 
 _TRUSTED_SOC_STD = 0.01  # of a first SoC that the user gives
 _UNCERTAIN_SOC_STD = 0.05
 _STEADY = 0.01  # of the current limit: a smaller change of a reference counts as none
 
 
-class Feeder:
-    def __init__(self, settings: BridgeSettings, context: Context, inspection: Inspection) -> None:
-        assert settings.rig is not None
-        rest, choice, cells = inspection.rest, settings.estimator, context.pack.cells
+class SocEstimate:
+    """Starts the scenario's estimator from the readings at rest, and feeds it only readings that belong together."""
+
+    def __init__(
+        self, rig: RigSettings, choice: EstimatorChoice | None, context: Context, inspection: Inspection
+    ) -> None:
+        rest, cells = inspection.rest, context.pack.cells
         pack = context.pack._replace(initial_temperature_K=rest.temperature_K)
-        if settings.rig.initial_soc == "pack":
+        if rig.initial_soc == "pack":
             self.estimator = (choice or KalmanSettings(initial_soc_std=_TRUSTED_SOC_STD)).build(pack)
         else:
             pack = pack._replace(initial_soc=soc_at_rest(pack, rest.voltage_V))
@@ -28,11 +31,12 @@ class Feeder:
             self.estimator.step(0.0, np.zeros(cells), rest.voltage_V, rest.temperature_K)
             if self.estimator.soc_std.max() > _UNCERTAIN_SOC_STD:
                 context.log.warning("the OCV curve is flat here, so the SoC is uncertain: see plant.rig.initial_soc")
-        self._tare_A, self._settling_s = inspection.idle_A, settling_s(settings.rig, context)
+        self._tare_A, self._settling_s = inspection.idle_A, settling_s(rig, context)
         self._steady_A = _STEADY * max(map(abs, context.limits.current_A))
         self._references_A, self._steady_s = np.zeros(cells), np.zeros(cells)
 
     def step(self, step_s: float, references_A: Array, current_A: Array, seen: SensorReading, fresh: bool) -> None:
+        """Advance the estimate by a step. `fresh` says whether `seen` was read in this step."""
         # The voltage and the current come from two devices, so just after a change they are of different instants.
         steady = np.abs(references_A - self._references_A) <= self._steady_A
         self._references_A, self._steady_s = references_A, (self._steady_s + step_s) * steady

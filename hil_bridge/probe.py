@@ -1,4 +1,4 @@
-"""Checks that set one sensor against another, and so find a reading that is plausible but wrong."""
+"""The probe, which finds a voltage that is plausible but wrong: a cell's voltage must respond to its own current."""
 
 import math
 
@@ -6,17 +6,15 @@ import numpy as np
 
 from ..components.battery.cell import reduced
 from ..protocols import Array, Context
-from ..protocols.units import quantity
+from .daq_settings import DaqSettings
 from .devices import Readings
-from .settings import DaqSettings, RigSettings
+from .settings import RigSettings
 
 LEAST_RESPONSE = 0.25  # of what the model's resistance predicts
 _PROBE_SAG = 4e-4  # of the voltage: over 1 mV on a cell, which is some thirty times the noise of a mean
-_STRIKES = 4
-_MOST_TRIES = 8
-_UNPROVEN_ROUNDS = 3
-_SMOOTHING_S = 0.25
-_POWER_FLOOR = 0.03  # of the pack's greatest power, for what idle converters draw
+_STRIKES = 4  # failures in a row that trip
+_MOST_TRIES = 8  # of one pattern
+_UNPROVEN_ROUNDS = 3  # a cell that passes in none of this many rounds gets a warning
 
 
 def brief_resistance_ohm(context: Context, soc: Array, temperature_K: Array) -> Array:
@@ -29,19 +27,19 @@ def settling_s(rig: RigSettings, context: Context) -> float:
     return max(0.05, 3 * context.period_s, 2 * rig.sensors.averaged_s if isinstance(rig.sensors, DaqSettings) else 0.0)
 
 
-def probe_signs(cells: int) -> Array:
+def _sign_patterns(cells: int) -> Array:
     """A row of ±1 for each pattern. Each row sums to about zero, and any two cells differ in some row."""
     pair, second = np.divmod(np.arange(cells), 2)
     bits = np.arange(int(pair[-1]).bit_length() + 1)[:, None]
     return np.where((pair >> bits & 1) ^ second, -1.0, 1.0)
 
 
-class ResponseCheck:
-    """A cell's voltage must respond to its own current.
+class Probe:
+    """Adds a small square wave to the references, and judges each voltage's response to it.
 
-    In a run all currents move together, so an open input that reads its neighbour would pass. Hence a probe: a small
-    current, first one way and then the other, with signs that differ between cells and cancel on the bus. A pattern
-    that a cell fails is repeated with its sign turned, which no drift of the voltage can fail as well.
+    In a run all currents move together, so an open input that reads its neighbour would pass. The probe's signs
+    therefore differ between cells, and cancel on the bus. A round tries each pattern of signs, first one way and then
+    the other. A pattern that a cell fails is repeated with its signs turned, so that a drifting voltage passes.
     """
 
     def __init__(self, rig: RigSettings, context: Context, resistance_ohm: Array) -> None:
@@ -50,7 +48,7 @@ class ResponseCheck:
             _PROBE_SAG * np.mean(limits.voltage_V) / max(np.median(resistance_ohm), 1e-9),
             0.05 * max(map(abs, limits.current_A)),
         )
-        self._patterns, self._settling_s = probe_signs(context.pack.cells), settling_s(rig, context)
+        self._patterns, self._settling_s = _sign_patterns(context.pack.cells), settling_s(rig, context)
         # A fault that has just missed its pattern must be confirmed in time, even if a pattern or two is repeated.
         self._round_s = (rig.trip.response_s or 0.0) - (_STRIKES + 3) * 4 * self._settling_s
         # We know how soon NI's cards see a change. A logger of the user's own may simply be too slow for the probe.
@@ -63,7 +61,7 @@ class ResponseCheck:
         self._strikes, self._unproven = np.zeros(context.pack.cells, int), np.zeros(context.pack.cells, int)
         self._warned = False
 
-    def probe_A(self, time_s: float) -> Array | float:
+    def offsets_A(self, time_s: float) -> Array | float:
         """What to add to the references now."""
         if self._next_round_s is None:  # the loop's own start comes first
             self._next_round_s = time_s + 10 * self._settling_s
@@ -73,7 +71,7 @@ class ResponseCheck:
         return 0.0 if self._pattern is None else self._probe_A * self._signs() * (-1) ** self._half
 
     def check(self, time_s: float, readings: Readings, current_A: Array) -> dict[int, str]:
-        """Take the readings that followed `probe_A`. Returns what is wrong, by cell."""
+        """Take the readings that followed `offsets_A`. Returns what is wrong, by cell."""
         if self._pattern is None:
             return {}
         # Half a period keeps rounding from deciding which step is the first or the last.
@@ -126,52 +124,3 @@ class ResponseCheck:
         telling = (swing_A > 0.5 * self._probe_A) & (swing_A < 3.5 * self._probe_A) & (np.abs(rise_V) > 1e-9)
         passed, failed = telling & (spare_V > doubt_V), telling & (spare_V < -doubt_V)
         return passed, failed & (self._prompt or passed.mean() >= 0.5)
-
-
-class PowerCheck:
-    """The power that the cells deliver must agree with the demand."""
-
-    def __init__(self, rig: RigSettings, context: Context) -> None:
-        self._rig, self._bus, limits = rig, context.bus, context.limits
-        greatest_W = context.pack.cells * np.mean(limits.voltage_V) * max(map(abs, limits.current_A))
-        self._floor_W = _POWER_FLOOR * float(greatest_W)
-        self._stored_J: float | None = None  # smoothed, as is the excess
-        self._excess_W = self._wrong_s = 0.0
-        self._load_W: float | None = None
-
-    def check(
-        self, step_s: float, demand_W: float, delivered_W: float, bus_V: float, load_W: float | None
-    ) -> list[str]:
-        """`demand_W` is what the cells are meant to serve, and `load_W` a new measurement by a driven load."""
-        trip, weight = self._rig.trip, -math.expm1(-step_s / _SMOOTHING_S)
-        self._load_W = self._load_W if load_W is None else load_W
-        stored_J = 0.5 * self._bus.capacitance_F * bus_V**2
-        gain_J = 0.0 if self._stored_J is None else weight * (stored_J - self._stored_J)
-        self._stored_J = stored_J if self._stored_J is None else self._stored_J + gain_J
-        if not (trip.power_s and step_s):
-            return []
-        # The bus's capacitor may explain a difference. On a large one its noise must not make one.
-        surplus_W, storing_W = delivered_W - demand_W, gain_J / step_s
-        unexplained_W = max(min(storing_W, 0.0) - surplus_W, surplus_W - max(storing_W, 0.0), 0.0)
-        allowed_W = trip.power_margin * max(abs(demand_W), abs(delivered_W)) + self._floor_W
-        self._excess_W += weight * (unexplained_W - allowed_W - self._excess_W)
-        self._wrong_s = 0.0 if self._excess_W <= 0 else self._wrong_s + step_s
-        if self._wrong_s <= trip.power_s:
-            return []
-        return [
-            f"the delivered power has missed the demand for {trip.power_s:g} s, and is "
-            f"{quantity(delivered_W, 'W', 3)} against {quantity(demand_W, 'W', 3)}. "
-            + self._advice(demand_W, allowed_W)
-        ]
-
-    def _advice(self, demand_W: float, allowed_W: float) -> str:
-        if self._rig.load and demand_W < 0 and not self._rig.load.bidirectional:
-            return "The load cannot feed the bus. If it can, set plant.rig.load.bidirectional to true"
-        if self._load_W is None:
-            return (
-                "Switch the precharge supply off, and see that the load follows the demand. "
-                "If it is not meant to, set plant.rig.trip.power_s to null"
-            )
-        if abs(self._load_W - demand_W) <= allowed_W:
-            return "The load draws its share, so switch the precharge supply off, or check the current sensors' gain"
-        return f"The load measures {quantity(self._load_W, 'W', 3)}, so its own protection may have cut in"

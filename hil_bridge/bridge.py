@@ -23,6 +23,16 @@ from .watchdog import Watchdog
 _PATIENCE = 0.5  # of a period: a reading that takes longer serves the next step
 
 
+def _servable_W(load: Load, command: Command) -> float:
+    """What a driven load is set to: the demand, less what the controller says that the cells cannot give or take.
+
+    The shortfall includes the controller's correction, so while it lasts the bus is regulated through the load.
+    """
+    if not command.shortfall_W * load.power_W > 0:  # in this form, a NaN sheds nothing
+        return load.power_W
+    return math.copysign(max(abs(load.power_W) - abs(command.shortfall_W), 0.0), load.power_W)
+
+
 class Bridge(Component):
     Settings = BridgeSettings
     inputs = Plant.inputs
@@ -90,7 +100,7 @@ class Bridge(Component):
         if causes:
             self._trip_on(causes)
         sent_A = self._references_A(time_s, command)
-        readings = self._devices.exchange(sent_A, _PATIENCE * self.context.period_s, load.power_W)
+        readings = self._devices.exchange(sent_A, _PATIENCE * self.context.period_s, _servable_W(load, command))
         references_A = np.zeros(len(self._in_service)) if sent_A is None else sent_A
         if causes := watchdog.check(time_s, readings, references_A):
             self._trip_on(causes)
@@ -175,7 +185,6 @@ class Bridge(Component):
         pack, seen, current_A = self.context.pack, self._watchdog.seen, self._watchdog.current_A
         ocv_V, demand_W = pack.ocv_V(self._estimator.soc), load.power_W
         delivered_W = float((seen.voltage_V - pack.converter_resistance_ohm * current_A) @ current_A)
-        # We do not shed a real load, only say by how much the cells fall short of it.
         missing_W = demand_W - delivered_W
         unmet_W = missing_W if command.shortfall_W * demand_W > 0 and missing_W * demand_W > 0 else 0.0
         if load.optional_charge and demand_W < 0:

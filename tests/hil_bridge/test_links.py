@@ -115,6 +115,30 @@ def test_a_source_stops_before_the_converters_do():
         assert rig.run(1).times_s("load off") <= rig.times_s("zeroed") and rig.pc.rig.bench.bus_V < 31
 
 
+@pytest.mark.parametrize("sign", [1, -1], ids=["discharge", "charge"])
+def test_a_driven_load_is_cut_back_to_what_the_cells_can_serve_and_then_restored(sign):
+    profile = {"kind": "steps", "times_s": [0, 0.2, 1.2], "powers_W": [sign * 60, sign * 120, sign * 60]}
+    changes = {"limits.current_A": [-1, 1], "demand.profile": profile, "demand.forecast": "perfect"}
+    with rehearsal(changes | {"demand.period_s": 0.1}) as rig:
+        now, true = rig.run(1.1).outputs["plant"]["telemetry"], rig.pc.rig
+        assert not rig.trip and true.bench.bus_V == pytest.approx(30, abs=1)
+        assert 70 < sign * true.load.power_W < 85 and now.unmet_W == pytest.approx(
+            now.demand_W - true.load.power_W, abs=3
+        )
+        assert not rig.run(2).trip and true.load.power_W == sign * 60
+
+
+def test_a_full_pack_declines_an_optional_charge():
+    with rehearsal({"limits.soc": [0.05, 0.9], "pack.initial_soc": 0.9}) as rig:
+        bridge, offer = rig.components["plant"], Load(-90.0, optional_charge=True)
+        for step in range(10):
+            full = Command(np.zeros(20), shortfall_W=-90.0, limited_by="soc")
+            now = bridge.step(step * 10**7, Inputs({"command": full, "load": offer}))["telemetry"]
+            rig.pc.sleep(0.01)
+        assert rig.pc.rig.load.on and rig.pc.rig.bench.bus_V == pytest.approx(30, abs=0.01)
+        assert now.unmet_W == 0 and now.demand_W == pytest.approx(0, abs=1)
+
+
 def test_a_load_that_cannot_feed_the_bus_says_so():
     charge = {"kind": "constant", "power_W": -60}
     changes = {"demand.profile": charge, "plant.rig.load.resource": "x", "plant.rig.trip.power_s": 0.5}

@@ -12,7 +12,7 @@ import pytest
 from rigs import OWN_DEMAND, sized
 
 import packloop
-from support import alive, cli, ended, fused, read_json, scenario_file, started, stepping, wait_for
+from support import alive, cli, ended, fused, read_json, scenario_file, slow, stand_ins, started, stepping, wait_for
 
 SLOW = {
     "plant.period_s": 0.05,
@@ -32,6 +32,8 @@ SLOW = {
     "planner.step_s": 30,
     "demand.profile": {"kind": "steps", "times_s": [0, 2], "powers_W": [90, 120]},
 }
+# Where the shares do not matter, a trivial planner spares a process the compiler.
+UNPLANNED = SLOW | stand_ins("plant", "controller")
 # No local sockets, no pseudo-terminals, and a default event loop on which pyzmq refuses to run.
 LIKE_WINDOWS = """
 import asyncio, sys
@@ -69,7 +71,7 @@ class Supplies(Converters):
 
 @pytest.mark.parametrize(
     "link",
-    [{"kind": "serial", "port": "none"}, {"kind": "can", "interface": "none", "channel": "none"}],
+    [{"kind": "serial", "port": "none"}, slow({"kind": "can", "interface": "none", "channel": "none"})],
     ids=["serial", "can"],
 )
 def test_the_emulated_rig_tracks_the_simulated_run(link):
@@ -96,7 +98,7 @@ def test_the_emulated_load_draws_what_a_demand_of_ones_own_asks():
 
 def test_a_trip_fails_the_run_with_its_cause_on_record():
     fault = {"plant.rig.emulator.faults": [{"kind": "over_temperature", "cell": 2, "time_s": 1}]}
-    output = cli("run", scenario_file(SLOW | fault, base="rig-20-hil"), "--out", "out", status=1)
+    output = cli("run", scenario_file(UNPLANNED | fault, base="rig-20-hil"), "--out", "out", status=1)
     assert "TRIPPED: cell 2: over-temperature" in output
     assert "over-temperature" in read_json("out/summary.json")["components"]["plant"]["status"]["trip"]["cause"]
 
@@ -104,7 +106,7 @@ def test_a_trip_fails_the_run_with_its_cause_on_record():
 @contextlib.contextmanager
 def driven_rig(changes=None):
     """The emulator as a process of its own, and an armed run on it."""
-    name = scenario_file(SLOW | (changes or {}), base="rig-20-hil")
+    name = scenario_file(UNPLANNED | (changes or {}), base="rig-20-hil")
     with started("rig", "emulate", name, "--json") as emulator:
         events = map(json.loads, emulator.stdout)
         real = scenario_file(next(events)["overrides"], "real.yaml", name)
@@ -113,6 +115,7 @@ def driven_rig(changes=None):
             yield run, stepping(), (event["by"] for event in events if event["event"] == "zeroed")
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_in_the_safe_state():
     with driven_rig() as (run, pids, zeroed_by):
         run.send_signal(signal.SIGINT)
@@ -120,7 +123,9 @@ def test_ctrl_c_ends_in_the_safe_state():
         assert not alive(pids.values())
 
 
-@pytest.mark.parametrize(("victim", "by"), [("plant", "timeout"), ("controller", "command"), ("launcher", "command")])
+@pytest.mark.parametrize(
+    ("victim", "by"), [slow("plant", "timeout"), slow("controller", "command"), ("launcher", "command")]
+)
 def test_so_does_a_kill(victim, by):
     with driven_rig({"plant.rig.emulator.dsp_timeout_s": 4}) as (run, pids, zeroed_by):
         os.kill(pids.get(victim, run.pid), signal.SIGKILL)
@@ -128,6 +133,7 @@ def test_so_does_a_kill(victim, by):
         wait_for(lambda: not alive(pids.values()))
 
 
+@pytest.mark.slow
 def test_so_does_suspending_the_launcher():
     with driven_rig({"plant.rig.trip.stale_command_s": 5}) as (run, _, zeroed_by):
         run.send_signal(signal.SIGSTOP)
@@ -136,6 +142,7 @@ def test_so_does_suspending_the_launcher():
         assert "its launcher was suspended" in ended(run, 1)
 
 
+@pytest.mark.slow
 def test_a_run_under_windows_ways_starts_and_sends_zeros_when_its_launcher_dies(monkeypatch):
     Path("site").mkdir()
     Path("site/sitecustomize.py").write_text(LIKE_WINDOWS)
@@ -152,6 +159,7 @@ def test_a_run_under_windows_ways_starts_and_sends_zeros_when_its_launcher_dies(
         wait_for(lambda: not alive(pids.values()))
 
 
+@pytest.mark.slow
 def test_own_drivers_run_only_when_armed():
     Path("lab.py").write_text(OWN_DRIVERS)
     drivers = {

@@ -1,7 +1,6 @@
 """Every fault, on the virtual clock, against the times that the manual states."""
 
 import itertools
-import os
 import re
 import typing
 
@@ -13,7 +12,7 @@ from packloop.hil_bridge.drivers.daq import DaqSensors
 from packloop.hil_bridge.emulator.settings import FaultKind
 from packloop.protocols import Command, Inputs, Load
 from packloop.protocols.errors import ComponentError
-from support import ROOT
+from support import ROOT, seeds, slow
 
 _ROWS = re.findall(r"^\| `(\w+)` \|.*\| (\S+)( s)? \|[^|]*\|$", (ROOT / "docs/rig.md").read_text("utf-8"), re.M)
 STATED_S = {kind: float(value) if unit else None for kind, value, unit in _ROWS}
@@ -47,11 +46,6 @@ CAUSES = {
 }
 HARMLESS = ["swapped_thermocouples", "dsp_garbage", "dsp_bursts"]
 CELL_FAULTS = ["over_voltage", "under_voltage", "over_temperature", "over_current"]
-
-
-def seeds(count):
-    """Fixed, since each is a whole run. PACKLOOP_FUZZ adds more."""
-    return pytest.mark.parametrize("seed", range(count * (int(os.environ.get("PACKLOOP_FUZZ", 0)) or 1)))
 
 
 def surroundings(random):
@@ -105,7 +99,7 @@ def test_a_converter_that_cannot_be_stopped_is_reported():
         assert "STILL BE POWERED: cell 6 still carries 4.5" in rig.run(1).trip.replace("4.49", "4.5")
 
 
-@seeds(20)
+@pytest.mark.parametrize("seed", seeds(20, quick=4))
 def test_no_true_cell_stays_past_a_trip_level_even_behind_another_fault(seed):
     random = np.random.default_rng([1, seed])
     fault, other = (
@@ -130,7 +124,7 @@ def test_no_true_cell_stays_past_a_trip_level_even_behind_another_fault(seed):
         assert np.abs(bench.current_A).max() < 1e-6
 
 
-@seeds(12)
+@pytest.mark.parametrize("seed", seeds(12, quick=2))
 def test_any_fault_at_any_time_ends_in_zero_power_in_time(seed):
     random = np.random.default_rng([2, seed])
     kind, time_s, cell = str(random.choice(list(CAUSES))), random.uniform(0.05, 2), random.integers(20)
@@ -140,7 +134,7 @@ def test_any_fault_at_any_time_ends_in_zero_power_in_time(seed):
         assert 0 <= rig.times_s("zeroed")[0] - time_s + 1e-6 <= STATED_S[kind]
 
 
-@seeds(6)
+@pytest.mark.parametrize("seed", seeds(6, quick=1))
 def test_a_healthy_rig_does_not_trip(seed):
     random = np.random.default_rng([3, seed])
     times_s = np.append(0, np.cumsum(random.exponential(0.5, 12) + 0.1))
@@ -178,7 +172,7 @@ def test_a_ghosting_input_cannot_hide_an_empty_cell():
         assert "cell 5: its voltage does not respond" in rig.run(1.6 + STATED_S["ghost_voltage"]).trip
 
 
-@pytest.mark.parametrize("cells", [1, 2, 7, 48])
+@pytest.mark.parametrize("cells", [1, 2, slow(7), slow(48)])
 def test_the_probe_serves_any_number_of_cells(cells):
     with rehearsal(sized(cells), *[("ghost_voltage", 1.9, cells - 1)] * (cells > 1)) as rig:
         assert not rig.run(1.9).trip

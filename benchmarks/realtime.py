@@ -3,6 +3,7 @@
 realtime.py                    lateness over five minutes, and the time from a fault to zero references
 realtime.py balance            the whole half hour, with cells unlike the model and the adaptive policy
 realtime.py balance virtual    the same on the virtual clock. A period and a policy may follow, such as 0.05 paper
+realtime.py packs              the half hour at 2 Hz on the virtual clock, for six random packs unlike the model
 realtime.py faults [KIND...]   each fault at several times, on the virtual clock
 """
 
@@ -21,6 +22,7 @@ from packloop.hil_bridge.emulator.settings import FaultKind
 from packloop.orchestration.rehearsal import Rehearsal
 
 PERIOD_S = 0.01
+BAND = 0.005
 # The time for which each must last before it can be told from a healthy rig, with the default trip settings.
 FAULTS = {
     "over_voltage": 0,
@@ -112,33 +114,72 @@ def trips():
     target("zero references within three periods", f"{worst_s / PERIOD_S:.1f} periods", worst_s <= 3 * PERIOD_S)
 
 
+def rehearsed(changes, period_s):
+    """The estimated and the true SoCs at each second of the half hour, on the virtual clock."""
+    loop = {"plant.period_s": period_s, "controller.period_s": period_s}
+    if period_s > PERIOD_S:
+        loop |= {
+            "bus.capacitance_F": 0.047 * period_s / PERIOD_S,
+            "plant.rig.sensors.averaged_samples": 200,  # with gaps between them, each must span a cycle of the mains
+            "plant.rig.trip": {"stale_data_s": 2, "stale_command_s": 2},
+            "plant.rig.emulator.dsp_timeout_s": 4,
+        }
+    with Rehearsal(packloop.load_scenario("rig-20-hil", changes | loop)) as rig:
+        estimates = {time_s: rig.run(time_s).outputs["plant"]["measurement"].soc for time_s in range(1801)}
+    assert not rig.trip, rig.trip
+    return estimates, true_soc(rig.events)
+
+
+def within_from_s(truth, level):
+    """The time from which the spread stays within this level, or None if it ends outside."""
+    outside_s = max(time_s for time_s, soc in truth.items() if spread(soc) > level)
+    return min((time_s for time_s in truth if time_s > outside_s), default=None)
+
+
+def packs():
+    logging.getLogger("packloop").disabled = True
+    rows, spreads = [], []
+    for seed, time_constant_s in enumerate((10, 20, 30, 60, 100, 200), 300):  # the filter was tuned on 100 to 105
+        random = np.random.default_rng(seed)
+        pair = {"resistance_ohm": random.uniform(0.005, 0.015), "time_constant_s": time_constant_s}
+        errors = {"capacity": random.choice([0.95, 1.05], 20), "resistance": random.uniform(0.9, 1.1, 20)}
+        offset_A = random.uniform(-0.03, 0.03)
+        cells = {
+            "plant.rc_pair": pair,
+            "plant.parameter_error": errors,
+            "plant.rig.emulator.current_offset_A": offset_A,
+        }
+        _, truth = rehearsed(UNTIDY | cells | {"seed": seed, "planner.policy": "adaptive"}, 0.5)
+        spreads.append(spread(truth[max(truth)]))
+        label = f"{1e3 * pair['resistance_ohm']:.0f} mΩ, {time_constant_s} s"
+        rows.append((label, f"{1e3 * offset_A:+.0f}", str(within_from_s(truth, BAND)), f"{100 * spreads[-1]:.2f}"))
+    table(("RC pair", "Offset (mA)", "Within the band from (s)", "Final spread (%)"), rows)
+    target("every pack's true SoC ends within the band of 0.5 %", f"{100 * max(spreads):.2f} %", max(spreads) <= BAND)
+
+
 def balance(clock="wall", period_s=PERIOD_S, policy="adaptive"):
     changes = UNLIKE_THE_MODEL | {"planner.policy": policy}
     if clock == "virtual":
-        slower = float(period_s) / PERIOD_S
-        loop = {"plant.period_s": period_s, "controller.period_s": period_s, "bus.capacitance_F": 0.047 * slower}
-        if slower > 1:  # readings with gaps between them must each span a cycle of the mains, or the hum aliases
-            loop["plant.rig.sensors.averaged_samples"] = 200
-        with Rehearsal(packloop.load_scenario("rig-20-hil", changes | loop)) as rig:
-            estimates = {time_s: rig.run(time_s).outputs["plant"]["measurement"].soc for time_s in range(1801)}
-        assert not rig.trip, rig.trip
-        truth = true_soc(rig.events)
+        estimates, truth = rehearsed(changes, float(period_s))
     else:
         with scratch() as folder:
             run = packloop.run("rig-20-hil", changes, out=folder, report=False)
             estimates, truth = estimated_soc(run), true_soc(emulator_events(folder))
             deadlines(run)
-    spreads = {time_s: spread(soc) for time_s, soc in truth.items()}
-    within_s = min((time_s for time_s, each in spreads.items() if each <= 0.01), default=None)
-    last = spreads[max(spreads)]
-    print(f"The true SoC starts up to {100 * spreads[0]:.1f} % from its mean, and is within 1 % from {within_s} s on.")
+    last = spread(truth[max(truth)])
+    print(f"The true SoC starts up to {100 * spread(truth[0]):.1f} % from its mean.")
+    print(
+        f"It stays within 1 % from {within_from_s(truth, 0.01)} s, and in the band from {within_from_s(truth, BAND)} s."
+    )
+    apart = max(spread(soc - truth[time_s]) for time_s, soc in estimates.items() if time_s in truth)
     print(f"The estimate is at most {100 * worst_error(estimates, truth):.2f} % from the truth.")
+    print(f"Of that, at most {100 * apart:.2f} % differs from cell to cell.")
     with scratch() as folder:
         simulated = {"plant.rig": None, "mode": "lockstep", "placement": "fused"}
         cells = {key: value for key, value in changes.items() if not key.startswith("plant.rig")}
         ideal = packloop.run("rig-20-hil", simulated | cells, out=folder, report=False).summary["final_soc_spread"]
     print(f"A planner that knew the true SoC of the same cells would end at {100 * ideal:.2f} %.")
-    target("the true SoC ends within the band of 0.5 %", f"{100 * last:.2f} %", last <= 0.005)
+    target("the true SoC ends within the band of 0.5 %", f"{100 * last:.2f} %", last <= BAND)
 
 
 def faults(*kinds):
@@ -163,7 +204,7 @@ def faults(*kinds):
 
 if __name__ == "__main__":
     if sys.argv[1:]:
-        {"balance": balance, "faults": faults}[sys.argv[1]](*sys.argv[2:])
+        {"balance": balance, "packs": packs, "faults": faults}[sys.argv[1]](*sys.argv[2:])
     else:
         lateness()
         trips()

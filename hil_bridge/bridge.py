@@ -179,6 +179,7 @@ class Bridge(Component):
             seen.bus_V,
             estimator.capacity_Ah,
             estimator.resistance_ohm,
+            estimator.soc_std,
         )
 
     def _telemetry(self, time_ns: int, load: Load, command: Command, references_A: Array) -> Telemetry:

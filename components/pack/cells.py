@@ -7,17 +7,29 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, ValidationInfo, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, model_validator
 
 from ...protocols import Array, InputError, Pack, Settings, yaml_text
 from ...protocols.errors import suggest
+from ...protocols.remarks import warn
 from ...protocols.settings import DataFile, Kelvin, NonNegative, Ordered, Positive, Soc, find_file, tagged
 from ...protocols.system import REFERENCE_K
 from ...protocols.units import quantity, quantity_range
 from .curves import Curve, Polynomial, Sampled, Surface, arrhenius, sample_curve, sample_surface
 
 CELL_FORMAT = 1
-ActivationEnergy = Annotated[float, Field(ge=-2e5, le=2e5)]
+
+
+def _doubt_unit(energy_J_per_mol: float) -> float:
+    if 0 < abs(energy_J_per_mol) < 200:
+        warn(
+            f"an activation energy of {energy_J_per_mol:g} J/mol has almost no effect. It is not in kJ/mol or in eV: "
+            "write 25000 for 25 kJ/mol, or for 0.26 eV"
+        )
+    return energy_J_per_mol
+
+
+ActivationEnergy = Annotated[float, Field(ge=-2e5, le=2e5), AfterValidator(_doubt_unit)]
 
 
 class CellLimits(Settings):
@@ -201,8 +213,14 @@ def split_resistance(cell: CellType) -> tuple[float, Array]:
 
 def shared_fields(cell: CellType, series: int = 1, parallel: int = 1) -> dict[str, Array]:
     """The fields of a `Pack` that all its modules share."""
+    ocv_V = sample_curve(cell.ocv_V, "cell.ocv_V")
+    if ocv_V[-1] < ocv_V[0]:
+        warn(
+            f"the cell's OCV falls from {ocv_V[0]:.3g} V when empty to {ocv_V[-1]:.3g} V when full. Give it over the "
+            "SoC and not the depth of discharge, and give a polynomial's constant term first"
+        )
     fields = {
-        "ocv_curve_V": series * sample_curve(cell.ocv_V, "cell.ocv_V"),
+        "ocv_curve_V": series * ocv_V,
         "resistance_curve_ohm": series / parallel * split_resistance(cell)[1],
         "layout": np.array([series, parallel], float),
     }

@@ -90,7 +90,8 @@ class ConverterSettings(Settings):
     """The efficiency in either direction, as one number or a curve over the load. It takes the place of the loss in
     `pack.converter_resistance_ohm`, which the controller and the planner still believe in."""
     rated_W: Positive | None = None
-    """One converter's rated power. By default it is the module's highest current times its voltage at half charge."""
+    """One converter's rated power, which scales the efficiency curve and is no limit. By default it is the module's
+    highest current times its voltage at half charge."""
     standby_W: NonNegative = 0.0
     """The power that each converter in service draws from the bus, even at rest, until the cells are empty."""
 

@@ -56,6 +56,18 @@ def test_a_faulty_cell_file_is_refused(text, message):
         small({"pack.cell": "cell.yaml"})
 
 
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"ocv_V": {"soc": [0, 1], "values": [4.2, 3.0]}}, "OCV falls from 4.2 V when empty to 3 V"),
+        ({"activation_energy_J_per_mol": 25}, "write 25000 for 25 kJ/mol"),
+    ],
+)
+def test_a_cell_written_by_another_convention_is_warned_of(keys, words):
+    (warning,) = small({"pack.cell": {"file": TRUE_CELL, **keys}}).reading_warnings
+    assert words in warning
+
+
 def test_the_cells_follow_a_file_of_the_airs_temperature():
     Path("air.csv").write_text("time [h],air [degC]\n0,10\n6,30\n12,30\n18,10\n")
     changes = AT_REST | {"duration_s": 2 * 86_400, "plant.period_s": 600, "record.period_s": 3600}

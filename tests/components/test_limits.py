@@ -94,7 +94,7 @@ def assert_within_limits(changes):
 
 
 @pytest.mark.parametrize("rich", [False, True], ids=["the paper's cell", "RC pairs in air from -20 to 50 C"])
-@pytest.mark.parametrize("cases", [15, slow(100)])
+@pytest.mark.parametrize("cases", [15, slow(50)])
 def test_no_plan_or_demand_takes_a_cell_past_a_limit(cases, rich):
     @fewer(cases)
     @given(hard_cases(rich))

@@ -1,6 +1,8 @@
-"""A lockstep planner on nothing but pyzmq and msgpack: a pattern for one in another language.
+"""A lockstep planner that uses only pyzmq and msgpack, as a pattern for one in another language.
 
-Use it with planner: {command: [python, foreign_planner.py]}. docs/protocol.md explains each step.
+The manual's page "Time and the wire protocol" explains each message. To run it:
+
+packloop run rig-20 --set "planner={command: [python, examples/foreign_planner.py], period_s: 5}"
 """
 
 import os

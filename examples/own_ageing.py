@@ -1,4 +1,7 @@
-"""An ageing law of one's own: --set plant.ageing=own_ageing.py:Warranty"""
+"""An ageing law of your own, made from the terms of a warranty.
+
+packloop run container-year --set plant.ageing=examples/own_ageing.py:Warranty
+"""
 
 from packloop import AgeingLaw, Wear
 
@@ -6,9 +9,9 @@ YEAR_S = 365 * 86400
 
 
 class Warranty(AgeingLaw):
-    """1 % a year at 25 °C, which doubles with each 10 K, and 20 % in 6,000 full cycles."""
+    """A cell loses 1 % of its capacity a year at 25 °C, twice that for each 10 K more, and 20 % in 6,000 cycles."""
 
-    calendar_exponents = cycle_exponents = Wear(1, 1)
+    calendar_exponents = cycle_exponents = Wear(1, 1)  # wear grows in proportion to the time and to the cycles
 
     def calendar(self, soc, temperature_K, ocv_V):
         loss_per_s = 0.01 / YEAR_S * 2 ** ((temperature_K - 298.15) / 10)

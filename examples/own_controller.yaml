@@ -5,6 +5,6 @@ demand: {profile: {kind: constant, power_W: 200}}
 plant: {sensor_noise: {bus_std_V: 0.05}}
 controller:
   class: own_controller.py:Filtered
-  derate_s: 5                           # a subclass takes the built-in's keys from its section
+  derate_s: 5                           # the built-in controller's keys also apply to its subclass
   settings: {time_constant_s: 0.1}
 planner: {period_s: 5}

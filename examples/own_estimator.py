@@ -1,4 +1,7 @@
-"""An estimator that only counts charge. Use it with `plant.estimator: own_estimator.py:ChargeCounter`."""
+"""An SoC estimator of your own, which only counts charge.
+
+packloop run second-life --set plant.estimator=examples/own_estimator.py:ChargeCounter
+"""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""A planner of your own: each cell works by the charge that it has left to give, or room to take."""
+"""A planner of your own: a cell's share grows with the charge that it has left, or in charge with its room."""
 
 import numpy as np
 

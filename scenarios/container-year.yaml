@@ -19,7 +19,7 @@ pack:
     limits: {current_A: [-140, 140], voltage_V: [2.5, 3.65]}
   capacity_Ah: {spaced: [280, 246]}            # from new to 88 %
   resistance_ohm: {spaced: [0.0004, 0.0005]}
-  ambient_C: [20, 23, 21, 24, 22, 20, 23, 21, 24, 22]   # the yearly mean, at each rack's place
+  ambient_C: [20, 23, 21, 24, 22, 20, 23, 21, 24, 22]   # the air's yearly mean, at each rack's place
   initial_soc: 0.9
   labels: [A1, A2, A3, A4, A5, B1, B2, B3, B4, B5]
 
@@ -42,7 +42,7 @@ demand:
     interpolation: linear
     weekday_factors: [1, 1, 1, 1, 0.95, 0.55, 0.45]
     month_factors: [1, 1, 0.98, 0.96, 0.98, 1.04, 1.08, 1.06, 1, 0.97, 0.99, 1]
-    random_factor: [0.94, 1.04]
+    random_factor: [0.94, 1.04]    # each day is scaled by a factor from this range
   noise_W: 60e3
   noise_period_s: 900
   site:
@@ -53,8 +53,8 @@ demand:
       interpolation: linear
       month_factors: [0.3, 0.45, 0.65, 0.85, 1, 1, 1, 0.9, 0.7, 0.5, 0.3, 0.25]
       random_factor: [0.3, 1]  # clouds
-    discharge_above_W: 1450e3
-    charge_below_W: 1200e3
+    discharge_above_W: 1450e3  # the pack serves the load above this
+    charge_below_W: 1200e3     # and may charge while the load is below this
     most_charge_W: 500e3
 
 planner: {period_s: 900}

@@ -8,7 +8,7 @@ pack:
   resistance_ohm: {uniform: [0.0313, 0.0413]}
   initial_soc: {uniform: [0.70, 0.75]}
 
-bus: {voltage_V: 1500}         # its capacitance follows from the pack's power
+bus: {voltage_V: 1500}         # its capacitance is worked out from the pack's power
 plant: {period_s: 0.1}
 controller: {period_s: 0.1}
 
@@ -20,6 +20,6 @@ planner:
   policy: extended
   period_s: 1
   particles: 50
-  backend: local               # ray spreads the particles over a cluster: see docs/clusters.md
+  backend: local               # ray spreads the particles over a cluster
 
 record: {period_s: 1, cells_period_s: 5}

@@ -11,7 +11,7 @@ pack:
   initial_soc: {uniform: [0.70, 0.75]}
 
 limits:
-  temperature_band_K: 3        # cells that work by their capacity cannot also stay within 1 K
+  temperature_band_K: 3        # cells that carry current by their capacity cannot also stay within 1 K
 
 bus: {voltage_V: 400, capacitance_F: 0.25}
 plant: {period_s: 0.1, on_shortfall: stop}

@@ -15,7 +15,7 @@ import packloop
 from support import ROOT, SMALL, cli, fused, stand_ins
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-FOLDERS = ("protocols", "components", "hil_bridge", "orchestration", "scenarios")
+FOLDERS = ("protocols", "components", "hil_bridge", "orchestration", "scenarios", "examples")
 
 
 def test_the_scenario_reference_is_in_step_with_the_settings():
@@ -64,6 +64,18 @@ def test_the_commands_that_get_a_user_started():
     assert re.search(r"planner\.plan -> controller\.plan +30\n", cli("check", "rig-20.yaml"))
     found = json.loads(cli("profile", ROOT / "examples/meter.csv", "--json", "--set", "scale=2"))
     assert (found["rows"], found["duration_s"], found["peak_W"]) == (16, 900, 6900)
+
+
+@pytest.mark.parametrize(("name", "folder"), [("examples", "examples"), ("dsp", "hil_bridge/dsp")])
+def test_init_copies_the_folders_that_the_manual_needs(name, folder):
+    def files(top):
+        kept = (path for path in top.rglob("*") if path.is_file() and "__pycache__" not in path.parts)
+        return {path.relative_to(top): path.read_bytes() for path in kept}
+
+    cli("init", name)
+    assert files(Path(name)) == files(ROOT / folder) != {}
+    Path(name, "mine.txt").write_text("edited")
+    assert "exists" in cli("init", name, status=2) and Path(name, "mine.txt").exists()
 
 
 def test_a_process_imports_only_what_it_uses():

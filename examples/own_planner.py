@@ -22,3 +22,9 @@ class Headroom(Component):
         left, room = (seen.soc - lowest).clip(0), (highest - seen.soc).clip(0)
         power = self.settings.exponent
         return {"plan": Plan(capacity_Ah * left**power, capacity_Ah * room**power)}
+
+    def save_state(self):  # it remembers nothing between steps, and saying so lets a run be resumed
+        return {}
+
+    def load_state(self, state):
+        pass

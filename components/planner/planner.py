@@ -15,6 +15,16 @@ from .problem import Problem
 from .settings import PlannerSettings
 
 
+def _with_margin(limits: Limits, soc_std: Array) -> Limits:
+    """The SoC band less the estimate's uncertainty, or half the band if that is more.
+
+    A policy lets cells rest at the band's edge, where any error of the estimate would put the true SoC outside.
+    """
+    if not (len(soc_std) and (std := float(np.median(soc_std))) > 0):  # NaN stands for unknown
+        return limits
+    return limits._replace(soc_band=max(limits.soc_band - std, limits.soc_band / 2))
+
+
 class Planner(Component):
     Settings = PlannerSettings
     inputs = {"measurement": Measurement, "forecast": Forecast}
@@ -57,7 +67,7 @@ class Planner(Component):
     def step(self, time_ns: int, inputs: Inputs) -> Outputs:
         seen, forecast, time_s = inputs["measurement"], inputs["forecast"], time_ns / NS_PER_S
         pack, soc, temperature_K = self._present_pack(seen), seen.soc, seen.temperature_K
-        limits = self._limits_at(time_ns + round(self.context.delay_s * NS_PER_S))
+        limits = _with_margin(self._limits_at(time_ns + round(self.context.delay_s * NS_PER_S)), seen.soc_std)
         edges_s, power_W = np.ascontiguousarray(forecast.edges_s, float), np.ascontiguousarray(forecast.power_W, float)
         demand_W = self._mean_powers_W(edges_s, power_W, time_s, self._edges_s)
         if self._foresees:

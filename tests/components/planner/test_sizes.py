@@ -117,3 +117,11 @@ def test_a_cold_cells_higher_resistance_lowers_its_share(settings):
     with packloop.Solver(scenario.pack, scenario.limits, packloop.PlannerSettings(**settings)) as solver:
         cold, warm = solver.solve(0.6, [275.0, 300], 10.0).discharge_shares
     assert warm > 1.3 * cold
+
+
+@pytest.mark.parametrize(("soc_std", "band"), [(0.001, 0.004), (0.02, 0.0025), (np.nan, 0.005)])
+def test_an_uncertain_soc_narrows_the_band_by_at_most_half(soc_std, band):
+    fixed = {"planner": {"method": "fixed", "policy": "adaptive", "delay_s": 0}}
+    found = shares("fixed", fixed, soc_std=np.full(4, soc_std))
+    assert found == pytest.approx(shares("fixed", fixed | {"limits.soc_band": band}), rel=1e-6)
+    assert (np.abs(found - shares("fixed", fixed)).max() > 1e-3) == (band < 0.005)

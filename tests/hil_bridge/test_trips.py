@@ -14,7 +14,7 @@ from packloop.protocols import Command, Inputs, Load
 from packloop.protocols.errors import ComponentError
 from support import ROOT, seeds, slow
 
-_ROWS = re.findall(r"^\| `(\w+)` \|.*\| (\S+)( s)? \|[^|]*\|$", (ROOT / "docs/rig.md").read_text("utf-8"), re.M)
+_ROWS = re.findall(r"^\| `(\w+)` \|.*\| ([^|]+?)( s)? \|[^|]*\|$", (ROOT / "docs/rig.md").read_text("utf-8"), re.M)
 STATED_S = {kind: float(value) if unit else None for kind, value, unit in _ROWS}
 CAUSES = {
     "over_voltage": "cell 6: over-voltage",

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from ...components.recorder import JOURNAL
 from ...protocols.state import pack_state, unpack_state
-from ..engine.cuts import Cut, Gatherer
+from ..engine.cuts import Gatherer
 from ..engine.lifecycle import Message
 from ..engine.progress import Progress
 from ..results.folder import CHECKPOINTS, refuse_newer
@@ -82,7 +82,7 @@ class Keeper:
         if message["type"] == "unsaved":
             self._gatherer = None
         elif self._gatherer and (cut := self._gatherer.add(name, message)):
-            self._add(cut)
+            self._whole.append(Checkpoint(self._origin, *cut, self._progress.wall_s, self._progress.stepping_wall_s))
 
     def write_if_due(self) -> None:
         began_s = time.monotonic()
@@ -95,10 +95,8 @@ class Keeper:
         if not self._gatherer and not any(self._written_ns):
             shutil.rmtree(self._folder / CHECKPOINTS, ignore_errors=True)
 
-    def _add(self, cut: Cut) -> None:
-        self._whole.append(Checkpoint(self._origin, *cut, self._progress.wall_s, self._progress.stepping_wall_s))
-
     def _write(self, checkpoint: Checkpoint) -> bool:
+        """Returns whether the checkpoint was new, so that the disk was used."""
         if checkpoint.time_ns in self._written_ns or checkpoint.time_ns <= self._progress.resumed.time_ns:
             return False
         try:

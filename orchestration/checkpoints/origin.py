@@ -20,6 +20,7 @@ _SHOWN = 8
 
 
 def named_files(scenario: Scenario) -> list[Path]:
+    """Every file that a key of the scenario names."""
     named: list[Path] = []
     scenario.as_document(lambda path: named.append(path) or "")
     return named
@@ -37,6 +38,12 @@ def code_behind(scenario: Scenario) -> list[Path]:
     files = {Path(file).resolve() for name in modules if (file := getattr(sys.modules.get(name), "__file__", None))}
     files = {path for path in files | named if path.suffix == ".py" and path.is_file()}
     return sorted(files.union(*map(neighbour_files, files)) - named)
+
+
+def with_neighbours(path: Path) -> dict[str, bytes]:
+    """What must travel for a file to work elsewhere: itself and the neighbours that it imports, by relative path."""
+    files = {path: path.read_bytes()} | (neighbour_files(path) if path.suffix == ".py" else {})
+    return {file.relative_to(path.parent).as_posix(): data for file, data in files.items()}
 
 
 def write_origin(folder: Path, scenario: Scenario, identity: str = "") -> str:
@@ -71,7 +78,8 @@ def check_origin(folder: Path) -> str:
         elif (now := file_digest(folder / name)) != digest:
             found.append(f"{name} has other contents (SHA-256 {now[:8]}…, and it was {digest[:8]}…)")
     if found:
-        listed = "; ".join(found[:_SHOWN]) + f"; and {len(found) - _SHOWN} more" * (len(found) > _SHOWN)
+        more = [f"and {len(found) - _SHOWN} more"] if len(found) > _SHOWN else []
+        listed = "; ".join(found[:_SHOWN] + more)
         raise InputError(
             f"{folder} cannot be resumed, since its inputs have changed: {listed}. Undo that, or start a new run. "
             "To extend a run, use --set duration_s=SECONDS."

@@ -94,6 +94,31 @@ class Control:
             self._start_s = self._reached_s = time_s
         # A host that adds up its time in floats is a little off each instant, on either side.
         slack_s = 1e-3 * min(step_s, controller.period_s) + 4 * math.ulp(time_s)
+        self._check_step(time_s, step_s, slack_s)
+        self._reached_s = time_s + step_s
+        began_ns, slack_ns = round((time_s - self._start_s) * NS_PER_S), math.ceil(slack_s * NS_PER_S)
+        end_ns = round((self._reached_s - self._start_s) * NS_PER_S)
+        soc, temperature_K, current_A, voltage_V = inputs[:-2].reshape(4, -1)
+        given = {
+            "measurement": Measurement(soc, temperature_K, current_A, voltage_V, self._in_service, float(inputs[-2])),
+            "forecast": Forecast(began_ns / NS_PER_S + np.array([0.0, controller.period_s]), inputs[-1:]),
+        }
+        while True:
+            # At one instant `min` takes the first, and they are in stepping order.
+            name, due_ns = min(self._due_ns.items(), key=lambda item: item[1])
+            if due_ns >= end_ns - slack_ns:
+                break
+            self._step(name, due_ns, given, min(due_ns, began_ns + slack_ns))
+            self._due_ns[name] = self._scenario.parts[name].clock.next_ns(due_ns)
+        if step_s:
+            self._take(self._samples[self._command].read(end_ns + slack_ns)[1].current_A)
+        return next((f"{name}: {c.stop_reason}" for name, c in self._components.items() if c.stop_reason), None)
+
+    def close(self) -> None:
+        self._closing.close()
+
+    def _check_step(self, time_s: float, step_s: float, slack_s: float) -> None:
+        controller = self._components["controller"].context
         if not (0 <= step_s < math.inf and abs(time_s - self._reached_s) <= max(slack_s, 1e-9)):
             raise ComponentError(
                 f"the host asks for a step of {step_s:g} s from {time_s:g} s, and the last one ended at "
@@ -106,24 +131,6 @@ class Control:
                 "ring. Export the FMU with --set controller.period_s=%g",
                 *(step_s, controller.period_s, step_s),
             )
-        self._reached_s = time_s + step_s
-        began_ns, slack_ns = round((time_s - self._start_s) * NS_PER_S), math.ceil(slack_s * NS_PER_S)
-        end_ns = round((self._reached_s - self._start_s) * NS_PER_S)
-        soc, temperature_K, current_A, voltage_V = inputs[:-2].reshape(4, -1)
-        given = {
-            "measurement": Measurement(soc, temperature_K, current_A, voltage_V, self._in_service, float(inputs[-2])),
-            "forecast": Forecast(began_ns / NS_PER_S + np.array([0.0, controller.period_s]), inputs[-1:]),
-        }
-        # At one instant `min` takes the first, and they are in stepping order.
-        while (due_ns := self._due_ns[name := min(self._due_ns, key=self._due_ns.__getitem__)]) < end_ns - slack_ns:
-            self._step(name, due_ns, given, began_ns + slack_ns if due_ns > began_ns + slack_ns else due_ns)
-            self._due_ns[name] = self._scenario.parts[name].clock.next_ns(due_ns)
-        if step_s:
-            self._take(self._samples[self._command].read(end_ns + slack_ns)[1].current_A)
-        return next((f"{name}: {c.stop_reason}" for name, c in self._components.items() if c.stop_reason), None)
-
-    def close(self) -> None:
-        self._closing.close()
 
     def _step(self, name: str, time_ns: int, given: dict[str, Any], given_ns: int) -> None:
         messages, stamps_ns = {}, {}

@@ -19,6 +19,7 @@ import numpy as np
 
 from ...protocols import InputError, yaml_text
 from ...protocols.errors import require_extra
+from ..checkpoints.origin import with_neighbours
 from ..results.writing import replacing
 from ..scenario.scenario import Scenario, ScenarioSource, load_scenario
 from .control import control_parts
@@ -51,6 +52,7 @@ def export_fmu(
 ) -> ExportedFmu:
     """Write the scenario's controller and planner as the FMU `out`, and return its path and platforms.
 
+    `scenario` and `overrides` are as for `load_scenario`.
     It needs a C compiler now, and a Python with packloop wherever the FMU runs. Raises `InputError`.
     """
     require_extra("fmi", "Exporting an FMU", "fmpy")
@@ -108,11 +110,9 @@ def _write_resources(folder: Path, scenario: Scenario) -> None:
 
     def relocate(path: Path) -> str:
         home = homes.setdefault(path.parent, Path(f"inputs-{len(homes)}"))
-        (folder / home).mkdir(exist_ok=True)
-        # Code takes along the neighbours that it has imported.
-        modules = [vars(m).get("__file__") for m in list(sys.modules.values()) if m] if path.suffix == ".py" else []
-        for file in {path, *(Path(name) for name in modules if name and Path(name).parent == path.parent)}:
-            shutil.copyfile(file, folder / home / file.name)
+        for name, data in with_neighbours(path).items():
+            (folder / home / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / home / name).write_bytes(data)
         return (home / path.name).as_posix()
 
     folder.mkdir()

@@ -11,6 +11,7 @@ from ...components.fmi.settings import Binding
 from ...components.fmi.shapes import fields_without_default
 from ...components.fmi.units import conversion, unit_of_field
 from ...protocols import InputError, Load, Measurement
+from ...protocols.encoding import wire_fields
 from ...protocols.errors import suggest
 from ..scenario.wiring import ROLES
 
@@ -31,7 +32,7 @@ def facts(model: Model) -> list[tuple[str, str]]:
         ("Made by", description.generationTool),
         ("Platforms", platforms),
         ("Checkpoints", "yes" if model.saves_state else "no, as it cannot save its state"),
-        ("Needs", "its tool, installed on this computer" * model.interface.needsExecutionTool),
+        ("Needs", "its tool, installed on this computer" if model.interface.needsExecutionTool else ""),
     ]
     return [row for row in rows if row[1]]
 
@@ -62,47 +63,67 @@ def section(model: Model, role: str | None) -> str:
     lines = [f"fmu: {_quoted(str(model.path))}", "period_s: 0.1"]
     if not role:
         lines.append(f"inputs: {{{', '.join(f'{port}: {source}' for port, (source, _) in _WATCHED.items())}}}")
-    settings, variables = [], []
-    for name, members in groups(model).items():
-        first = members[0]
-        note = " ".join(f"{first.unit or ''} {first.description}".split())
-        if first.causality.lower().endswith("parameter"):
+    if settings := list(_setting_lines(model)):
+        lines += ["settings:", *settings]
+    variables, needed = list(_variable_lines(model, reads, writes)), _needed_fields(role, writes)
+    if variables or needed:
+        lines += [_noted("variables:", needed and f"these must be filled: {', '.join(needed)}"), *variables]
+    head = [f"{ROLES[role].key}:"] if role else ["components:", f"  {_quoted(_component_name(model))}:"]
+    return "\n".join([*head, *("  " * len(head) + line for line in lines)])
+
+
+def _setting_lines(model: Model) -> Iterator[str]:
+    for name, (first, *_) in groups(model).items():
+        if _is_parameter(first):
             start = _quoted(first.start or "") if first.type == "String" else " ".join((first.start or "0").split()[:1])
-            settings.append(f"  # {_quoted(name)}: {start}" + f"    # {note}" * bool(note))
-        elif ports := reads if first.causality == "input" else writes:
-            fitting = _fitting(model, first, ports) or ["PORT.FIELD"]
-            others = f"    # or {', '.join(fitting[1:])}" * (len(fitting) > 1)
-            variables.append(f"  # {_quoted(name)}: {fitting[0]}{others}")
+            note = " ".join(f"{first.unit or ''} {first.description}".split())
+            yield _noted(f"  # {_quoted(name)}: {start}", note)
+
+
+def _variable_lines(model: Model, reads: Mapping[str, type], writes: Mapping[str, type]) -> Iterator[str]:
+    for name, (first, *more) in groups(model).items():
+        ports = reads if first.causality == "input" else writes
+        if ports and not _is_parameter(first):
+            best, *others = _fitting(model, first, ports, is_array=bool(more or first.size)) or ["PORT.FIELD"]
+            yield _noted(f"  # {_quoted(name)}: {best}", others and f"or {', '.join(others)}")
+
+
+def _is_parameter(variable: Variable) -> bool:
+    return variable.causality in ("parameter", "structuralParameter")
+
+
+def _needed_fields(role: str | None, writes: Mapping[str, type]) -> list[str]:
     optional = (FmuPlant if role == "plant" else Fmu).optional | {"Forecast": {"edges_s", "power_W"}}
-    needed = [
+    return [
         f"{port}.{field}"
         for port, kind in writes.items()
         for field in fields_without_default(kind)
         if field not in optional.get(kind.__name__, ())
     ]
-    if settings:
-        lines += ["settings:", *settings]
-    if variables or needed:
-        lines += ["variables:" + f"    # these must be filled: {', '.join(needed)}" * bool(needed), *variables]
+
+
+def _component_name(model: Model) -> str:
     name = re.sub(r"[^A-Za-z0-9_]+", "_", model.path.stem).strip("_")[:30]
-    if not name[:1].isalpha() or name.lower() in (*ROLES, "launcher", "emulator", "measures"):
-        name = f"fmu_{name}"
-    head = [f"{ROLES[role].key}:"] if role else ["components:", f"  {_quoted(name)}:"]
-    return "\n".join([*head, *("  " * len(head) + line for line in lines)])
+    is_free = name[:1].isalpha() and name.lower() not in (*ROLES, "launcher", "emulator", "measures")
+    return name if is_free else f"fmu_{name}"
 
 
-def _fitting(model: Model, variable: Variable, ports: Mapping[str, type]) -> list[str]:
-    """The fields whose unit the variable's can be converted to."""
-    found = []
+def _noted(line: str, note: object) -> str:
+    return f"{line}    # {note}" if note else line
+
+
+def _fitting(model: Model, variable: Variable, ports: Mapping[str, type], is_array: bool) -> list[str]:
+    """The fields whose unit the variable's can be converted to. Those of its own shape come first."""
+    is_unlike = {}
     for port, kind in ports.items():
         for field in fields_without_default(kind):
             if variable.unit and (unit := unit_of_field(field)) and field != "edges_s":
                 try:
                     conversion(model, variable, Binding(field=field), unit)
-                    found.append(f"{port}.{field}")
+                    is_unlike[f"{port}.{field}"] = (wire_fields(kind)[field] is bytes) != is_array
                 except InputError:
                     pass
-    return found
+    return sorted(is_unlike, key=is_unlike.__getitem__)
 
 
 def _quoted(text: str) -> str:

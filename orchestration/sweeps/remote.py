@@ -7,8 +7,7 @@ from pathlib import Path
 
 from ...protocols.encoding import pack_plain, unpack
 from ...protocols.hosting.children import Children
-from ...protocols.hosting.neighbours import neighbour_files
-from ..checkpoints.origin import restate_origin
+from ..checkpoints.origin import restate_origin, with_neighbours
 from ..results.folder import ORIGIN
 from ..scenario.scenario import Scenario
 from .mirror import Changes, Mirror, apply_changes
@@ -20,16 +19,15 @@ def request_for(scenario: Scenario, folder: Path) -> bytes:
     inputs: Changes = {}
 
     def relocate(path: Path) -> str:
-        files = {path: path.read_bytes()} | (neighbour_files(path) if path.suffix == ".py" else {})
         home = hashlib.sha256(bytes(path.parent)).hexdigest()[:12]
-        inputs.update({f"{home}/{file.relative_to(path.parent).as_posix()}": (0, data) for file, data in files.items()})
+        inputs.update({f"{home}/{name}": (0, data) for name, data in with_neighbours(path).items()})
         return f"{home}/{path.name}"
 
     return pack_plain([scenario.as_document(relocate), inputs, Mirror(folder).changes()])
 
 
 def take_answer(result: bytes, folder: Path, scenario: Scenario) -> str | None:
-    """Bring the run's folder up to date. Returns None while the run goes on, and then its fault or nothing."""
+    """Bring the run's folder up to date. Returns None while the run goes on, and then its fault."""
     fault, changes = unpack(result, sys.maxsize)
     apply_changes(folder, changes)
     if fault is not None and (folder / ORIGIN).exists():

@@ -133,6 +133,10 @@ def test_stepped_by_libcosim_it_balances_a_plant_outside_packloop(folder):
 def test_it_takes_its_own_classes_along_and_none_of_the_hosts_part():
     tool("cc")
     shutil.copytree(ROOT / "examples", "mine")
+    Path("mine/gains").mkdir()
+    Path("mine/gains/__init__.py").touch()
+    with Path("mine/own_planner.py").open("a") as file:
+        file.write("\nimport gains\n")  # a package beside it
     changes = own("controller", "PlainController") | {"demand.profile": {"kind": "file", "path": "meter.csv"}}
     export_fmu("mine/own_planner.yaml", "2 cells.fmu", changes)
     shutil.rmtree("mine")

@@ -1,4 +1,4 @@
-"""One run of a sweep, in a process of its own so that a crash costs only its row. As a module, that process."""
+"""One run of a sweep, in a process of its own so that a crash costs only its row. That process runs this module."""
 
 import json
 import shutil
@@ -22,7 +22,7 @@ class Attempt:
             self._process = children.start([*python_module(_MODULE), str(self._job)], stdout=log, stderr=log)
 
     def outcome(self, wait_s: float) -> str | None:
-        """None while it runs. Then nothing if its folder tells how it went, or else why not."""
+        """None while the run goes on. Then an empty text if its folder tells how it went, or else why it does not."""
         try:
             code = self._process.wait(wait_s)
         except subprocess.TimeoutExpired:

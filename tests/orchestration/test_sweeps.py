@@ -1,4 +1,7 @@
+"""Sweeps: their table, their failures, going on with one, and the mirror of a run on another host."""
+
 import csv
+import os
 import re
 import shutil
 import signal
@@ -7,8 +10,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import packloop
+from packloop.orchestration.sweeps.mirror import Mirror, apply_changes
 from support import (
     ROOT,
     SMALL,
@@ -17,6 +23,7 @@ from support import (
     cli,
     descendants,
     ended,
+    fewer,
     fused,
     own,
     read_json,
@@ -90,3 +97,29 @@ def test_a_sweep_of_an_earlier_release_goes_on_without_redoing_its_runs():
 def test_a_mistyped_key_is_bad_input():
     with pytest.raises(packloop.InputError, match="Did you mean 'horizon'"):
         packloop.sweep(SMALL, {"planner.horizn": [5, 10]})
+    with pytest.raises(packloop.InputError, match=r"name: give a list .* \['abc'\]"):
+        packloop.sweep(SMALL, {"name": "abc"})
+
+
+def test_a_variant_that_is_implausible_is_warned_of_once(caplog):
+    packloop.sweep(SMALL, {"pack.ambient_C": [50]}, seeds=2, overrides=stand_ins(), jobs=1)
+    assert caplog.text.count("pack.ambient_C=50: The air reaches 50 °C") == 1
+
+
+@given(st.lists(st.tuples(st.sampled_from(["a.msgpack", "b/c.json"]), st.sampled_from("awx"), st.binary(min_size=1))))
+@fewer(30)
+def test_a_mirror_follows_files_that_grow_start_anew_and_go(edits):
+    there, here = Path("there"), Path("here")
+    for folder in (there, here):
+        shutil.rmtree(folder, ignore_errors=True)
+        (folder / "b").mkdir(parents=True)
+    mirror = Mirror(there)
+    for number, (name, how, data) in enumerate(edits):
+        with (there / name).open("wb" if how == "w" else "ab") as file:
+            file.write(data)
+        os.utime(there / name, (number + 1, number + 1))
+        if how == "x":
+            (there / name).unlink()
+        apply_changes(here, mirror.changes())
+        files = [{p.relative_to(f): p.read_bytes() for p in f.rglob("*.*")} for f in (there, here)]
+        assert files[0] == files[1] and not mirror.changes()

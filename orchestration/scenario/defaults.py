@@ -43,7 +43,7 @@ def filled(settings: ScenarioSettings) -> ScenarioSettings:
     plan_delay_s = 0.0 if planner.period_s > settings.planner.period_s else planner.period_s
     planner = _with_defaults(planner.filled(module, pack.series * pack.parallel), delay_s=plan_delay_s)
     if settled and "period_s" not in settings.controller.model_fields_set and _plans_arrive_on_time(settings, planner):
-        # All that it does is to pass each plan on.
+        # On a settled bus the controller only passes each plan on, so it need step no more often than the planner.
         controller = controller.model_copy(update={"period_s": max(planner.period_s, plant.period_s)})
     record = _with_period(settings.record, max(settings.record.period_s, plant.period_s))
     rows_apart = math.ceil(pack.cells * settings.duration_s / record.period_s / CELL_ROWS_BY_DEFAULT)
@@ -72,6 +72,7 @@ def _may_settle(settings: ScenarioSettings) -> bool:
 
 
 def _steps_as(section: Slot, key: str, built_in: type[Component]) -> bool:
+    """Whether the section's component is the built-in one, or a subclass that leaves its step alone."""
     if not section.class_name:
         return not section.is_own
     with keyed(f"{key}.class"):
@@ -106,8 +107,10 @@ def _listener(settings: ScenarioSettings, plant_s: float) -> dict[str, AddedSect
 
 
 def _with_period(section: Any, period_s: float) -> Any:
+    """The section with this period, unless the user has written one."""
     return section if "period_s" in section.model_fields_set else section.model_copy(update={"period_s": period_s})
 
 
 def _with_defaults(section: Slot, **defaults: float) -> Any:
+    """The section with these values for the keys that are None."""
     return section.model_copy(update={key: value for key, value in defaults.items() if getattr(section, key) is None})

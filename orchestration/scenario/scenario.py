@@ -14,7 +14,6 @@ from ...protocols.remarks import collecting_remarks
 from ...protocols.validation import validate
 from .defaults import filled
 from .names import MAIN_HOST
-from .overrides import parse_assignment as parse_assignment
 from .overrides import plain, put
 from .settings import FORMAT, ScenarioSettings
 from .wiring import Part, wire

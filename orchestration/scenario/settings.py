@@ -44,7 +44,7 @@ class RecordSection(Slot, RecorderSettings):
 
 class AddedSection(Slot):
     period_s: Period
-    """The time between its steps."""
+    """The time between the component's steps."""
 
     @model_validator(mode="after")
     def _check_added(self) -> Self:
@@ -78,11 +78,11 @@ class ScenarioSettings(Settings):
     pack: PackSettings
     """The cells."""
     limits: LimitSettings = Field(default_factory=LimitSettings)
-    """One cell's hard limits, by default those of its type, and the balancing bands."""
+    """The hard limits of one cell, and the balancing bands. By default the limits are those of the cell's type."""
     bus: BusSettings = Field(default_factory=BusSettings)
     """The DC bus."""
     plant: PlantSection = Field(default_factory=PlantSection)
-    """The simulated pack, or a rig. If only one of it and the controller has a period, both use that."""
+    """The simulated pack, or a rig. If you give a period for only the plant or the controller, both use it."""
     controller: ControllerSection = Field(default_factory=ControllerSection)
     """The controller, which holds the bus voltage and keeps each cell within its limits."""
     demand: DemandSection

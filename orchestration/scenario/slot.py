@@ -17,7 +17,7 @@ class Source(Settings):
     source: str = Field(alias="from")
     """The output to read, as COMPONENT.PORT. If the link needs no other key, write only this text."""
     delay_s: Delay | None = None
-    """The link's delay. By default that of the component that it comes from."""
+    """The link's delay. By default it is the `delay_s` of the component that sends."""
 
 
 class Slot(FmuKeys):
@@ -26,18 +26,21 @@ class Slot(FmuKeys):
     class_name: ClassName | None = Field(default=None, alias="class")
     """Your own component, as file.py:Class or package.module:Class."""
     command: Annotated[list[str], Field(min_length=1)] | None = None
-    """A program to run here that speaks the wire protocol, with its arguments. It starts in the scenario's folder."""
+    """A program that takes this place and speaks the wire protocol, as a list of its name and its arguments. It starts
+    in the scenario's folder."""
     settings: Any = None
     """The settings of your own component, or an FMU's parameters and constant inputs."""
     inputs: dict[str, Annotated[Source, BeforeValidator(lambda v: {"from": v} if isinstance(v, str) else v)]] = {}
-    """For each input port, where it reads from. The built-in links need no entry."""
+    """The output that each input port reads. The built-in links need no entry."""
     outputs: dict[str, str] = {}
     """For a `command` or an `fmu`, the message type of each output port, such as Plan. A built-in role's
     outputs need no entry."""
     delay_s: Delay | None = None
-    """The delay on its outputs. By default one period for plant, controller and planner, else 0."""
+    """The delay on the component's outputs. By default it is one period for the plant, the controller and the planner,
+    and 0 for the others. It is also 0 for a rig, for the controller of a settled bus, and for a planner whose period
+    was raised to the plant's."""
     host: Name = MAIN_HOST
-    """The host that runs it. Any other than `main` joins with `packloop node`."""
+    """The host that runs the component. Any host other than `main` joins with `packloop node`."""
 
     @property
     def is_own(self) -> bool:

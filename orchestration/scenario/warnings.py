@@ -8,9 +8,9 @@ import numpy as np
 from ...components.demand.demand import Demand
 from ...components.demand.powers import Powers
 from ...components.pack.cells import cell_type
-from ...components.pack.rating import Rating, rating_of
+from ...components.pack.rating import Rating, rated_current_A, rating_of
 from ...components.pack.settings import drains, full_power_W
-from ...components.plant import Plant, true_pack
+from ...components.plant import Plant, PlantSettings, true_pack
 from ...protocols.units import number, quantity, quantity_range
 from .scenario import Scenario
 
@@ -23,7 +23,7 @@ def warnings_of(scenario: Scenario) -> list[str]:
     """A sentence or two for each setting that is valid but implausible, those of the components included."""
     rating = rating_of(scenario.pack, scenario.limits)
     found = [*scenario.reading_warnings, *_cells(scenario, rating), *_conditions(scenario), *_bus(scenario, rating)]
-    found += [*_demand(scenario, rating), *_periods(scenario)]
+    found += [*_demand(scenario, rating), *_periods(scenario), *_idle_plant_keys(scenario)]
     for name, part in scenario.parts.items():
         if part.kind:
             with part.blamed_for("its warnings", part.key):
@@ -33,7 +33,7 @@ def warnings_of(scenario: Scenario) -> list[str]:
 
 def _cells(scenario: Scenario, rating: Rating) -> Iterator[str]:
     pack, limits = scenario.pack, scenario.limits
-    rated_A, ocv_V = max(limits.current_A[1], -limits.current_A[0]), rating.nominal_V
+    rated_A, ocv_V = rated_current_A(limits), rating.nominal_V
     if not limits.voltage_V[0] < ocv_V < limits.voltage_V[1]:
         yield (
             f"at half charge a cell rests at {quantity(ocv_V / pack.series, 'V')}, outside its voltage limits. "
@@ -170,3 +170,16 @@ def _periods(scenario: Scenario) -> Iterator[str]:
             f"'{fastest.name}' will take {number(steps, 2)} steps, which needs hours. For a long run, raise "
             f"`{fastest.key}.period_s`: a step of a minute loses only the detail within it"
         )
+
+
+def _idle_plant_keys(scenario: Scenario) -> Iterator[str]:
+    """An FMU refuses the built-in plant's keys, and beside a rig's keys they may be meant for its emulator."""
+    section, defaults = scenario.settings.plant, PlantSettings()
+    if not section.is_own or section.fmu or section.rig or isinstance(scenario.parts["plant"].settings, PlantSettings):
+        return
+    for key in PlantSettings.model_fields:
+        if key != "period_s" and getattr(section, key) != getattr(defaults, key):
+            yield (
+                f"`plant.{key}` has no effect, since your own plant does not take it. Remove it, or subclass "
+                "`packloop.Plant`"
+            )

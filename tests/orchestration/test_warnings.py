@@ -1,3 +1,5 @@
+"""The warnings about scenarios that are valid but implausible."""
+
 import html
 from pathlib import Path
 
@@ -33,6 +35,7 @@ def constant(power_W):
         ({"controller.kp_W_per_V": 1000}, "oscillate"),
         ({"controller.kp_W_per_V": 1, "bus.model": "settled"}, "no effect on a settled bus"),
         (own("plant", "PlainPlant") | {"bus.model": "settled"}, "your plant must serve"),
+        (own("plant", "PlainPlant") | {"plant.ageing": "naumann-lfp"}, "`plant.ageing` has no effect"),
         (constant(-500), "to take 500 W"),
         (constant(0.03), "not in kW"),
         ({"plant.period_s": 8, "duration_s": 80}, "Shorten `plant.period_s`"),

@@ -50,13 +50,16 @@ def _lines(fit: Fit) -> Iterator[str]:
     for name, role, volts, kelvin, *_ in error_rows(fit.trials):
         yield from _comment(f"  {name} ({role}): {volts}" + (f", {kelvin}" if kelvin else ""))
     for key, value in fit.keys.items():
-        yield from ["", *_comment(_MEANINGS[key])] if key in _MEANINGS else []
-        for concerned in (key, "temperature" if key == "resistance_ohm" else ""):
-            yield from _comment(f"ASSUMED: {fit.assumed[concerned]}") if concerned in fit.assumed else []
+        if key in _MEANINGS:
+            yield from ["", *_comment(_MEANINGS[key])]
+        for topic in (key, "temperature") if key == "resistance_ohm" else (key,):
+            if topic in fit.assumed:
+                yield from _comment(f"ASSUMED: {fit.assumed[topic]}")
         yield from _block(f"{key}:", value, "")
 
 
 def _block(head: str, value: Any, indent: str) -> Iterator[str]:
+    """A value as YAML, with each list of numbers on wrapped lines of its own."""
     if isinstance(value, dict):
         yield indent + head
         for key, item in value.items():
@@ -70,8 +73,8 @@ def _block(head: str, value: Any, indent: str) -> Iterator[str]:
                 first, *others = (line for key, v in item.items() for line in _block(f"{key}:", v, indent + "    "))
                 yield from (f"{indent}  - {first.lstrip()}", *others)
     else:
-        flowing = yaml_text.dump([value] if not isinstance(value, list) else value).strip()
-        flowing = flowing if isinstance(value, list) else flowing[1:-1]
+        # A lone value is written as a list of one, without the brackets.
+        flowing = yaml_text.dump(value).strip() if isinstance(value, list) else yaml_text.dump([value]).strip()[1:-1]
         yield from textwrap.wrap(
             " ".join(f"{head} {flowing}".split()),
             _WIDTH,

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Each chart is named after its column of the pack's table.
-_CURVES = {
+CURVES = {
     "soc_spread": ("SoC spread", Axis("Spread", "fraction")),
     "temperature_spread_K": ("Temperature spread", Axis("Spread", "ΔK")),
     "soc_min": ("The emptiest cell", Axis("SoC", "fraction", NOISE)),
@@ -134,13 +134,13 @@ def _groups(given: list[Any]) -> dict[str, list[Run]]:
 
 def _charts(groups: dict[str, list[Run]]) -> list[Chart]:
     drawn = list(groups.items())[:_MOST_DRAWN]
-    traces: dict[str, list[Trace]] = {column: [] for column in _CURVES}
+    traces: dict[str, list[Trace]] = {column: [] for column in CURVES}
     for index, (name, runs) in enumerate(drawn):
         packs = [pack for run in runs if len((pack := pack_columns(run))["time_s"])]
         # Each line is thinner than the one under it and broken in another way, so that equal curves all show.
         width = 3.6 - 1.7 * index / max(len(drawn) - 1, 1)
         style = {"colour": COLOURS[index % len(COLOURS)], "dash": DASHES[index % len(DASHES)], "width": width}
-        for column in _CURVES:
+        for column in CURVES:
             if having := [pack for pack in packs if np.isfinite(pack.get(column, ())).any()]:
                 traces[column] += _over_seeds(name, having, column, style)
     summaries = [run.summary for runs in groups.values() for run in runs]
@@ -148,7 +148,7 @@ def _charts(groups: dict[str, list[Run]]) -> list[Chart]:
     for column, key in _BANDS.items():
         if traces[column]:
             traces[column].append(Level("band", tuple({summary["limits"][key] for summary in summaries})))
-    return [Chart(column, title, y, traces[column], x=time) for column, (title, y) in _CURVES.items() if traces[column]]
+    return [Chart(column, title, y, traces[column], x=time) for column, (title, y) in CURVES.items() if traces[column]]
 
 
 def _over_seeds(name: str, packs: list[dict[str, Array]], column: str, style: dict[str, Any]) -> list[Trace]:

@@ -27,13 +27,17 @@ def input_differences(runs: list[Run]) -> list[list[str]]:
 
 def _told_apart(values: list[Any]) -> list[str]:
     """The values as short texts. Those that then look alike, though they differ, get a digest."""
-    short = [
-        "–" if value is None else value[:80] if isinstance(value, str) else reprlib.repr(value) for value in values
-    ]
+    short = [_short(value) for value in values]
     whole = [json.dumps(value) for value in values]
     if len(set(short)) == len(set(whole)):
         return short
     return [f"{text} #{hashlib.sha256(full.encode()).hexdigest()[:4]}" for text, full in zip(short, whole, strict=True)]
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, float):
+        return repr(float(f"{value:.12g}"))  # a default that was worked out may be 299.99999999999994
+    return "–" if value is None else value[:80] if isinstance(value, str) else reprlib.repr(value)
 
 
 def _file_digests(run: Run) -> dict[str, str]:

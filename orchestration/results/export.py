@@ -8,10 +8,11 @@ import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, BinaryIO, Literal
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.csv
 
 from ...protocols import InputError
 from .measures import measures_of
@@ -43,7 +44,9 @@ def export(
     if format not in ("csv", "mat"):
         raise InputError(f"unknown format '{format}'. Choose csv or mat.")
     folder = run.folder / "export" if out is None else Path(out)
-    tables = ["summary", "pack", "plans", "cells"] + ["signals"] * (len(schema_of(run, "signals")) > 1)
+    tables = ["summary", "pack", "plans", "cells"]
+    if len(schema_of(run, "signals")) > 1:
+        tables.append("signals")
     paths = [folder / "results.mat"] if format == "mat" else [folder / f"{table}.csv" for table in tables]
     for path in paths:
         if out is not None and path.exists():
@@ -67,26 +70,40 @@ def _plan_matrices(run: Run) -> dict[str, np.ndarray]:
 
 
 def _write_csv(run: Run, path: Path) -> None:
-    import pyarrow.csv
-
-    if (table := path.stem) == "summary":
+    if path.stem == "summary":
         path.write_text(csv_text([("key", "value"), *_scalars(run).items()]), "utf-8")
-    elif table == "plans":
-        plans = {
-            "_".join([name, *(str(i + 1) for i in index)]): pa.array(values[:, *index], from_pandas=True)
-            for name, values in _plan_matrices(run).items()
-            for index in np.ndindex(values.shape[1:])
-        }
-        with path.open("wb") as file:  # pyarrow refuses a path that is not UTF-8
-            pyarrow.csv.write_csv(pa.table(plans), file)  # pyright: ignore
-    else:
-        labels = pa.array(map(as_text, (table == "cells" and run.scenario["pack"].get("labels")) or ()), pa.string())
-        fields = [field.with_name(as_text(field.name)) for field in schema_of(run, table)]
-        schema = pa.schema(fields + [pa.field("label", pa.string())] * bool(len(labels)))
-        with path.open("wb") as file, pyarrow.csv.CSVWriter(file, schema) as writer:  # pyright: ignore
-            for batch in batches(run, table):
-                columns = [*map(_as_text_column, batch.columns), *([labels.take(batch["cell"])] if len(labels) else [])]
-                writer.write(pa.RecordBatch.from_arrays(columns, schema=schema))
+        return
+    with path.open("wb") as file:  # pyarrow refuses a path that is not UTF-8
+        if path.stem == "plans":
+            _write_plans(run, file)
+        else:
+            _write_rows(run, path.stem, file)
+
+
+def _write_plans(run: Run, file: BinaryIO) -> None:
+    """With a column for each element of θ and of its covariance, counted from 1."""
+    columns = {
+        "_".join([name, *(str(i + 1) for i in index)]): pa.array(values[:, *index], from_pandas=True)
+        for name, values in _plan_matrices(run).items()
+        for index in np.ndindex(values.shape[1:])
+    }
+    pyarrow.csv.write_csv(pa.table(columns), file)  # pyright: ignore
+
+
+def _write_rows(run: Run, table: str, file: BinaryIO) -> None:
+    """A batch at a time. The cells' table gains a column with their labels."""
+    fields = [field.with_name(as_text(field.name)) for field in schema_of(run, table)]
+    labels = None
+    if table == "cells" and (given := run.scenario["pack"].get("labels")):
+        labels = pa.array(map(as_text, given), pa.string())
+        fields.append(pa.field("label", pa.string()))
+    schema = pa.schema(fields)
+    with pyarrow.csv.CSVWriter(file, schema) as writer:  # pyright: ignore
+        for batch in batches(run, table):
+            columns = [_as_text_column(column) for column in batch.columns]
+            if labels is not None:
+                columns.append(labels.take(batch["cell"]))
+            writer.write(pa.RecordBatch.from_arrays(columns, schema=schema))
 
 
 def _as_text_column(column: pa.Array) -> pa.Array:

@@ -8,7 +8,7 @@ from . import cell_charts, pack_charts
 from .drawing.chart import Chart, Level
 from .recorded import Contents, Recorded
 
-_CHARTS: dict[str, tuple[str, Callable[[Recorded], Contents]]] = {
+CHARTS: dict[str, tuple[str, Callable[[Recorded], Contents]]] = {
     "power": ("Demand and delivered power", pack_charts.power),
     "grid": ("The site's load and the grid's power", pack_charts.grid),
     "typical-day": ("Power on a typical day", pack_charts.typical_power),
@@ -34,7 +34,7 @@ MOST_SIGNAL_CHARTS = 24
 def charts(data: Recorded, names: Iterable[str] | None = None) -> list[Chart]:
     """Of these charts, or of the report's, those that apply to the run."""
     if names is None:
-        names = [*_CHARTS, *list(pack_charts.signal_groups(data))[:MOST_SIGNAL_CHARTS]]
+        names = [*CHARTS, *list(pack_charts.signal_groups(data))[:MOST_SIGNAL_CHARTS]]
     return [chart for name in names if (chart := _chart(data, name))]
 
 
@@ -49,10 +49,8 @@ def chart_named(data: Recorded, name: str) -> Chart:
 def _chart(data: Recorded, name: str) -> Chart | None:
     if not len(data.pack["time_s"]):
         return None
-    title, make = _CHARTS.get(name) or (name, partial(pack_charts.signal, name=name))
+    title, make = CHARTS.get(name) or (name, partial(pack_charts.signal, name=name))
     y, traces, note, x = make(data)
-    return (
-        None
-        if all(isinstance(trace, Level) for trace in traces)
-        else Chart(name, title, y, traces, note, x or data.time)
-    )
+    if all(isinstance(trace, Level) for trace in traces):
+        return None
+    return Chart(name, title, y, traces, note, x or data.time)

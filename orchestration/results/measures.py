@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 from ...protocols.units import Unit, number, unit_for
 
+_NOISE = 1e-6  # of a value: anything smaller lies below its last digit
+
 
 class Measure(NamedTuple):
     title: str
@@ -76,7 +78,7 @@ def measure_rows(groups: list[list[dict[str, Any]]], scaled: bool = True) -> lis
     Each run is its `measures_of` with its `status`. Unless `scaled`, times stay in s, energies in Wh and powers in W.
     """
     rows = [["Status", *map(_statuses, groups)]]
-    groups = [sound(group) for group in groups]
+    groups = [[_without_noise(row) for row in sound(group)] for group in groups]
     for key, measure in MEASURES.items():
         known = [abs(row[key]) for group in groups for row in group if row.get(key) is not None]
         if known or not scaled or any(_never(row, key) for group in groups for row in group):
@@ -87,13 +89,21 @@ def measure_rows(groups: list[list[dict[str, Any]]], scaled: bool = True) -> lis
     return rows
 
 
+def _without_noise(row: dict[str, Any]) -> dict[str, Any]:
+    """A tracking error that is next to nothing beside the run's mean power counts as none."""
+    passed_J = 3600 * ((row.get("discharged_Wh") or 0.0) + (row.get("charged_Wh") or 0.0))
+    if (error_W := row.get("tracking_rms_W")) and error_W * row["simulated_s"] < _NOISE * passed_J:
+        return row | {"tracking_rms_W": 0.0}
+    return row
+
+
 def _statuses(group: list[dict[str, Any]]) -> str:
     found = [row["status"] for row in group]
     return found[0] if len(found) == 1 else ", ".join(f"{found.count(each)} {each}" for each in sorted(set(found)))
 
 
 def _spread_text(group: list[dict[str, Any]], key: str, unit: Unit) -> str:
-    """The mean, and over several seeds ± the standard deviation."""
+    """The mean, with ± the standard deviation over several seeds, and how many runs lack the measure."""
     known = [unit.of(row[key]) for row in group if row.get(key) is not None]
     never = sum(_never(row, key) for row in group)
     lacking = {
@@ -101,5 +111,13 @@ def _spread_text(group: list[dict[str, Any]], key: str, unit: Unit) -> str:
     }
     if not known and len(lacking) <= 1:
         return next(iter(lacking), "not measured")
-    parts = [number(fmean(known), 5) + (f" ± {number(stdev(known), 2)}" if len(known) > 1 else "")] if known else []
+    parts = [_mean_text(known)] if known else []
     return ", ".join(parts + [f"{word} in {count} of {len(group)}" for word, count in lacking.items()])
+
+
+def _mean_text(values: list[float]) -> str:
+    mean = fmean(values)
+    if len(values) == 1:
+        return number(mean, 5)
+    spread = stdev(values)
+    return f"{number(mean, 5)} ± {number(spread if spread > _NOISE * abs(mean) else 0, 2)}"

@@ -107,7 +107,7 @@ class Run:
 
 
 def require_unchanged(run: Run) -> None:
-    """Its summary was read when it was opened, and must not be paired with a later run's files."""
+    """Raise `InputError` if the folder now holds another run, whose files must not be paired with this summary."""
     if not is_same_run(run.summary, read_summary(run.folder)):
         raise InputError(
             f"the run in {run.folder} has been overwritten or resumed since this Run was opened. "

@@ -29,7 +29,7 @@ _BY_NAME = {
 
 
 def _schema(table: str, columns: dict[str, str]) -> pa.Schema:
-    """`columns` has the name of each one's Python type, which decides only for a signal."""
+    """`columns` gives the name of each column's Python type, which matters only for signals."""
     names = ["time_s", "cell", *list(columns)[1:]] if table == "cells" else columns
     types = {name: _BY_TYPE.get(kind) for name, kind in columns.items()} if table == "signals" else _BY_NAME
     return pa.schema([(name, types.get(name) or pa.float64()) for name in names])
@@ -53,7 +53,7 @@ def _to_arrow(values: np.ndarray, kind: pa.DataType) -> pa.Array:
 
 
 def to_numpy(column: pa.Array) -> np.ndarray:
-    """The way back, with NaN for what is missing. Again pyarrow's own would import pandas."""
+    """A column as an array, with NaN for what is missing. pyarrow's own converter would import pandas."""
     if pa.types.is_list(column.type):
         return np.fromiter((np.array(row, float) for row in column.to_pylist()), object, len(column))
     if column.type == pa.string():
@@ -141,12 +141,12 @@ class JournalTail:
         for kind, *body in self._stream.read():
             if kind in pending:
                 row = body[0]
-                if type(row) is dict:
+                if type(row) is dict:  # an older journal names the columns in every row
                     self._schemas[kind], row = SCHEMAS[kind], list(row.values())
                 if row[0] <= self._until_s:
                     rows = pending[kind]
                     if not rows:
-                        room[kind] = _BATCH_VALUES // (len(row) + (len(row[1]) // 4 if kind == "cells" else 0))
+                        room[kind] = _rows_in_a_batch(kind, row)
                     rows.append(row)
                     if len(rows) >= room[kind]:
                         yield from flush(kind)
@@ -159,7 +159,14 @@ class JournalTail:
             yield from flush(table)
 
 
+def _rows_in_a_batch(table: str, row: list[Any]) -> int:
+    """Of rows like this one. A row of the cells' table holds all cells, and is counted as two values for each."""
+    cells = len(row[1]) // 8 if table == "cells" else 0
+    return _BATCH_VALUES // (len(row) + 2 * cells)
+
+
 def _kept(folder: Path, rows: dict[str, int], tables: Sequence[str]) -> Iterator[tuple[str, pa.RecordBatch]]:
+    """The first `rows` of each stored table, which a resumed run keeps."""
     for table in tables:
         if rows.get(table):
             yield from ((table, batch) for batch in stored_batches(folder, table, rows[table]))
@@ -173,7 +180,7 @@ def _survey(folder: Path) -> tuple[dict[str, pa.Schema], bool]:
         if entry[0] == "columns":
             found[entry[1]] = [_union(*found[entry[1]], _schema(*entry[1:]))]
         elif entry[0] == "kept":
-            for table in (table for table, rows in entry[1].items() if rows):
+            for table in [table for table, rows in entry[1].items() if rows]:
                 with _opened(folder, table) as file:
                     found[table].append(file.schema_arrow)
     return {table: _union(*schemas) for table, schemas in found.items()}, begun
@@ -208,7 +215,7 @@ def journal_batches(
 
 
 def write_tables(folder: Path, until_s: float) -> None:
-    """The journal goes only once all the tables are whole. There is a table of signals only if there are any."""
+    """Turn the journal into tables, and remove it once all are whole. Only a run with signals gets that table."""
     partials = {table: folder / f".{table}.partial" for table in TABLES}
     writers: dict[str, pq.ParquetWriter] = {}
     try:

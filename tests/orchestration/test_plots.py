@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,11 @@ import pytest
 import scipy.io
 
 import packloop
+from packloop.orchestration.cells.report import charts as fit_charts
 from packloop.orchestration.results.drawing.chart import Axis, Band, Chart, Line
+from packloop.orchestration.results.drawing.in_browser import plotly_figure
 from packloop.orchestration.results.drawing.layout import lay_out
+from packloop.orchestration.results.drawing.on_paper import draw
 from packloop.orchestration.results.measures import measure_rows
 from support import SMALL, fused
 
@@ -50,6 +54,13 @@ def test_thinning_keeps_every_peak():
     line, band = laid_out(Line("", time_s, values), Band("", time_s, values, values)).traces
     assert set(line.y) == {0, 7, -9, 3} and (band.low.min(), band.high.max()) == (-9, 7)
     assert max(len(line.x), len(band.x)) < 2000
+
+
+def test_thinning_keeps_a_gap_and_its_edges():
+    time_s = np.arange(100_000.0)
+    (line,) = laid_out(Line("", time_s, np.where(time_s == 5050, np.nan, time_s))).traces
+    (gap,) = np.flatnonzero(np.isnan(line.y))
+    assert (line.y[gap - 1], line.y[gap + 1]) == (5049, 5051)
 
 
 def test_a_year_of_daily_swings_is_drawn_as_each_days_mean_and_range():
@@ -114,6 +125,21 @@ def test_a_large_parameter_does_not_flatten_the_others():
     assert drawn["θ1 SoC"][1] == pytest.approx(theta[:, 0])
 
 
+def test_a_fits_figures_show_a_wide_range_an_untested_temperature_and_a_gap_in_the_log():
+    resistance = {"soc": [0, 1], "temperature_C": [0, 40], "values": [[5.0, 0.05], [0.1, 0.02]]}
+    keys = {"ocv_V": {"soc": [0, 1], "values": [3, 4]}, "resistance_ohm": resistance, "rc_pairs": []}
+    time_s, volts = np.r_[0:100.0, 5000:5100.0], np.full(200, 3.7)
+    trial = SimpleNamespace(
+        name="a", fitted=True, time_s=time_s, measured_V=volts, model_V=volts + 0.2, measured_K=None
+    )
+    fit = SimpleNamespace(keys=keys | {"valid": {"soc": [0, 1], "temperature_C": [0, 25]}}, trials=[trial])
+    _, ohms, _, error = fit_charts(fit)
+    figure, in_page = draw(ohms), plotly_figure(ohms)["y"]
+    assert figure.axes[0].get_yscale() == "log" and curves(figure)["40 °C, extrapolated"][1].tolist() == [100, 20]
+    assert in_page["log"] and 10 ** np.array(in_page["span"]) == pytest.approx(figure.axes[0].get_ylim())
+    assert curves(draw(error))["model − measured"][1][99:102] == pytest.approx([200, np.nan, 200], nan_ok=True)
+
+
 def test_a_long_run_has_a_typical_day():
     periods = dict.fromkeys(("plant.period_s", "demand.period_s", "record.period_s", "planner.period_s"), 1800)
     demand = {"profile": {"kind": "square", "power_W": 0.5, "half_period_s": DAY_S / 2}}
@@ -155,6 +181,9 @@ def test_seeds_are_shown_as_a_mean_and_its_spread():
     rows = dict(measure_rows([group]))
     assert rows["Loss (MWh)"] == "1.2342 ± 0.00035" and rows["Balanced at (s)"] == "5, never in 1 of 2"
     assert dict(measure_rows([group], scaled=False))["Loss (Wh)"] == "1,234,200 ± 350"
+    hour = {"status": "complete", "simulated_s": 3600, "discharged_Wh": 1500, "tracking_rms_W": 1e-6}
+    rows = dict(measure_rows([[hour | {"loss_Wh": 8 + noise} for noise in (0, 1e-10)]]))
+    assert (rows["Loss (Wh)"], rows["Tracking error, RMS (W)"]) == ("8 ± 0", "0 ± 0")
 
 
 def test_an_earlier_run_never_shows_a_later_runs_tables():

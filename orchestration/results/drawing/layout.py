@@ -152,7 +152,7 @@ def _ranges(band: Band, starts: np.ndarray) -> Band:
 
 
 def _thinned(curve: Line | Band) -> Line | Band:
-    """The ends, and the lowest and the highest point of each bucket."""
+    """The ends, and of each bucket the lowest and the highest point, and the first gap with its edges."""
     rows, size = len(curve.x), -(-len(curve.x) // BUCKETS)
     if rows <= 2 * BUCKETS:
         return curve
@@ -160,8 +160,10 @@ def _thinned(curve: Line | Band) -> Line | Band:
         return _ranges(curve, np.arange(0, rows, size))
     buckets = np.pad(curve.y, (0, -rows % size), "edge").reshape(-1, size)
     low, high = np.where(np.isnan(buckets), np.inf, buckets), np.where(np.isnan(buckets), -np.inf, buckets)
-    picked = np.stack((low.argmin(axis=1), high.argmax(axis=1))) + size * np.arange(len(buckets))
-    return _picked(curve, np.unique(np.append(picked, (0, rows - 1)).clip(max=rows - 1)))
+    starts = size * np.arange(len(buckets))
+    gaps = (starts + np.isnan(buckets).argmax(axis=1))[np.isnan(buckets).any(axis=1)]
+    picked = [(0, rows - 1), starts + low.argmin(axis=1), starts + high.argmax(axis=1), gaps - 1, gaps, gaps + 1]
+    return _picked(curve, np.unique(np.concatenate(picked).clip(0, rows - 1)))
 
 
 def _shown(curve: Line | Band, x_unit: Unit, y_unit: Unit) -> Line | Band:

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import math
 import textwrap
 from typing import Any
 
@@ -18,6 +19,7 @@ from .layout import lay_out
 _STYLES = {"solid": "-", "dash": "--", "dot": ":", "dashdot": "-.", "points": "o"}
 _POINTS_PER_PIXEL = 0.75
 _LEGEND_CHARACTERS = 95  # what fits in one row
+_MARK_CHARACTERS = 9  # the room that a sample of the line takes, with its gaps
 
 
 class ChartFigure(Figure):
@@ -51,13 +53,20 @@ def draw(chart: Chart) -> Figure:
         axes.spines[["top", "right"]].set_visible(False)
         figure.suptitle(layout.title, x=0.01, ha="left", weight="bold", size=10)
         if named := {trace.name: artist for trace, artist in drawn if trace.legend}:
-            widths = sorted((len(name) + 7 for name in named), reverse=True)
-            columns = max(sum(total <= _LEGEND_CHARACTERS for total in itertools.accumulate(widths)), 1)
             place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
-            axes.legend(named.values(), named.keys(), ncols=columns, frameon=False, fontsize=8, **place)
+            axes.legend(
+                named.values(), named.keys(), ncols=_legend_columns(list(named)), frameon=False, fontsize=8, **place
+            )
         if layout.note:
             figure.supxlabel(textwrap.fill(layout.note, 125), x=0.01, ha="left", size=7.5, color="#555555")
     return figure
+
+
+def _legend_columns(names: list[str]) -> int:
+    """As few rows as fit the axes' width, filled evenly."""
+    widths = sorted((len(name) + _MARK_CHARACTERS for name in names), reverse=True)
+    most = max(sum(total <= _LEGEND_CHARACTERS for total in itertools.accumulate(widths)), 1)
+    return math.ceil(len(names) / math.ceil(len(names) / most))
 
 
 def _draw(axes: Axes, trace: Line | Band) -> Artist:

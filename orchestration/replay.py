@@ -43,11 +43,16 @@ def replay(
     *,
     tolerance: float = 0.0,
 ) -> Replay:
-    """The component runs in this process, where a debugger can follow it, and its exceptions come through."""
+    """Feed one `component` of `run` the inputs that it had, and compare its outputs with the recorded ones.
+
+    The run needs `record.messages`. `overrides` changes its scenario, as for `load_scenario`, and `tolerance` is the
+    relative difference to let pass. The component runs in this process, where a debugger can follow it, and its
+    exceptions come through. Returns the number of `steps` that agree, and the first `difference` or None.
+    """
     folder = open_run(run).folder
-    # Only this component is built, so the desk needs neither the rig's drivers nor its files.
-    at_the_desk = {} if component == "plant" else {"plant.rig": None}
-    scenario = load_scenario(folder / "scenario.yaml", at_the_desk | dict(overrides or {}))
+    # Only this component is built, so this computer needs neither the rig's drivers nor its files.
+    without_rig = {} if component == "plant" else {"plant.rig": None}
+    scenario = load_scenario(folder / "scenario.yaml", without_rig | dict(overrides or {}))
     if component not in scenario.parts:
         raise InputError(f"the run has no component '{component}'. {suggest(component, scenario.parts)}")
     part, path = scenario.parts[component], message_log_path(folder, component)
@@ -85,6 +90,7 @@ def _feed(component: Component, path: Path, tolerance: float) -> Replay:
 
 
 def _differ(then: Any, now: Any, tolerance: float) -> tuple[str, Any, Any] | None:
+    """None if the two agree. Otherwise the index at which they first differ, as text, and the two values there."""
     if not isinstance(then, np.ndarray | float):
         return None if then == now else ("", then, now)
     if np.shape(then) != np.shape(now):
@@ -92,6 +98,7 @@ def _differ(then: Any, now: Any, tolerance: float) -> tuple[str, Any, Any] | Non
     same = np.isclose(then, now, rtol=tolerance, atol=0, equal_nan=True)
     if same.all():
         return None
-    return (
-        ("", then, now) if isinstance(then, float) else (f"[{(at := same.argmin())}]", float(then[at]), float(now[at]))
-    )
+    if isinstance(then, float):
+        return "", then, now
+    at = same.argmin()
+    return f"[{at}]", float(then[at]), float(now[at])

@@ -41,9 +41,11 @@ def resume(
 ) -> Run:
     """Go on with a run that was interrupted, killed or out of disk, in its own folder. Returns the whole run.
 
-    The tables and measures are those of a run that was left alone, bit for bit. `overrides` may give a longer
-    `duration_s`, which extends a finished run too, and may change how the run is placed. Raises `InputError` if the
-    run cannot be resumed, and otherwise ends as `packloop.run` does.
+    `run` is a `Run` or its folder. The tables and measures are those of a run that was left alone, bit for bit.
+    `overrides` may give a longer `duration_s`, which extends a finished run too, and may change how the run is placed.
+    `report` and `progress` are as for `packloop.run`.
+
+    Raises `InputError` if the run cannot be resumed, and otherwise ends as `packloop.run` does.
     """
     return or_raise(go_on(run, overrides, report, progress))
 
@@ -55,7 +57,7 @@ def go_on(
     show: bool = False,
     warn: Callable[[str], None] = log_warning,
 ) -> Run:
-    """As `resume`, but every outcome is in the result's summary."""
+    """As `resume`, but a failure or an interrupt raises nothing: the result's summary tells of it."""
     run = Run(open_run(run).folder.absolute())
     folder, reached_s = run.folder, run.summary["simulated_s"]
     _check_resumable(run)
@@ -104,7 +106,7 @@ def _check_resumable(run: Run) -> None:
 
 
 def _check_changes(before: Scenario, scenario: Scenario, simulated_s: float) -> list[str]:
-    """The keys that the overrides change."""
+    """Returns the keys that the overrides change, or raises `InputError` if one would change a result."""
     changes = list(differences(before.as_document(), scenario.as_document()))
     for key, then, now in changes:
         same_bits = key == "planner.backend" and then in _SAME_BITS and now in _SAME_BITS
@@ -147,13 +149,14 @@ def _check_records(folder: Path, checkpoint: Checkpoint, rows: dict[str, int]) -
         part, log = unpack_state(data), message_log_path(folder, name)
         if (part["log_bytes"] or 0) > (log.stat().st_size if log.exists() else 0):
             raise DamageError(f"messages/{log.name} is cut short before it")
-        needed = unpack(part["status"]).get("rows") if name == "recorder" else None
-        for table, count in needed.items() if isinstance(needed, dict) else ():
-            if count > rows.get(table, 0):
-                raise DamageError(f"the table '{table}' lacks rows from before it")
+        if name == "recorder" and isinstance(needed := unpack(part["status"]).get("rows"), dict):
+            for table, count in needed.items():
+                if count > rows.get(table, 0):
+                    raise DamageError(f"the table '{table}' lacks rows from before it")
 
 
 def _rewind(folder: Path, checkpoint: Checkpoint, scenario: Scenario) -> None:
+    """Take out of the folder what lies after the checkpoint. The recorder does so for the tables."""
     remove_derived(folder)
     for name in scenario.parts:
         if (log := message_log_path(folder, name)).exists():

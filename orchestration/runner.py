@@ -56,11 +56,17 @@ def run(
     listen: str = "127.0.0.1",
     join_timeout_s: float = 120.0,
 ) -> "Run":
-    """Run a scenario into `out`, by default a new folder under runs/.
+    """Run a scenario, and return its results.
 
-    Raises `InputError` before anything starts, and `RunError` for a failed run. Ctrl-C ends the run in
-    order and then raises `KeyboardInterrupt`. `arm` lets a real rig be powered. The last three
-    arguments are for scenarios with components on other hosts.
+    `scenario` and `overrides` are as for `load_scenario`. The results go into the folder `out`, by default a new one
+    under runs/, and `overwrite` lets them replace an earlier run there. `report` writes report.html, `progress`
+    shows the run in the terminal, and `arm` lets a real rig be powered.
+
+    For a scenario with components on other hosts, `keys` is this host's folder from `make_keys`, `listen` is the
+    ADDRESS[:PORT] at which the others join, and `join_timeout_s` is how long to wait for them.
+
+    Raises `InputError` before anything starts, and `RunError` for a failed run. Ctrl-C ends the run in order, and
+    then raises `KeyboardInterrupt`.
     """
     loaded = load_scenario(scenario, overrides)
     network = open_network(loaded, keys, listen, join_timeout_s)
@@ -82,6 +88,7 @@ def or_raise(result: "Run") -> "Run":
 def open_network(
     scenario: Scenario, keys: str | os.PathLike[str] | None, listen: str, timeout_s: float
 ) -> Network | None:
+    """What the launcher needs to admit other hosts, or None if the run stays on this one."""
     if not scenario.hosts or scenario.settings.placement == "fused":
         return None
     if keys is None:
@@ -90,7 +97,7 @@ def open_network(
             f"other hosts need keys. Make them with `packloop keys keys {hosts}`, then add --keys keys/main."
         )
     loaded = Keys.load(Path(keys))
-    for host in sorted(scenario.hosts - loaded.allowed.keys()):
+    if host := min(scenario.hosts - loaded.allowed.keys(), default=None):
         raise InputError(f"{keys} has no key for the host '{host}'. Add it as allowed/{host}.key.")
     return Network(loaded, *split_address(listen, "--listen"), timeout_s)
 
@@ -105,7 +112,7 @@ def launch(
     network: Network | None = None,
     warn: Callable[[str], None] = log_warning,
 ) -> "Run":
-    """As `run`, but every outcome is in the result's summary."""
+    """As `run`, but a failure or an interrupt raises nothing: the result's summary tells of it."""
     require_arming(scenario, MAIN_HOST, armed)
     if out is not None and overwrite and _is_running(Path(out)):
         raise InputError(f"{out} holds a run that is still going. End that first, or choose another --out.")
@@ -163,25 +170,30 @@ def conduct(
         if show:
             from .display.live import live_view
 
-            watching.enter_context(_ticking(watching.enter_context(live_view(progress))))
-        try:
-            if scenario.settings.placement == "fused":
-                from .engine.fused import run_fused
-
-                write_json(folder / "processes.json", dict.fromkeys(scenario.parts, os.getpid()))
-                run_fused(progress, folder)
-            else:
-                run_apart(Supervisor(progress, folder, armed, network).run, progress.interrupt)
-        except KeyboardInterrupt:
-            progress.interrupt()
-        except OSError as error:
-            progress.fail(f"the launcher failed: {error}")
-        progress.finish()
+            update_view = watching.enter_context(live_view(progress))
+            watching.enter_context(_ticking(update_view))
+        _run_components(progress, folder, armed, network)
     return _conclude(progress, folder, summary, keeper, report)
 
 
+def _run_components(progress: Progress, folder: Path, armed: bool, network: Network | None) -> None:
+    try:
+        if progress.scenario.settings.placement == "fused":
+            from .engine.fused import run_fused
+
+            write_json(folder / "processes.json", dict.fromkeys(progress.scenario.parts, os.getpid()))
+            run_fused(progress, folder)
+        else:
+            run_apart(Supervisor(progress, folder, armed, network).run, progress.interrupt)
+    except KeyboardInterrupt:
+        progress.interrupt()
+    except OSError as error:
+        progress.fail(f"the launcher failed: {error}")
+    progress.finish()
+
+
 def _conclude(progress: Progress, folder: Path, summary: SummaryWriter, keeper: Keeper | None, report: bool) -> "Run":
-    """The summary first, as it is small and says what happened."""
+    """Write the results. The summary goes first, as it is small and says what happened."""
     from .results.report import write_report
     from .results.run import Run
     from .results.tables import write_tables

@@ -46,19 +46,25 @@ def _missed(health: Health) -> str:
 def _panel(progress: Progress) -> RenderableType:
     settings, (banner, style) = progress.scenario.settings, _rig(progress)
     rows = [
-        (name, text(health.state, "red" * (health.state == "failed")), f"{health.steps:,} steps", _missed(health))
+        (
+            name,
+            text(health.state, "red" if health.state == "failed" else ""),
+            f"{health.steps:,} steps",
+            _missed(health),
+        )
         for name, health in progress.health.items()
     ]
-    events = [text(event_text(event)) for event in progress.events[-3:]]
-    return Group(
-        *[text(f"{banner:^60}", style)] * bool(banner),
+    lines: list[RenderableType] = [text(f"{banner:^60}", style)] if banner else []
+    lines += [
         text(f"{settings.name}: {_headline(progress)}", "bold"),
         ProgressBar(settings.duration_s, progress.simulated_s, width=60),
         text(f"\n{_readings(progress)}"),
         grid(("",) * 4, rows),
-        *events,
-        *[text(f"stalled: {stall}", "yellow") for stall in filter(None, [progress.stall()])],
-    )
+        *(text(event_text(event)) for event in progress.events[-3:]),
+    ]
+    if stall := progress.stall():
+        lines.append(text(f"stalled: {stall}", "yellow"))
+    return Group(*lines)
 
 
 class _Lines:

@@ -20,7 +20,7 @@ _LEAST_APART_S = 0.25  # since only one a second is written
 
 
 class Cuts(NamedTuple):
-    """One at each multiple of the period, and a last one from which a finished run can be extended."""
+    """There is a cut at each multiple of the period, and a last one from which a finished run can be extended."""
 
     period_ns: int
     last_ns: int
@@ -43,7 +43,7 @@ class Cuts(NamedTuple):
 
 
 def last_cut_ns(scenario: "Scenario") -> int:
-    """Before the plant's last step, which counts only for as long as the run lasts."""
+    """The last cut lies before the plant's last step, which a longer run would take at its full length."""
     clock = scenario.parts["plant"].clock
     return clock.time_ns(clock.last_step(to_ns(scenario.settings.duration_s)))
 
@@ -53,7 +53,7 @@ def programs_in(scenario: "Scenario") -> list[str]:
 
 
 def cuts_of(scenario: "Scenario") -> Cuts | None:
-    """None for a run that has no checkpoints."""
+    """The scenario's cuts, or None if its run has no checkpoints."""
     period_s = scenario.settings.checkpoint_period_s
     if period_s == 0 or scenario.settings.mode == "realtime" or programs_in(scenario):
         return None

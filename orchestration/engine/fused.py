@@ -38,6 +38,7 @@ class _Queue:
 
 
 def run_fused(progress: Progress, folder: Path) -> None:
+    """Build every component, step them all to the end, and close them. `progress` is told how it went."""
     scenario, realtime = progress.scenario, progress.scenario.settings.mode == "realtime"
     queues = {link: _Queue(realtime) for link in scenario.links}
     lives: dict[str, Life] = {}
@@ -75,7 +76,7 @@ def run_fused(progress: Progress, folder: Path) -> None:
 
 
 def _as_it_is_now(part: Part) -> tuple[type[Component], Any]:
-    """A class from a user's file is loaded again, as a process of its own would do. It comes with its settings."""
+    """The class and its settings. A user's file is loaded afresh, as a process of its own would load it."""
     assert part.kind is not None
     name = part.slot.class_name or ""
     kind = load_class(name, Component) if ".py:" in name else part.kind
@@ -85,7 +86,7 @@ def _as_it_is_now(part: Part) -> tuple[type[Component], Any]:
 
 
 def _run_in_turn(progress: Progress, lives: dict[str, Life], steppers: dict[str, Stepper]) -> None:
-    """By time, and at one instant in the wiring's order, so that every sample is there when it is needed."""
+    """Step in order of time, and at one instant in the wiring's order, so that each sample is there when needed."""
     agenda, life = [], next(iter(lives.values()))
     end_ns, report_at_s = steppers["plant"].end_ns, 0.0
     try:

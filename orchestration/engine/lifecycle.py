@@ -1,4 +1,4 @@
-"""A component's life from building to closing, told as control messages. Both placements use it."""
+"""A component's life from building to closing, reported as control messages. Both placements use it."""
 
 import contextlib
 import dataclasses
@@ -34,6 +34,7 @@ def log_path(folder: Path, name: str) -> Path:
 
 
 def failure(error: BaseException) -> Message:
+    """The control message that reports this error. One that packloop foresaw needs no traceback."""
     foreseen = isinstance(error, ComponentError | InputError | OSError)
     text = str(error) if foreseen else f"{type(error).__name__}: {error}"
     with_traceback = not isinstance(error, ComponentError | InputError)
@@ -46,6 +47,8 @@ def failure(error: BaseException) -> Message:
 
 
 class _Log(logging.Handler):
+    """Writes a component's log file, and makes an event of each warning."""
+
     def __init__(self, life: "Life", path: Path) -> None:
         super().__init__()
         self._life, self._path = life, path
@@ -63,6 +66,8 @@ class _Log(logging.Handler):
 
 
 class Life:
+    """Builds, steps, saves and closes one component. `tell` gets each message for the launcher."""
+
     def __init__(
         self,
         context: Context,

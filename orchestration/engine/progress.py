@@ -18,6 +18,8 @@ NO_CHECKPOINTS = "The run has no checkpoints"
 
 @dataclass
 class Health:
+    """What one component last reported."""
+
     state: Literal["starting", "ready", "running", "done", "failed"] = "starting"
     time_ns: int = 0
     steps: int = 0
@@ -29,7 +31,7 @@ class Health:
 
 
 class Progress:
-    """One thread reports to it, or several for different components. Others only read."""
+    """Only one thread may report for each component. Any thread may read."""
 
     def __init__(self, scenario: Scenario, on_warning: Callable[[str], None] = lambda text: None) -> None:
         self.scenario, self.on_warning = scenario, on_warning
@@ -126,10 +128,6 @@ class Progress:
         return activity.compiling.is_set() or any(health.compiling for health in self.health.values())
 
     @property
-    def resumed_at_s(self) -> float:
-        return self.resumed.time_ns / NS_PER_S
-
-    @property
     def simulated_s(self) -> float:
         plant, settings = self.scenario.parts["plant"], self.scenario.settings
         time_ns = self.health["plant"].time_ns
@@ -149,7 +147,7 @@ class Progress:
         return (self._ended_s or time.monotonic()) - self._stepping_s + self._stepped_before_s
 
     def stall(self) -> str:
-        """Who waits for whom, once somebody has waited long."""
+        """Who waits for whom, once some component has waited long. Until then it is empty."""
         overdue_s = time.monotonic() - STALL_S
         stuck = {n: h for n, h in self.health.items() if h.state == "running" and h.stepped_at_s < overdue_s}
         waits = [f"{name} waits for {health.waiting_for}" for name, health in stuck.items() if health.waiting_for]

@@ -46,17 +46,21 @@ class _Inputs(Inputs):
 
 
 class Inlet:
+    """The reading end of a link."""
+
     stamps_ns: Iterator[int]  # those still to come
 
     def __init__(self, link: Link, channel: Channel, kind: type | None) -> None:
         self.link, self.channel, self.port, self.delay_ns = link, channel, link.input, link.delay_ns
         self.decode = Codec(kind).decode if kind else decode_fields
         self.needed_ns = 0  # the next sample's stamp
-        self.due_ns = 0  # when it comes into view
-        self.born_ns = 0  # what the age of the present one counts from
+        self.due_ns = 0  # when that sample has passed the link's delay
+        self.born_ns = 0  # the time from which the present sample's age counts
 
 
 class Outlet:
+    """The writing end of a link."""
+
     stamps_ns: Iterator[int]  # those still to send
 
     def __init__(self, link: Link, channel: Channel, end_ns: int) -> None:
@@ -159,7 +163,7 @@ class Stepper:
             pass
 
     def step(self, time_ns: int) -> float:
-        """Returns the `perf_counter` at which the component's own step ended."""
+        """Take one step. Returns the `perf_counter` at which the component's own part of it ended."""
         self.time_ns = time_ns
         ages_s = {}
         for inlet in self._inlets:

@@ -1,4 +1,4 @@
-"""The launcher's door for other hosts: it admits their nodes, and relays between them and the supervisor."""
+"""Admits the nodes of other hosts to the launcher, and relays between them and the supervisor."""
 
 import asyncio
 import contextlib
@@ -58,7 +58,8 @@ def greeting(scenario: Scenario) -> Message:
 
 def files_of(name: str) -> list[Path]:
     """What a component writes within a run's folder. A node sends these on."""
-    return [log_path(Path(), name), message_log_path(Path(), name), *[Path(JOURNAL)] * (name == "recorder")]
+    files = [log_path(Path(), name), message_log_path(Path(), name)]
+    return [*files, Path(JOURNAL)] if name == "recorder" else files
 
 
 @dataclass

@@ -1,8 +1,9 @@
-"""The component processes of one host: starting them, relaying their words, and noticing their end."""
+"""The component processes of one host: starting them, relaying their messages, and noticing their end."""
 
 import asyncio
 import contextlib
 import json
+import math
 import subprocess
 import time
 from collections.abc import Callable
@@ -50,7 +51,7 @@ class Host:
         keys: Keys | None = None,
         address: str = "127.0.0.1",
     ) -> None:
-        self._scenario, self._folder, self._hear, self._armed, self._address = (scenario, folder, hear, armed, address)
+        self._scenario, self._folder, self._hear, self._armed, self._address = scenario, folder, hear, armed, address
         self.names = [part.name for part in scenario.parts.values() if part.slot.host == name]
         self.resumed = Cut(0, {})
         self._on_tcp = scenario.settings.transport == "tcp" or not HAS_LOCAL_SOCKETS
@@ -143,53 +144,18 @@ class Host:
         }
         settings, armed = scenario.parts[name].settings, self._armed
         if name == "plant" and self._emulator:
-            # Armed without asking only because every address is now the emulator's.
             assert self._emulator.stdout is not None
             addresses = await asyncio.to_thread(self._emulator.stdout.readline)
             if not addresses:
                 raise ChildProcessError(f"its emulator did not start. See {log_path(self._folder, 'emulator')}")
-            settings, armed = (
-                settings.model_copy(update={"rig": settings.rig.attached_to(*json.loads(addresses))}),
-                True,
-            )
+            settings = settings.model_copy(update={"rig": settings.rig.attached_to(*json.loads(addresses))})
+            armed = True  # without asking, but only because every address is now the emulator's
         setup = setup_message(scenario, scenario.context(name, self._folder, armed), settings, links, self._keys)
         return setup | {"resumed": self.resumed.part_of(name)}
 
     async def _watch(self, name: str, control: zmq.asyncio.Socket, monitor: zmq.asyncio.Socket) -> None:
-        process, timeout_s = self._processes[name], self._scenario.settings.freeze_timeout_s
-        hello_within_s = max(3 * timeout_s, 15)
-        give_up_at_s, fault = (
-            time.monotonic() + hello_within_s,
-            f"it did not report within {hello_within_s:g} s of its start",
-        )
-        connections, dropped = 0, False
         try:
-            while True:
-                exit_code = process.poll()  # first, so that its last words are read below
-                if await control.poll(_POLL_MS):
-                    message = read_control(await control.recv())
-                    if message["type"] != "hello":
-                        self._hear(name, message)
-                        if self._pairing and self._pairing.is_due(name, message, time.monotonic()):
-                            share_a_core([self.pids[each] for each in PAIR], self.pids.values())
-                    elif message.get("protocol") != PROTOCOL:
-                        raise MessageError(f"it speaks protocol {message.get('protocol')}, and we speak {PROTOCOL}")
-                    else:
-                        give_up_at_s = float("inf")
-                        await control.send(pack_plain(await self._setup(name)))
-                elif exit_code is not None:
-                    fault = f"{describe_exit(exit_code)}. See {log_path(self._folder, name)}"
-                    break
-                elif await monitor.poll(0):
-                    event = parse_monitor_message(await monitor.recv_multipart())["event"]
-                    connections += 1 if event == zmq.EVENT_ACCEPTED else -1
-                    if not connections:  # a dying process closes its sockets a moment before it is gone
-                        give_up_at_s, fault = (time.monotonic() + 0.4, f"it froze: no sign of life for {timeout_s:g} s")
-                    elif dropped:  # it dropped the link itself, as a bridge does when we are suspended, and is back
-                        give_up_at_s = float("inf")
-                    dropped = not connections
-                elif time.monotonic() > give_up_at_s:
-                    break
+            fault = await self._follow(name, control, monitor)
         except ChildProcessError as error:
             fault = str(error)
         except MessageError as error:
@@ -198,9 +164,49 @@ class Host:
             fault = f"its control message lacks a field, or has one of the wrong type: {error}"
         except Exception as error:  # or the supervisor would wait for good
             fault = f"the launcher cannot follow it: {error!r}"
-        self._children.end(process)
+        self._children.end(self._processes[name])
         self._mourn(name, fault)
 
+    async def _follow(self, name: str, control: zmq.asyncio.Socket, monitor: zmq.asyncio.Socket) -> str:
+        """Relay a component's messages until its process has ended or frozen. Returns which of the two."""
+        process, timeout_s = self._processes[name], self._scenario.settings.freeze_timeout_s
+        hello_within_s = max(3 * timeout_s, 15)
+        give_up_at_s = time.monotonic() + hello_within_s
+        fault = f"it did not report within {hello_within_s:g} s of its start"
+        connections, dropped = 0, False
+        while True:
+            exit_code = process.poll()  # first, so that its last words are read below
+            if await control.poll(_POLL_MS):
+                message = read_control(await control.recv())
+                if message["type"] == "hello":
+                    await self._greet(name, message, control)
+                    give_up_at_s = math.inf
+                else:
+                    self._relay(name, message)
+            elif exit_code is not None:
+                return f"{describe_exit(exit_code)}. See {log_path(self._folder, name)}"
+            elif await monitor.poll(0):
+                event = parse_monitor_message(await monitor.recv_multipart())["event"]
+                connections += 1 if event == zmq.EVENT_ACCEPTED else -1
+                if not connections:  # a dying process closes its sockets a moment before it is gone
+                    give_up_at_s, fault = time.monotonic() + 0.4, f"it froze: no sign of life for {timeout_s:g} s"
+                elif dropped:  # it dropped the link itself, as a bridge does when we are suspended, and is back
+                    give_up_at_s = math.inf
+                dropped = not connections
+            elif time.monotonic() > give_up_at_s:
+                return fault
+
+    async def _greet(self, name: str, hello: Message, control: zmq.asyncio.Socket) -> None:
+        if hello.get("protocol") != PROTOCOL:
+            raise MessageError(f"it speaks protocol {hello.get('protocol')}, and we speak {PROTOCOL}")
+        await control.send(pack_plain(await self._setup(name)))
+
+    def _relay(self, name: str, message: Message) -> None:
+        self._hear(name, message)
+        if self._pairing and self._pairing.is_due(name, message, time.monotonic()):
+            share_a_core([self.pids[each] for each in PAIR], self.pids.values())
+
     def _mourn(self, name: str, fault: str) -> None:
+        """Report a failure on behalf of a component that cannot do so itself."""
         self._hear(name, {"type": "failed", "error": fault})
         self._hear(name, {"type": "done"})

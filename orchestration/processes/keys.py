@@ -45,11 +45,12 @@ class Keys:
         return cls(public.decode(), secret.decode(), allowed)
 
     def serve(self, socket: zmq.Socket) -> None:
-        """Its context needs `guard`: CURVE alone accepts any client."""
+        """Make this socket a server. Its context needs `guard` too, since CURVE alone accepts any client."""
         socket.curve_secretkey, socket.curve_publickey = self.secret.encode(), self.public.encode()
         socket.curve_server = True
 
     def call(self, socket: zmq.Socket, host: str) -> None:
+        """Make this socket a client of the named host."""
         if host not in self.allowed:
             raise InputError(f"there is no key for the host '{host}'. Add its {host}.key to the keys' allowed/ folder.")
         socket.curve_secretkey, socket.curve_publickey = self.secret.encode(), self.public.encode()
@@ -91,7 +92,11 @@ class Guard:
 
 
 def make_keys(folder: str | os.PathLike[str], hosts: Iterable[str]) -> list[Path]:
-    """A folder of keys for `main` and for each other host, in which all trust each other."""
+    """Make the keys for a run on several hosts, in which all trust each other.
+
+    Inside `folder`, this writes a folder for the launcher's host, `main`, and one for each of `hosts`. Returns their
+    paths. Move each to its host. Raises `InputError` if one exists already.
+    """
     from zmq.auth import create_certificates
 
     homes = {name: Path(folder) / check_name(name) for name in (MAIN_HOST, *hosts)}

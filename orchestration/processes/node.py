@@ -47,7 +47,14 @@ def join(
     arm: bool = False,
     join_timeout_s: float = 120.0,
 ) -> tuple[str, str]:
-    """Be the named host of the run launched at `connect`. Returns the run's status and its reason."""
+    """Run the components that `scenario` puts on `host`, for the launcher at the ADDRESS[:PORT] `connect`.
+
+    `scenario` and `overrides` must give the launcher's scenario, and `keys` is this host's folder from `make_keys`.
+    `listen` is the address at which other nodes reach this one, `out` is the folder for its logs, and `arm` lets a real
+    rig here be powered. It waits `join_timeout_s` for the launcher.
+
+    Returns the run's status and the reason for it, once the run has ended.
+    """
     loaded = load_scenario(scenario, overrides)
     if host not in loaded.hosts:
         raise InputError(f"the scenario puts no component on a host '{host}'. {suggest(host, sorted(loaded.hosts))}")
@@ -60,7 +67,7 @@ def join(
 
 class _Node:
     def __init__(self, scenario: Scenario, name: str, keys: Keys, launcher: tuple[str, int]) -> None:
-        self._scenario, self._name, self._keys, self._launcher = (scenario, name, keys, "{}:{}".format(*launcher))
+        self._scenario, self._name, self._keys, self._launcher = scenario, name, keys, "{}:{}".format(*launcher)
         self._interrupted = self._leaving = False
         self._shipped_bytes: dict[Path, int] = {}
         self._stepping: set[str] = set()

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from ...protocols import InputError
 from ..display.output import say, show, show_findings
-from .options import overrides
+from .options import options_given_as, overrides
 
 
 def fit(
@@ -19,9 +19,12 @@ def fit(
         list[Path] | None,
         Option(metavar="FILE", help="A file or folder to report the error on, and not to fit. Repeat it for each."),
     ] = None,
-    rc_pairs: Annotated[int | None, Option(metavar="N", help="By default as many as help, up to three.")] = None,
+    rc_pairs: Annotated[
+        int | None, Option(metavar="N", help="The number of RC pairs. By default as many as help, up to three.")
+    ] = None,
     capacity_Ah: Annotated[
-        float | None, Option("--capacity-Ah", metavar="AH", help="By default the charge that the tests span.")
+        float | None,
+        Option("--capacity-Ah", metavar="AH", help="The cell's capacity. By default the charge that the tests span."),
     ] = None,
     changes: Annotated[
         list[str] | None,
@@ -37,20 +40,26 @@ def fit(
     from ..cells.fit import fit_files, listed
 
     cell_file.check_target(out)
-    shared, own = {}, dict[str, dict[str, Any]]()
-    for key, value in overrides(changes).items():
-        name, _, key = key.rpartition(":")
-        (own.setdefault(Path(name).name, {}) if name else shared)[key] = value
+    shared, by_file = _split_options(changes)
     paths = [listed(files), listed(test or [])]
-    if unknown := set(own) - {path.name for each in paths for path in each}:
+    if unknown := set(by_file) - {path.name for each in paths for path in each}:
         raise InputError(f"--set names {min(unknown)}, which is not among the files.")
-    fitted, unseen = ([{**own.get(path.name, {}), "file": path} for path in each] for each in paths)
-    try:
+    fitted, unseen = ([{**by_file.get(path.name, {}), "file": path} for path in each] for each in paths)
+    with options_given_as("--set KEY=VALUE, or as --set FILE:KEY=VALUE for one file"):
         found = fit_files(fitted, unseen, rc_pairs, capacity_Ah, shared)
-    except InputError as error:
-        hint = "\nHere, give an option as --set KEY=VALUE, or as --set FILE:KEY=VALUE for one file."
-        raise InputError(f"{error}{hint if '`' in str(error) else ''}") from None
     show(report.ERROR_HEADER, report.error_rows(found.trials))
     say("")
     show_findings(report.findings(found))
     say(f"\nCell: {cell_file.write(out, found)}\nReport: {report.write(out.with_suffix('.html'), found)}")
+
+
+def _split_options(changes: list[str] | None) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+    """The options for every file, and those for single files by the file's name."""
+    shared, by_file = {}, {}
+    for given, value in overrides(changes).items():
+        file, _, key = given.rpartition(":")
+        if file:
+            by_file.setdefault(Path(file).name, {})[key] = value
+        else:
+            shared[key] = value
+    return shared, by_file

@@ -12,7 +12,7 @@ import typer
 from ...protocols import InputError
 from ...protocols.errors import ComponentError
 from ..display.output import say
-from . import cell_commands, fmu_commands, host_commands, result_commands, run_commands, scenario_commands
+from . import cell_commands, fmu_commands, host_commands, result_commands, rig_commands, run_commands, scenario_commands
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
@@ -22,7 +22,7 @@ for command in (
     scenario_commands.scenarios,
     scenario_commands.init,
     run_commands.sweep,
-    result_commands.profile,
+    scenario_commands.profile,
     result_commands.report,
     result_commands.watch,
     result_commands.compare,
@@ -33,10 +33,7 @@ for command in (
     host_commands.node,
 ):
     app.command()(command)
-rig = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Check or emulate a scenario's rig.")
-rig.command("check")(host_commands.rig_check)
-rig.command("emulate")(host_commands.rig_emulate)
-app.add_typer(rig, name="rig")
+app.add_typer(rig_commands.rig, name="rig")
 app.add_typer(fmu_commands.fmu, name="fmu")
 
 

@@ -18,7 +18,10 @@ fmu = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Describe an
 @fmu.command("show")
 def show_fmu(
     file: Annotated[Path, Argument(metavar="FILE", help="An FMI 2 or 3 co-simulation FMU.")],
-    role: Annotated[str | None, Option(help="The role that it is to take, such as plant. By default none.")] = None,
+    role: Annotated[
+        str | None,
+        Option(help="The role that the FMU is to take, such as plant. Without one, it is an added component."),
+    ] = None,
     everything: Annotated[bool, Option("--all", help="List its internal variables too.")] = False,
 ) -> None:
     """List an FMU's variables, and print a scenario section to start from. None of its code is run."""

@@ -1,7 +1,6 @@
-"""The commands that read files: a demand profile, or the results of runs. Each imports only what it needs."""
+"""The commands that read the results of runs. Each imports only what it needs."""
 
 import contextlib
-import json
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -9,38 +8,9 @@ from typer import Argument, Exit, Option
 
 from ...protocols import InputError
 from ...protocols.hosting.loading import own_traceback
-from ...protocols.units import quantity, quantity_range
 from ..display.output import say, show
-from ..profile import describe_profile
 from ..results.outcome import outcome
 from .options import Changes, RunFolder, overrides
-
-
-def profile(
-    file: Annotated[Path, Argument(help="A text, xlsx, Parquet or MATLAB file of time and demand.")],
-    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
-    changes: Annotated[
-        list[str] | None, Option("--set", metavar="KEY=VALUE", help="A key of a file profile, such as unit=kW.")
-    ] = None,
-) -> None:
-    """Show how a demand file is read."""
-    options = overrides(changes)
-    try:
-        found = describe_profile(file, **{key: value for key, value in options.items() if key != "path"})
-    except InputError as error:
-        raise InputError(
-            f"{error}\nHere, give an option as --set KEY=VALUE." if "`" in str(error) else str(error)
-        ) from None
-    if as_json:
-        print(json.dumps(found, indent=2))
-        return
-    rows = [
-        ("Rows", f"{found['rows']:,}"),
-        ("Duration", quantity(found["duration_s"], "s", 6)),
-        ("Energy", f"{quantity(found['energy_Wh'], 'Wh', 6)}, net"),
-        ("Power", f"{quantity_range(found['min_W'], found['max_W'], 'W', 6)}, positive in discharge"),
-    ]
-    show(("", ""), rows + [("Read as" * (not index), note) for index, note in enumerate(found["notes"])])
 
 
 def report(folder: RunFolder) -> None:

@@ -65,7 +65,7 @@ def sweep(
     seeds: Annotated[int, Option(help="How many seeds, counted from the scenario's.")] = 1,
     changes: Changes = None,
     out: Out = None,
-    jobs: Annotated[int | None, Option(help="Runs at a time. By default one a core.")] = None,
+    jobs: Annotated[int | None, Option(help="How many runs go at a time. By default one for each core.")] = None,
     ray: Annotated[str | None, Option(metavar="ADDRESS", help="A Ray cluster, or 'local' for a private one.")] = None,
     ray_timeout: Annotated[
         float,
@@ -97,10 +97,9 @@ def sweep(
     failed = [row for row in result.rows if row["status"] == "failed"]
     if not quiet:
         show(*means_table(result.rows))
-        say(
-            f"{result.resumed} runs were finished already.\n" * bool(result.resumed)
-            + f"Table: {result.folder / 'results.csv'}"
-        )
+        if result.resumed:
+            say(f"{result.resumed} runs were finished already.")
+        say(f"Table: {result.folder / 'results.csv'}")
     for row in failed:
         say(f"{row['variant']}, seed {row['seed']} failed: {row['reason']}", "red", stderr=True)
     raise Exit(int(len(failed) == len(result.rows)))

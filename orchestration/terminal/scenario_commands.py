@@ -1,5 +1,6 @@
-"""The commands that list, copy and check scenarios."""
+"""The commands that list, copy and check scenarios, and show how a demand file is read."""
 
+import json
 import shutil
 from importlib import resources
 from pathlib import Path
@@ -12,9 +13,10 @@ from ...protocols import InputError
 from ...protocols.errors import suggest
 from ...protocols.units import number, quantity, quantity_range
 from ..display.output import say, show
+from ..profile import describe_profile
 from ..scenario.scenario import Scenario, bundled_scenarios, load_scenario
 from ..scenario.warnings import warnings_of
-from .options import Changes, ScenarioName, overrides
+from .options import Changes, ScenarioName, options_given_as, overrides
 
 # The folders that `init` copies out of the package, by the name that it takes.
 _FOLDERS = {"examples": "examples", "dsp": "hil_bridge/dsp"}
@@ -99,3 +101,26 @@ def init(
             say(f"Wrote {path}. Edit it, then: packloop run {path}")
     except FileExistsError:
         raise InputError(f"{path} exists. Move it, or choose another place with --out.") from None
+
+
+def profile(
+    file: Annotated[Path, Argument(help="A text, xlsx, Parquet or MATLAB file of time and demand.")],
+    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+    changes: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help="A key of a file profile, such as unit=kW.")
+    ] = None,
+) -> None:
+    """Show how a demand file is read."""
+    options = overrides(changes)
+    with options_given_as("--set KEY=VALUE"):
+        found = describe_profile(file, **{key: value for key, value in options.items() if key != "path"})
+    if as_json:
+        print(json.dumps(found, indent=2))
+        return
+    rows = [
+        ("Rows", f"{found['rows']:,}"),
+        ("Duration", quantity(found["duration_s"], "s", 6)),
+        ("Energy", f"{quantity(found['energy_Wh'], 'Wh', 6)}, net"),
+        ("Power", f"{quantity_range(found['min_W'], found['max_W'], 'W', 6)}, positive in discharge"),
+    ]
+    show(("", ""), rows + [("" if index else "Read as", note) for index, note in enumerate(found["notes"])])

@@ -5,6 +5,7 @@ import functools
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -74,10 +75,12 @@ def small(changes=None):
 
 
 def fused(changes=None, scenario=SMALL, **options):
+    """A run in this process, with no report unless it is asked for."""
     return packloop.run(scenario, {"placement": "fused", **(changes or {})}, **{"report": False} | options)
 
 
 def built(name, changes=None):
+    """One component of the small scenario, to step by hand."""
     scenario = small(changes)
     return scenario.parts[name].kind(scenario.parts[name].settings, scenario.context(name))
 
@@ -87,6 +90,7 @@ def section(role):
 
 
 def own(role, class_name, **settings):
+    """The changes that put a class from parts.py in this role."""
     return {f"{section(role)}.class": f"{PARTS}:{class_name}", f"{section(role)}.settings": settings}
 
 
@@ -105,6 +109,7 @@ def scenario_file(changes=None, name="scenario.yaml", base=SMALL):
 
 
 def cli(*arguments, status=0, prefix=(), **options):
+    """Runs a packloop command, checks its exit status, and returns all that it printed."""
     done = subprocess.run([*prefix, *PACKLOOP, *map(str, arguments)], capture_output=True, text=True, **options)
     assert done.returncode == status, done.stdout + done.stderr
     return done.stdout + done.stderr
@@ -154,6 +159,17 @@ def alive(pids):
 
 def descendants(pid=None):
     return [child.pid for child in psutil.Process(pid).children(recursive=True)]
+
+
+def kill_all(launcher):
+    """Kills a process and all its descendants at one instant, as a power cut would."""
+    with contextlib.suppress(psutil.NoSuchProcess):
+        family = [launcher.pid, *descendants(launcher.pid)]
+        for number in (signal.SIGSTOP, signal.SIGKILL):
+            for pid in family:
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(pid, number)
+        wait_for(lambda: not alive(family))
 
 
 def assert_same_results(first, second):

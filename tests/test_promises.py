@@ -12,6 +12,12 @@ import typer
 import packloop
 import packloop.hil_bridge
 import packloop.protocols
+from packloop.orchestration.fmu.export import ExportedFmu
+from packloop.orchestration.replay import Difference, Replay
+from packloop.orchestration.results import figures
+from packloop.orchestration.results.compare import CURVES, Comparison
+from packloop.orchestration.results.measures import MEASURES
+from packloop.orchestration.sweeps.sweep import Sweep
 from packloop.orchestration.terminal.cli import app
 from support import ROOT, cli
 
@@ -19,7 +25,7 @@ FORMAT_1 = ROOT / "tests/fixtures/format-1"
 
 
 def surface():
-    """Every public name, argument, field, flag and scenario key, one a line."""
+    """Every public name, argument, field, figure, measure, flag and scenario key, one a line."""
     found = []
     for module in (packloop, packloop.protocols, packloop.hil_bridge):
         for name in module.__all__:
@@ -32,6 +38,11 @@ def surface():
                 ]
             if inspect.isclass(thing) and not hasattr(thing, "model_fields") and name != "Scenario":
                 found += [f"{label}.{member}" for member in vars(thing) if not member.startswith("_")]
+    for result in (Comparison, Sweep, Replay, Difference, ExportedFmu):  # what the public functions return
+        members = {*vars(result), *result.__annotations__}
+        found += [f"result {result.__name__}.{member}" for member in members if not member.startswith("_")]
+    for label, names in {"Run.plot": figures.CHARTS, "Comparison.plot": CURVES, "Run.measures": MEASURES}.items():
+        found += [f"{label}: {name}" for name in names]
     commands = [("packloop", typer.main.get_command(app))]
     for label, command in commands:
         found += [

@@ -1,4 +1,4 @@
-"""On real processes, unless the placement is fused."""
+"""How a run ends when something goes wrong. These use real processes, unless the placement is fused."""
 
 import asyncio
 import gc
@@ -30,6 +30,7 @@ from support import (
     descendants,
     ended,
     fused,
+    kill_all,
     own,
     read_json,
     scenario_file,
@@ -193,10 +194,7 @@ def test_after_a_kill_of_everything_the_report_opens_what_was_recorded(seed):
     with started("run", scenario_file(ENDLESS), "--out", "out") as launcher:
         sockets = socket_folder(stepping(past_s=200 * random.Random(seed).random())["plant"])
         wait_for(lambda: read_json("out/summary.json")["components"]["recorder"]["steps"])
-        family = [launcher.pid, *descendants(launcher.pid)]
-        for number in (signal.SIGSTOP, signal.SIGKILL):
-            for pid in family:
-                os.kill(pid, number)
+        kill_all(launcher)
     shutil.rmtree(sockets)
     recorded = read_json("out/summary.json")["components"]["recorder"]["steps"]
     with Path("out/journal.msgpack").open("ab") as journal:

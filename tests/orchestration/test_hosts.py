@@ -1,3 +1,5 @@
+"""Runs that span hosts: over loopback, and between network namespaces."""
+
 import contextlib
 import shutil
 import signal

@@ -1,3 +1,5 @@
+"""Runs by the wall clock."""
+
 import os
 import signal
 

@@ -1,3 +1,5 @@
+"""The report, comparisons, exports and replays, mostly through the command line."""
+
 import base64
 import csv
 import json

@@ -1,3 +1,5 @@
+"""Reading and checking a scenario."""
+
 import contextlib
 import importlib.util
 from pathlib import Path

@@ -1,3 +1,5 @@
+"""The stepping rule, against a naive scheduler on random graphs of components."""
+
 import math
 import random
 import sys

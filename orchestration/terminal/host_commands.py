@@ -35,7 +35,7 @@ def node(
     arm: Arm = False,
     join_timeout: JoinTimeout = 120.0,
 ) -> None:
-    """Join a run, with the components that its scenario puts on this host."""
+    """Join a run from another host. This runs the components that the scenario puts here."""
     loaded = load_scenario(scenario, overrides(changes))
     say(f"Joining {connect} as {host}", stderr=True)
     status, reason = join(loaded, host, connect, keys, listen=listen, out=out, arm=arm, join_timeout_s=join_timeout)

@@ -42,7 +42,7 @@ def compare(
     folders: Annotated[list[Path], Argument(metavar="DIR...", help="Folders of runs or sweeps.")],
     out: Annotated[Path | None, Option(metavar="FILE", help="The report. By default in a folder under runs/.")] = None,
 ) -> None:
-    """Put runs side by side, and write a report with their curves overlaid."""
+    """Put runs side by side. This also writes a report with their curves overlaid."""
     from ..results.compare import compare as compare_runs
 
     found = compare_runs(folders, out)
@@ -75,7 +75,7 @@ def replay(
         float, Option(min=0, help="The relative difference to let pass, as on another processor.")
     ] = 0.0,
 ) -> None:
-    """Feed a component its recorded inputs, and show where its outputs first differ."""
+    """Feed a component its recorded inputs. This shows where its outputs first differ from the recorded ones."""
     from ..replay import replay as replay_run
 
     try:

@@ -23,7 +23,10 @@ _FOLDERS = {"examples": "examples", "dsp": "hil_bridge/dsp"}
 
 
 def check(scenario: ScenarioName, changes: Changes = None) -> None:
-    """Validate a scenario, print its pack, rates and wiring, and warn of what is implausible."""
+    """Check a scenario without running it.
+
+    This prints its pack, rates and wiring, says how its files were read, and warns of what is implausible.
+    """
     loaded = load_scenario(scenario, overrides(changes))
     settings = loaded.settings
     say(
@@ -85,7 +88,7 @@ def init(
     ],
     out: Annotated[Path | None, Option(metavar="PATH", help="By default NAME.yaml, or the folder NAME.")] = None,
 ) -> None:
-    """Copy a bundled scenario with its comments, or the manual's examples, to edit."""
+    """Copy a bundled scenario, or the examples, to edit."""
     bundled = bundled_scenarios()
     if name not in bundled and name not in _FOLDERS:
         raise InputError(f"there is no bundled scenario '{name}'. {suggest(name, [*bundled, *_FOLDERS])}")

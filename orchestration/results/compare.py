@@ -1,6 +1,7 @@
 """Runs side by side: their measures, the settings that differ, and their curves overlaid."""
 
 import os
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,7 +14,7 @@ from .differences import input_differences
 from .drawing.chart import COLOURS, DASHES, Axis, Band, Chart, Level, Line, Trace
 from .drawing.page import paragraph, section, table, write_page
 from .folder import new_folder
-from .measures import MEASURES, as_number, measure_rows, measures_of, sound
+from .measures import ENDED_WELL, MEASURES, as_number, measure_rows, measures_of, sound
 from .recorded import NOISE, pack_columns
 from .run import Run
 from .sweep_folder import is_sweep, read_sweep
@@ -55,10 +56,14 @@ class Comparison:
     def table(self) -> "pd.DataFrame":
         """A row for each name and a column for each measure, as the mean over a variant's seeds.
 
-        The time of what never happened is infinite, and what was not measured is NaN.
+        The time of what never happened is infinite, and what was not measured is NaN. Warns if a run was cut short.
         """
         import pandas as pd
 
+        for name, runs in self._groups.items():
+            if cut_short := [run.status for run in runs if run.status not in ENDED_WELL]:
+                effect = "its row covers only a part of it" if len(runs) == 1 else "it is left out of the mean"
+                warnings.warn(f"a run of '{name}' has the status '{cut_short[0]}', so {effect}.", stacklevel=2)
         means = [
             pd.DataFrame([[as_number(row, key) for key in MEASURES] for row in sound(group)], None, list(MEASURES))
             .astype(float)

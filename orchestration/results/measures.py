@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from ...protocols.units import Unit, number, unit_for
 
+ENDED_WELL = ("complete", "stopped")  # the statuses of a run that was not cut short
 _NOISE = 1e-6  # of a value: anything smaller lies below its last digit
 
 
@@ -69,7 +70,7 @@ def _never(row: dict[str, Any], key: str) -> bool:
 
 def sound(group: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """A failed run is kept out of the means, unless it is alone."""
-    return [row for row in group if row["status"] in ("complete", "stopped") or len(group) == 1]
+    return [row for row in group if row["status"] in ENDED_WELL or len(group) == 1]
 
 
 def measure_rows(groups: list[list[dict[str, Any]]], scaled: bool = True) -> list[list[str]]:

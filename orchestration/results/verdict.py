@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Literal
 from ...components.battery.bus import shortfall_cause
 from ...protocols.units import number, quantity, quantity_range, unit_for
 from .findings import Finding, good_if
-from .measures import measures_of
+from .measures import ENDED_WELL, measures_of
 from .naming import CellNames
 from .outcome import outcome, resumption, rig_findings, shortfall_of, stopped_as_asked
 from .summary import Summary
@@ -49,7 +49,7 @@ def _demand(run: "Run") -> Finding:
     error_W, demand_W = (summary.get(key) for key in ("tracking_rms_W", "demand_rms_W"))
     if error_W is None or demand_W is None:
         error_W, demand_W = _rms_W(run, "delivered_W"), _rms_W(run)
-    met = "Met throughout" if run.status in ("complete", "stopped") else "Met while it ran"
+    met = "Met throughout" if run.status in ENDED_WELL else "Met while it ran"
     if shortfall:
         when = f"{quantity(shortfall['time_s'], 's', 5)}, when {shortfall_cause(shortfall)}"
         if not stopped_as_asked(run):

@@ -1,5 +1,6 @@
 """Loading, checking and saving a scenario."""
 
+import contextlib
 import hashlib
 import json
 import os
@@ -134,7 +135,12 @@ def load_scenario(source: ScenarioSource, overrides: Mapping[str, Any] | None = 
         document = plain(document)
         for key, value in overrides.items():
             put(document, key, plain(value))
-        return Scenario(document, folder)
+        scenario = Scenario(document, folder)
+        if _has_edited_copy(label):
+            scenario.reading_warnings.append(
+                f"this is the bundled {label}, and not your edited copy. To run the copy, give {label}.yaml"
+            )
+        return scenario
     except InputError as error:
         place = _place(label, error.key, lines, overrides)
         error.args = (f"{place}: {error}",) if place else error.args
@@ -150,6 +156,14 @@ def _read(name: str) -> tuple[dict[str, Any], dict[str, int], Path]:
     if not isinstance(document, dict):
         raise InputError("it holds no keys. Start from a copy: packloop init paper-200")
     return {"name": path.stem} | document, lines, Path.cwd() if name in bundled else path.absolute().parent
+
+
+def _has_edited_copy(name: str) -> bool:
+    """Whether this is a bundled scenario, and the working directory has another version of it, as after `init`."""
+    text = bundled_scenarios().get(name) if name else None
+    with contextlib.suppress(OSError, UnicodeError):
+        return text is not None and Path(f"{name}.yaml").read_text("utf-8-sig") != text
+    return False
 
 
 def _place(label: str, key: str, lines: dict[str, int], overrides: Mapping[str, Any]) -> str:

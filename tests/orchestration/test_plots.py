@@ -171,6 +171,9 @@ def test_a_comparison_tells_never_from_not_measured_and_keeps_equal_curves_visib
     _, under, over = comparison.plot("delivered_W").axes[0].lines
     assert under.get_linewidth() > over.get_linewidth() and under.get_linestyle() != over.get_linestyle()
     assert "<th>&lt;full&gt;</th>" in comparison._repr_html_() and "&lt;i&gt;" in emptied._repr_html_()
+    full.summary["status"] = "interrupted"
+    with pytest.warns(UserWarning, match="'<full>' has the status 'interrupted', so its row covers only a part"):
+        assert len(comparison.table) == 3
 
 
 def test_seeds_are_shown_as_a_mean_and_its_spread():

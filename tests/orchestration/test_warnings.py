@@ -56,6 +56,15 @@ def test_a_bundled_scenario_gets_none(name):
     assert warnings_of(packloop.load_scenario(name)) == []
 
 
+def test_a_bundled_scenario_is_not_taken_for_the_users_edited_copy():
+    text = packloop.bundled_scenarios()["rig-20"]
+    Path("rig-20.yaml").write_text(text, "utf-8")
+    assert warnings_of(packloop.load_scenario("rig-20")) == []
+    Path("rig-20.yaml").write_text(f"{text}transport: tcp\n", "utf-8")
+    (warning,) = warnings_of(packloop.load_scenario("rig-20"))
+    assert "give rig-20.yaml" in warning and warnings_of(packloop.load_scenario("rig-20.yaml")) == []
+
+
 def test_how_a_file_was_read_is_shown_by_check_and_kept_with_the_run():
     Path("<cells>.csv").write_text("capacity_mAh\n" + "2500\n" * 4)
     changes = {"pack.capacity_Ah": {"file": "<cells>.csv"}, "planner.method": "equal"}

@@ -19,6 +19,7 @@ from ...protocols.links import FIRST_STAMP_NS, Link
 from ..scenario.scenario import Scenario, load_scenario
 
 FROM_HOST = {("plant", "measurement"), ("demand", "forecast")}
+_MOST_SOC, _LEAST_K = 1.5, 150.0  # beyond these, an input is in another unit
 
 
 def control_parts(scenario: Scenario) -> list[str]:
@@ -85,7 +86,7 @@ class Control:
             self._send(name, FIRST_STAMP_NS, component.first_outputs())
         self._start_s: float | None = None
         self._reached_s = 0.0
-        self._warned = False
+        self._warned: set[str] = set()
 
     def step(self, time_s: float, step_s: float, inputs: Array) -> str | None:
         """Leaves in `reference_A` the command that stands at the step's end. Returns the reason, if it is to stop."""
@@ -99,6 +100,7 @@ class Control:
         began_ns, slack_ns = round((time_s - self._start_s) * NS_PER_S), math.ceil(slack_s * NS_PER_S)
         end_ns = round((self._reached_s - self._start_s) * NS_PER_S)
         soc, temperature_K, current_A, voltage_V = inputs[:-2].reshape(4, -1)
+        self._check_units(soc, temperature_K)
         given = {
             "measurement": Measurement(soc, temperature_K, current_A, voltage_V, self._in_service, float(inputs[-2])),
             "forecast": Forecast(began_ns / NS_PER_S + np.array([0.0, controller.period_s]), inputs[-1:]),
@@ -118,19 +120,32 @@ class Control:
         self._closing.close()
 
     def _check_step(self, time_s: float, step_s: float, slack_s: float) -> None:
-        controller = self._components["controller"].context
+        period_s = self._components["controller"].context.period_s
         if not (0 <= step_s < math.inf and abs(time_s - self._reached_s) <= max(slack_s, 1e-9)):
             raise ComponentError(
                 f"the host asks for a step of {step_s:g} s from {time_s:g} s, and the last one ended at "
                 f"{self._reached_s:g} s. This FMU cannot go back or skip time."
             )
-        if step_s > 1.5 * controller.period_s and not self._warned:
-            self._warned = True
-            controller.log.warning(
-                "the host's step of %g s is longer than the period of %g s that the bus loop is tuned for, so it may "
-                "ring. Export the FMU with --set controller.period_s=%g",
-                *(step_s, controller.period_s, step_s),
+        if step_s > 1.5 * period_s:
+            self._warn_once(
+                "step",
+                f"the host's step of {step_s:g} s is longer than the period of {period_s:g} s that the bus loop is "
+                f"tuned for, so it may ring. Export the FMU with --set controller.period_s={step_s:g}",
             )
+
+    def _check_units(self, soc: Array, temperature_K: Array) -> None:
+        """Many hosts ignore an FMU's units. An input of 0 may only not be connected yet."""
+        if (highest := soc.max()) > _MOST_SOC:
+            self._warn_once(
+                "soc", f"the host gives an SoC of {highest:g}. Give a fraction from 0 to 1, and not per cent"
+            )
+        if 0 < (warmest := temperature_K.max()) < _LEAST_K:
+            self._warn_once("temperature", f"the host gives a temperature of {warmest:g} K. Give kelvin, and not °C")
+
+    def _warn_once(self, topic: str, text: str) -> None:
+        if topic not in self._warned:
+            self._warned.add(topic)
+            self._components["controller"].context.log.warning("%s", text)
 
     def _step(self, name: str, time_ns: int, given: dict[str, Any], given_ns: int) -> None:
         messages, stamps_ns = {}, {}

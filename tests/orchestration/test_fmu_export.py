@@ -192,7 +192,7 @@ def test_a_slow_step_is_waited_for_and_the_python_ends_with_its_host():
     wait_for(lambda: not alive([server.pid]))
 
 
-def test_a_host_that_steps_too_coarsely_or_goes_back_is_told():
+def test_a_host_that_steps_too_coarsely_goes_back_or_mistakes_a_unit_is_told():
     tool("cc")
     with hosted(export_fmu(SMALL, "quick.fmu", QUICK).path, log := []) as control:
         control.exitInitializationMode()
@@ -202,7 +202,10 @@ def test_a_host_that_steps_too_coarsely_or_goes_back_is_told():
         control.reset()
         control.exitInitializationMode()
         control.doStep(0, 0.1)
-    assert len(log) == 2 and "controller.period_s=1" in log[0] and "cannot go back" in log[1]
+        control.setReal(control.named("soc") + control.named("temperature_K"), [70.0] * 4 + [25.0] * 4)
+        control.doStep(0.1, 0.1), control.doStep(0.2, 0.1)
+    assert len(log) == 4 and "controller.period_s=1" in log[0] and "cannot go back" in log[1]
+    assert "SoC of 70" in log[2] and "25 K" in log[3]
 
 
 def test_what_cannot_be_exported_is_refused(monkeypatch):

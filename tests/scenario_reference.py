@@ -23,6 +23,16 @@ SHARED = {
     "A curve over SoC": [Polynomial, Points, CurveFile],
     "Any table file": [TableOptions],
 }
+INTRODUCTIONS = {
+    "Any component's section": "`demand`, `plant`, `controller`, `planner`, `record` and each added component also "
+    "take these keys. [Your own components](components.md) and [FMUs](fmi.md) show them in use.",
+    "A per-cell value": "Write one number, a list with a number for each cell, or a mapping with one of `uniform`, "
+    "`normal`, `spaced` or `file`, as in `initial_soc: {uniform: [0.70, 0.75]}`.",
+    "A curve over SoC": "Write one number, or a mapping with either `polynomial`, `soc` and `values`, or `file`, "
+    "as in `ocv_V: {soc: [0, 0.5, 1], values: [3.0, 3.7, 4.2]}`.",
+    "Any table file": "These keys go beside any `file` or `path` that names a table. "
+    "[Your own data](data.md#how-any-table-is-read) says how tables are read.",
+}
 
 
 def descriptions(model):
@@ -38,6 +48,21 @@ def within(annotation):
     yield annotation
     for argument in typing.get_args(annotation):
         yield from within(argument)
+
+
+def meaning(text, choices, models):
+    if any(f"`{word}`" not in text for word in choices):
+        text += f" Choose from {', '.join(f'`{word}`' for word in choices)}."
+    text += " It takes [a per-cell value](#a-per-cell-value)." * (Uniform in models)
+    return text + " It takes [a curve](#a-curve-over-soc)." * (Points in models)
+
+
+def default(field, text):
+    if field.is_required():
+        return "required"
+    if field.default_factory or field.default in (None, "", [], {}) or "By default" in text:
+        return ""
+    return f"`{json.dumps(field.default).strip(chr(34))}`"
 
 
 def rows(model, prefix, seen, later):
@@ -57,13 +82,8 @@ def rows(model, prefix, seen, later):
             if isinstance(getattr(each.model_fields.get("kind"), "default", 0), str)
         }
         choices = list(kinds) or (words if len(words) > 1 else [])
-        text = descriptions(model)[name] + (f" One of {', '.join(f'`{word}`' for word in choices)}." if choices else "")
-        text += " A per-cell value." * (Uniform in models) + " A curve." * (Points in models)
-        empty = field.default_factory or field.default in (None, [], {})
-        default = (
-            "required" if field.is_required() else "" if empty else f"`{json.dumps(field.default).strip(chr(34))}`"
-        )
-        yield f"| `{key}` | {default} | {text} |".replace("`|`", "`\\|`")
+        text = meaning(descriptions(model)[name], choices, models)
+        yield f"| `{key}` | {default(field, text)} | {text} |".replace("`|`", "`\\|`")
         for each in (each for each in models if each not in seen):
             seen.add(each)
             step = (
@@ -89,7 +109,7 @@ def reference():
         later = []
         lines = [line for model in models for line in rows(model, "", seen, later)]
         table = "\n".join(["| Key | Default | Meaning |", "|---|---|---|", *lines]) if lines else models[0].__doc__
-        text += f"\n## {title}\n\n{table}\n"
+        text += "\n" + "\n\n".join(filter(None, (f"## {title}", INTRODUCTIONS.get(title), table))) + "\n"
         for each in later:
             add(*each)
 

@@ -58,7 +58,7 @@ class LoadSettings(Settings):
     resource: str
     """The instrument's VISA address, such as TCPIP::192.168.0.5::5025::SOCKET."""
     library: str = ""
-    """PyVISA's backend. By default the installed VISA, or else pyvisa-py, which `@py` selects."""
+    """PyVISA's back end. Give `@py` for pyvisa-py. By default it is the installed VISA library, or else pyvisa-py."""
     bidirectional: bool = False
     """Whether the instrument can also feed the bus. If not, it is set to 0 W for a negative demand."""
     timeout_s: Positive = 1.0

@@ -64,7 +64,8 @@ class EmulatorSettings(Settings):
     current_noise_A: NonNegative = 0.005
     """The standard deviation of a current that the DSP reports."""
     current_offset_A: float = 0.0
-    """An error in every reported current. It shows only while the converters switch, so no tare can remove it."""
+    """An error in every reported current. It appears only while the converters are enabled, so zeroing the sensors
+    at rest cannot remove it."""
     converter_lag_s: NonNegative = 0.0
     """The time constant with which a converter follows its reference."""
     dsp_timeout_s: Positive = 0.5

@@ -59,9 +59,10 @@ class ScenarioSettings(Settings):
     name: str = Field(default="scenario", min_length=1)
     """The name in reports and in the run's folder. By default it is the file's name."""
     seed: int = Field(default=0, ge=0, lt=2**63)
-    """The seed of all randomness. Each component and each drawn quantity gets a stream of its own from it."""
+    """The seed of all random numbers. Each component and each drawn quantity gets a stream of its own, so changing
+    one does not change the others' draws."""
     duration_s: Period
-    """The simulated time. Components step at its start and, if it falls on their period, at its end."""
+    """The simulated time. Every component steps at time 0, and also at the very end if that is one of its steps."""
     mode: Literal["lockstep", "realtime"] = "lockstep"
     """`lockstep` runs as fast as it can and always gives the same result. `realtime` follows the wall clock."""
     placement: Literal["processes", "fused"] = "processes"
@@ -71,7 +72,8 @@ class ScenarioSettings(Settings):
     """How processes on one host talk. `auto` uses local sockets where the system has them. `tcp` uses encrypted TCP
     on loopback."""
     freeze_timeout_s: float = Field(default=10.0, ge=0.5, le=86400)
-    """A process or a link that gives no sign of life for this long ends the run. A slow step is no freeze."""
+    """The run fails if a process or a link gives no sign of life for this long. A component that is only busy with a
+    long step does not count as frozen."""
     checkpoint_period_s: Delay | None = None
     """The simulated time between checkpoints, from which `packloop resume` goes on. By default it is 1,000 steps of
     the fastest component, or more if those take little time. At most one a second goes to disk. 0 turns them off."""

@@ -20,6 +20,13 @@ if TYPE_CHECKING:
     from .settings import KalmanSettings
 
 _SOC, _SOC_STD, _CAPACITY_AH = range(3)  # rows of a filter's estimates
+_ALIKE_V, _ALIKE_SAG = 0.002, 0.02  # no two cells are taken to be more alike than this
+_PAIR_PER_SAG = 3.0  # an RC pair that the model lacks may have this many times `sag_error` of the cell's resistance
+
+
+def _unshared(error: float, share: float, least: float) -> float:
+    """The part of a model's error that differs from cell to cell. A close fit leaves no shared part to take off."""
+    return max(share * error, min(error, least))
 
 
 @leaf
@@ -62,8 +69,11 @@ class KalmanFilter(Estimator):
             settings.sag_error,
             extra_pairs=0.0,  # on measured cells they make the level worse
         )
-        share = settings.unshared_error
-        own = whole._replace(ocv_V=share * whole.ocv_V, sag=share * whole.sag, extra_pairs=whole.resistance)
+        own = whole._replace(
+            ocv_V=_unshared(whole.ocv_V, settings.unshared_error, _ALIKE_V * pack.series),
+            sag=_unshared(whole.sag, settings.unshared_error, _ALIKE_SAG),
+            extra_pairs=_PAIR_PER_SAG * whole.sag,
+        )
         self._doubts = whole, own
         self._beliefs = np.array([first_beliefs(pack, doubts, settings.initial_soc_std) for doubts in self._doubts])
         self.soc_std = np.full(pack.cells, settings.initial_soc_std)

@@ -30,8 +30,8 @@ class KalmanSettings(Settings):
     """How far the sag under load may be from the model's, as a fraction."""
     unshared_error: float = Field(default=0.3, gt=0, le=1)
     """The fraction of `ocv_error_V` and `sag_error` that differs from cell to cell. The rest shifts all the estimates
-    alike, and does no harm to balancing. Raise this for a pack of cells from different makers or of unlike history,
-    and set it to 1 if you lower those two keys to the error of a close fit."""
+    alike, and does no harm to balancing. Raise this for a pack of cells from different makers or of unlike history.
+    The first 2 mV and 0.02 of those errors always count as differing."""
 
     def build(self, pack: Pack) -> Estimator:
         from .kalman import KalmanFilter  # loads the compiler

@@ -20,11 +20,11 @@ class FileProfile(TimeOptions):
     voltage_V: Positive | None = None
     """The voltage that turns a current into a power. By default it is the file's column of voltage."""
     running_total: bool | None = None
-    """Whether an energy counts up like a meter's reading, or is that of each row's interval.
-    By default the file's name for it and its values settle that."""
+    """Give true if the energy counts up like a meter's reading, and false if each row has the energy of its own
+    interval. By default packloop tells from the column's name and its values."""
     sign: Sign | None = None
-    """Which direction is positive in the file. By default a column of step types or of a cell's voltage settles it,
-    and otherwise a discharge is positive."""
+    """Which direction is positive in the file. By default packloop tells from a column of step types or from a cell's
+    voltage, and otherwise takes a discharge to be positive."""
     scale: float | None = None
     """A factor by which the file's power is multiplied."""
     peak_W: Positive | None = None

@@ -65,7 +65,8 @@ class Daily(Settings):
     weekday_factors: Annotated[list[float], Field(min_length=7, max_length=7)] | None = None
     """A factor on the power for each day of the week, from Monday."""
     month_factors: Annotated[list[float], Field(min_length=12, max_length=12)] | None = None
-    """A factor on the power for the middle of each month, from January. The days in between get a blend."""
+    """A factor on the power for the middle of each month, from January. The factor changes evenly from one month to the
+    next."""
     random_factor: Annotated[tuple[float, float], Ordered] | None = None
     """Each day also gets a factor drawn from [lowest, highest], as for clouds. The draws repeat after seven years."""
 
@@ -165,8 +166,9 @@ class Site(Settings):
 
 class DemandSettings(Settings):
     period_s: Period = 1.0
-    """The time between the demand's steps. The load is the profile's mean over it, or over the plant's period if that
-    is longer. By default it is the plant's period, or 1 s where the profile has no points between whole seconds."""
+    """The time between the demand's steps. The load is the profile's mean over that time, or over the plant's period if
+    that is longer. By default it is the plant's period. For a faster plant it is 1 s, if that loses no detail of the
+    load."""
     profile: ProfileSettings
     """The load on the pack. With a `site`, it is the load of the whole site instead."""
     site: Site | None = None

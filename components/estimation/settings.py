@@ -21,13 +21,14 @@ class KalmanSettings(Settings):
     resistance_error: float = Field(default=0.3, ge=0, le=10)
     """How far the true resistance may be from the pack's, as a fraction. With 0 it is not learnt."""
     voltage_noise_V: Positive = 0.005
-    """The noise on one reading of one cell's voltage. A module's counts as `series` times as large."""
+    """The noise on one reading of one cell's voltage. For a module, the filter takes the noise to be `series` times
+    this."""
     current_error: NonNegative = 0.01
     """The current sensor's noise, and its offset, as a fraction of the current that empties the cell in an hour."""
     ocv_error_V: NonNegative = 0.01
     """How far one cell's true open-circuit voltage may be from the curve. Raise it for a cell with hysteresis."""
     sag_error: NonNegative = 0.1
-    """How far the sag under load may be from the model's, as a fraction."""
+    """How far the true voltage drop under load may be from the model's, as a fraction of that drop."""
     unshared_error: float = Field(default=0.3, gt=0, le=1)
     """The fraction of `ocv_error_V` and `sag_error` that differs from cell to cell. The rest shifts all the estimates
     alike, and does no harm to balancing. Raise this for a pack of cells from different makers or of unlike history.

@@ -34,14 +34,15 @@ ActivationEnergy = Annotated[float, Field(ge=-2e5, le=2e5), AfterValidator(_doub
 
 class CellLimits(Settings):
     soc: Annotated[tuple[Soc, Soc], Ordered] | None = None
-    """The lowest and highest SoC that a cell may reach. Unless the cell type gives it, it is [0.05, 0.95]."""
+    """The lowest and highest SoC that a cell may reach. If neither `limits` nor the cell type gives them, they are 0.05
+    and 0.95."""
     current_A: Annotated[tuple[float, float], Ordered] | None = None
     """One cell's strongest charging current, which is negative, and its strongest discharging one."""
     voltage_V: Annotated[tuple[NonNegative, NonNegative], Ordered] | None = None
     """The lowest and highest voltage that one cell may have at its terminals."""
     temperature_K: Annotated[tuple[Kelvin, Kelvin], Ordered] | None = None
-    """A cell is not charged below the first temperature, and its current is cut back so that it stays under the
-    second. Unless the cell type gives them, they are 0 and 45 °C."""
+    """A cell is not charged below the first temperature, and its current is cut back so that it stays under the second.
+    If neither `limits` nor the cell type gives them, they are 0 and 45 °C."""
 
     @model_validator(mode="after")
     def _check_current(self) -> Self:

@@ -31,10 +31,10 @@ class PackSettings(Settings):
     """The type of cell. Name the bundled `samsung-25r` or a cell file such as `packloop fit` writes, or write a cell
     file's keys here."""
     series: int = Field(default=1, ge=1, le=100_000)
-    """Behind each converter stands a module of this many cells in series."""
+    """How many cells stand in series in the module behind each converter."""
     parallel: int = Field(default=1, ge=1, le=100_000)
-    """Each module has this many cells in parallel. The values below stay those of one cell, apart from the
-    converter's resistance."""
+    """How many cells stand in parallel in each module. Give all other values for one cell, and packloop scales them.
+    Only `converter_resistance_ohm` is for the whole module."""
     capacity_Ah: PerCell | None = None
     """Each cell's capacity. By default it is that of the cell type."""
     resistance_ohm: PerCell | None = None
@@ -103,7 +103,8 @@ def _converter_ohm(cell: CellType, limits: CellLimits | None) -> float:
 
 class ScheduledLimits(CellLimits):
     hours: tuple[Annotated[float, Field(ge=0, lt=24)], Annotated[float, Field(ge=0, le=24)]]
-    """The times of day [from, until] between which these limits hold. [22, 6] is the night. A run starts at 0."""
+    """The hours of the day between which these limits hold, as [from, until]. [22, 6] is the night. A run starts at
+    midnight."""
 
     def covers(self, of_day_ns: int) -> bool:
         from_ns, until_ns = (to_ns(3600 * hour) for hour in self.hours)
@@ -117,7 +118,8 @@ class LimitSettings(CellLimits):
     temperature_band_K: Positive = 1.0
     """The planner tries to keep every cell's temperature within this of the mean. It is the paper's ΔT."""
     schedule: list[ScheduledLimits] = Field(default_factory=list)
-    """Narrower limits for some hours of each day, such as a reserve of charge for the evening."""
+    """Narrower limits for some hours of each day, such as a reserve of charge for the evening. A limit that an entry
+    leaves out stays as it is."""
 
     def filled(self, pack: PackSettings) -> "LimitSettings":
         own = cell_type(pack.cell).limits
@@ -185,9 +187,10 @@ class BusSettings(Settings):
     """A `constant_power` load draws the demand at any voltage. A `resistive` one draws it at the rated voltage, and
     less when the bus sags. Charging is at constant power either way."""
     model: Literal["dynamic", "settled"] | None = None
-    """`dynamic` simulates the capacitor and the PI loop. `settled` takes the loop to hold the bus at its rated voltage
-    within every step. By default the bus is settled if the plant's step is too long to resolve it, which is over 1 s
-    for the default capacitor. It stays dynamic if you give gains, a rig, or a plant or a controller of your own."""
+    """`dynamic` simulates the bus's capacitor and the PI loop. `settled` assumes that the loop holds the bus at its
+    rated voltage within every step. By default the bus is settled if the plant's step is too long to follow the
+    capacitor, which for the default capacitor means over 1 s. It stays dynamic if you give the controller's gains, a
+    rig, or a plant or a controller of your own."""
 
     def filled(self, pack: PackSettings, limits: Limits, period_s: float, plant_s: float = 0.0) -> "BusSettings":
         """With the defaults written out.

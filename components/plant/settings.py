@@ -87,8 +87,8 @@ def _flat_curve(value: Any) -> Any:
 
 class ConverterSettings(Settings):
     efficiency: Annotated[Efficiency, BeforeValidator(_flat_curve)] | None = None
-    """The efficiency in either direction, as one number or a curve over the load. It takes the place of the loss in
-    `pack.converter_resistance_ohm`, which the controller and the planner still believe in."""
+    """The efficiency in either direction, as one number or as a curve over the load. In the plant it replaces the loss
+    in `pack.converter_resistance_ohm`. The controller and the planner still work with that resistance."""
     rated_W: Positive | None = None
     """One converter's rated power, which scales the efficiency curve and is no limit. By default it is the module's
     highest current times its voltage at half charge."""

@@ -83,11 +83,11 @@ class TimeOptions(TableOptions):
 
 class TimedFile(TimeOptions):
     file: DataFile
-    """A table of the time and the value."""
+    """A table with a column of time and a column of the air's temperature."""
     column: Column | None = None
-    """The column of the value, by name or by number from 1."""
+    """The column of the temperature, by name or by number from 1."""
     unit: str | None = None
-    """The value's unit. It overrides the header's."""
+    """The temperature's unit, such as C or K. It overrides the header's."""
 
 
 class CyclerFile(TimeOptions):

@@ -71,9 +71,10 @@ def quantity(value: float, stored: str, digits: int = 4) -> str:
 
 
 def quantity_range(low: float, high: float, stored: str, digits: int = 4) -> str:
-    """Both ends in one unit, and to the same decimal place: "-0.5 to 1.25 kW"."""
+    """Both ends in one unit, and to the same decimal place: "-0.5 to 1.25 kW". Ends that round alike are one value."""
     unit = unit_for(stored, max(abs(low), abs(high)))
     ends = unit.of(low), unit.of(high)
     largest = max(map(abs, ends))
     places = digits - 1 - math.floor(math.log10(largest)) if 0 < largest < math.inf else 0
-    return f"{' to '.join(number(round(end, places), digits) for end in ends)} {unit.name}".rstrip()
+    first, last = (number(round(end, places), digits) for end in ends)
+    return f"{first if first == last else f'{first} to {last}'} {unit.name}".rstrip()

@@ -89,9 +89,10 @@ class ValidRange(Settings):
             }[key]
             if low < measured[0] - margin or high > measured[1] + margin:
                 reached = low if low < measured[0] - margin else high
+                where = "at" if measured[0] == measured[1] else "from"
                 found.append(
-                    f"the cell's {name} can reach {quantity(reached, unit)}, and it was measured only from "
-                    f"{quantity_range(measured[0], measured[1], unit)}. Its model is a guess out there."
+                    f"the cell's {name} can reach {quantity(reached, unit)}, and it was measured only "
+                    f"{where} {quantity_range(measured[0], measured[1], unit)}. Its model is a guess out there."
                 )
         return found
 

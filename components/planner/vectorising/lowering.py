@@ -201,7 +201,7 @@ class _Writer:
                 return getattr(build, _ARITHMETIC[operation])(*numbers, flags=["contract"])
             case "negative":
                 return build.fneg(*numbers)
-            case "absolute" | "sqrt":
+            case "absolute" | "sqrt" | "floor":
                 return self._call(f"llvm.{operation.replace('absolute', 'fabs')}.v{LANES}f32", _VECTOR, [*numbers])
             case "less" | "less_equal" | "equal":
                 return build.fcmp_ordered(_COMPARISONS[operation], *numbers)

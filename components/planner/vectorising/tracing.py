@@ -62,6 +62,7 @@ class Value:
     __sub__, __rsub__ = _method(np.subtract), _method(np.subtract, True)
     __mul__, __rmul__ = _method(np.multiply), _method(np.multiply, True)
     __truediv__, __rtruediv__ = _method(np.divide), _method(np.divide, True)
+    __mod__, __rmod__ = _method(np.remainder), _method(np.remainder, True)
     __pow__, __rpow__ = _method(np.power), _method(np.power, True)
     __neg__, __pos__, __abs__ = _method(np.negative), _method(np.positive), _method(np.absolute)
     __lt__, __le__, __eq__ = _method(np.less), _method(np.less_equal), _method(np.equal)
@@ -194,10 +195,12 @@ def _filled(like: Any, value: float) -> Any:
 
 _DIRECT = (np.add, np.subtract, np.multiply, np.negative, np.less, np.less_equal, np.equal, np.not_equal)
 _LOGICAL = (np.logical_and, np.logical_or, np.logical_not)
-_OPERATORS = {each.__name__ for each in (*_DIRECT, np.divide, np.positive, np.greater, np.greater_equal)}
+_INTRINSIC = (np.absolute, np.sqrt, np.floor)
+_OPERATORS = {each.__name__ for each in (*_DIRECT, np.divide, np.remainder, np.positive, np.greater, np.greater_equal)}
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
-    **{each: functools.partial(node, each.__name__) for each in (*_DIRECT, *_LOGICAL, np.absolute, np.sqrt, np.where)},
+    **{each: functools.partial(node, each.__name__) for each in (*_DIRECT, *_LOGICAL, *_INTRINSIC, np.where)},
     np.divide: _divide,
+    np.remainder: lambda x, period: x - period * np.floor(node("divide", x, period)),
     np.positive: lambda x: x,
     np.copy: lambda x: x,
     np.greater: lambda first, second: node("less", second, first),

@@ -47,6 +47,7 @@ FORMULAS = {
     "exp": lambda a, c: np.exp(300 * a * c.soc_deviation),
     "log": lambda a, c: np.log(1 + 1e4 * a * c.soc_deviation**2) - np.log(c.soc / 1e6),
     "power": lambda a, c: c.soc ** (20 * a) + 2.0 ** (c.number * a) / 9 + c.ocv_V**-3 + c.soc**0,
+    "whole": lambda a, c: 3 + np.floor(7.3 * a - 2 * c.number) / 4 + (c.number - a - 0.05) % 1.5 + 0.7 % (a + 0.01),
     "tiny": lambda a, c: 1e-30 * c.soc**a,
     "huge": lambda a, c: 1e30 * c.soc**a,
     "negative": lambda a, c: c.temperature_deviation_K + a,

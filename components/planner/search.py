@@ -3,6 +3,7 @@
 import copy
 import functools
 import logging
+import math
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ from .reference import NumpyRollouts, rollout
 from .settings import PlannerSettings
 
 WARM_SPREAD = 1 / 3  # of the prior's standard deviation
+# A warm ensemble is centred a little towards the prior's mean. Else a parameter that the cost ignores would wander.
+WARM_MEMORY = math.sqrt(1 - WARM_SPREAD**2)
 
 
 class Prior:
@@ -73,7 +76,7 @@ class Search:
         self.rollouts.begin(start)
         try:
             if last and last[0] == discharging:
-                thetas = prior.project(last[1] + WARM_SPREAD * noise)
+                thetas = prior.project(prior.mean + WARM_MEMORY * (last[1] - prior.mean) + WARM_SPREAD * noise)
                 found = refine(self.rollouts.rows, thetas, prior.project, self._random)
             else:
                 thetas = prior.project(prior.mean + noise)

@@ -15,6 +15,7 @@ from packloop import InputError, Parameter, Policy
 from packloop.components.planner.compiled import CompiledRollouts
 from packloop.components.planner.problem import Problem, Start
 from packloop.components.planner.reference import rollout
+from packloop.components.planner.search import Prior, Search
 from support import ROOT, SMALL, fused, small
 
 SOC, KELVIN = np.array([0.6, 0.62, 0.603, 0.611]), np.array([298.0, 301, 299.4, 298.2])
@@ -187,6 +188,21 @@ def test_a_warm_start_takes_one_iteration_until_the_sign_changes():
     assert [
         packloop.PlannerSettings(policy=name).filled().warm_start for name in ("paper", "extended", "adaptive")
     ] == [False, False, True]
+
+
+def test_a_parameter_that_the_cost_ignores_stays_at_its_prior_through_warm_starts():
+    class Idle(Policy):
+        parameters = {"unused": Parameter(0, 1)}
+
+        def shares(self, theta, cells):
+            return cells.capacity_Ah
+
+    scenario, settings = small(), packloop.PlannerSettings(horizon=0, warm_start=True)
+    problem = Problem.of(settings, scenario.pack, scenario.limits)._replace(policy=Idle())
+    search = Search(problem, Prior(problem.policy, None), 4, settings, np.random.default_rng(0), None)
+    start = Start(SOC, KELVIN, np.array([30.0]), scenario.pack, scenario.limits, np.arange(4.0))
+    # Each solve moves it by 1/(3√50) at random. Left alone, that would add up to 2.6 in these solves.
+    assert max(abs(search.solve(start).mean[0]) for _ in range(3000)) < 0.7
 
 
 def test_the_tutorials_notebook_runs_and_its_policy_beats_the_papers():

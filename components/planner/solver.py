@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...protocols import Array, InputError, Limits, Pack, Plan
+from ...protocols.errors import require_extra
 from ..battery.cell import reduced
 from .policy import Cells, SolveError, shares_of
 from .present import all_finite, cells_at, servable_W
@@ -36,6 +37,7 @@ class Solver(AbstractContextManager):
         self._held_s = float(problem.steps_s.sum()) / 2  # an RC pair counts with what it sags by mid-horizon
         self._search = self._cell_level = None
         if settings.method == "cell_level":
+            require_extra("nlp", "planner.method: cell_level", "casadi")
             from .cell_level import CellLevel
 
             self._cell_level = CellLevel(problem, pack)

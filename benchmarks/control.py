@@ -18,6 +18,7 @@ PLANNERS = {
     "adaptive": {"planner.method": "enki", "planner.policy": "adaptive"},
     "cell_level": {"planner.method": "cell_level", "planner.policy": "paper"},
 }
+SEEDS = range(200, 210)
 FEWER = sized(20) | {"planner.period_s": 5}  # which IPOPT gets through in a minute or two
 EXAMPLES = Path(__file__).parent.parent / "examples"
 MISMATCH = {
@@ -70,13 +71,26 @@ def row(summaries):
     )
 
 
+def mean_of(summaries, key="band_excess_s"):
+    return np.mean([summary[key] for summary in summaries])
+
+
+def earns_its_place(case, ours, extended, most=1):
+    ratio, loss = (mean_of(ours, key) / mean_of(extended, key) for key in ("band_excess_s", "loss_Wh"))
+    target(
+        f"{case}: adaptive has at most {most} of extended's band excess, and at most 1 % more loss",
+        f"{ratio:.3f}, {loss - 1:+.2%}",
+        ratio <= most and loss <= 1.01,
+    )
+
+
 def ten_seeds(pool):
     planners = {name: PLANNERS[name] for name in ("equal", "paper", "extended", "adaptive")}
     planners |= {f"{name}, θ fixed": PLANNERS[name] | {"planner.method": "fixed"} for name in ("extended", "adaptive")}
     planners["paper, warm start"] = PLANNERS["paper"] | {"planner.warm_start": True}
     jobs = [
         {name: pool.submit(measure, "paper-200", changes | {"seed": seed}) for name, changes in planners.items()}
-        for seed in range(200, 210)
+        for seed in SEEDS
     ]
     found = {name: [each[name].result() for each in jobs] for name in planners}
     table(("Planner", *HEADER), [(name, *row(summaries)) for name, summaries in found.items()])
@@ -110,6 +124,7 @@ def ten_seeds(pool):
     target("extended, temperature spread at most 0.05 K higher", f"{hotter_K:+.3f} K", hotter_K <= 0.05)
     target("extended, at most 0.75 % more loss", f"{100 * (loss - 1):+.2f} %", loss <= 1.0075)
     target("extended, at most three times the solve time", f"{solve:.2f}×", solve <= 3)
+    earns_its_place("paper-200", found["adaptive"], found["extended"])
     change = of("paper, warm start", "band_excess_s").mean() / of("paper", "band_excess_s").mean() - 1
     target("a warm start changes the band excess by under 2 %", f"{change:+.1%}", abs(change) < 0.02)
     print()
@@ -134,6 +149,8 @@ def other_scenarios(pool):
         ("Scenario", "Planner", *HEADER[:-1]),
         [(case * (name == "equal"), name, *row([job.result()])[:-1]) for (case, name), job in jobs.items()],
     )
+    for case in cases:
+        earns_its_place(case, *([jobs[case, name].result()] for name in ("adaptive", "extended")))
     worn = {name: pool.submit(measure, "second-life", PLANNERS[name]) for name in PLANNERS if name != "cell_level"}
     energies_Wh = {
         name: (job.result()["first_empty"]["delivered_Wh"], job.result()["delivered_Wh"]) for name, job in worn.items()
@@ -157,7 +174,7 @@ def racks():
 
 
 def adaptive(pool):
-    """Means over seeds, with a fast loop of 1 s. The first three cases get ten, and all else three."""
+    """Means over ten seeds, with a fast loop of 1 s."""
     quarter_hours = {"plant.period_s": 60, "controller.period_s": 60, "planner.period_s": 900, "demand.period_s": 60}
     days = {"duration_s": 4 * 86_400, "demand.profile": {"kind": "square", "power_W": 3e5, "half_period_s": 14_400}}
     cases = {
@@ -172,41 +189,35 @@ def adaptive(pool):
     }
     planners = {name: PLANNERS[name] for name in ("extended", "adaptive", "cell_level")}
     planners["fixed"] = PLANNERS["adaptive"] | {"planner.method": "fixed"}
+    planners["no turns"] = PLANNERS["adaptive"] | {"planner.policy_settings.take_turns": False}
     light = FEWER | {"plant.period_s": 1, "controller.period_s": 1, "record.period_s": 600}
     jobs = {
-        (case, name): [pool.submit(measure, scenario, light | changes | planner | {"seed": seed}) for seed in seeds]
+        (case, name): [pool.submit(measure, scenario, light | changes | planner | {"seed": seed}) for seed in SEEDS]
         for case, (scenario, changes) in cases.items()
         for name, planner in planners.items()
         if name != "cell_level" or case in ("10 W a cell", "drive cycle")
-        for seeds in [range(200, 210 if case in list(cases)[:3] and name != "cell_level" else 203)]
     }
+    found = {key: [job.result() for job in each] for key, each in jobs.items()}
 
-    def mean(case, name, key="band_excess_s", seeds=None):
-        return np.mean([job.result()[key] for job in jobs[case, name][:seeds]])
+    def excess(case, name):
+        return f"{mean_of(found[case, name]):,.0f}" if (case, name) in found else ""
 
-    ratios = {case: mean(case, "adaptive") / mean(case, "extended") for case in cases}
-    losses = {case: mean(case, "adaptive", "loss_Wh") / mean(case, "extended", "loss_Wh") - 1 for case in cases}
+    def more_loss(case, name):
+        if (case, name) not in found:
+            return ""
+        return f"{mean_of(found[case, name], 'loss_Wh') / mean_of(found[case, 'extended'], 'loss_Wh') - 1:+.2%}"
+
+    names, losers = ("extended", "fixed", "no turns", "adaptive", "cell_level"), ("adaptive", "cell_level")
     table(
-        ("Case", "`extended` (s)", "`adaptive`, θ fixed (s)", "`adaptive` (s)", "Against `extended`", "More loss"),
-        [
-            (
-                case,
-                *(f"{mean(case, name):,.0f}" for name in ("extended", "fixed", "adaptive")),
-                f"{ratio:.2f}",
-                f"{losses[case]:+.2%}",
-            )
-            for case, ratio in ratios.items()
-        ],
+        ("Case", *(f"{name} (s)" for name in names), *(f"{name}, more loss" for name in losers)),
+        [(case, *(excess(case, n) for n in names), *(more_loss(case, n) for n in losers)) for case in cases],
     )
-    for case, ratio in ratios.items():
+    for case in cases:
         most = 0.65 if case in ("3 W a cell", "drive cycle") else 1
-        target(f"{case}: at most {most} of extended's band excess", f"{ratio:.2f}", ratio <= most)
-        if (case, "cell_level") in jobs:
-            ours_s, best_s = mean(case, "adaptive", seeds=3), mean(case, "cell_level")
-            target(
-                f"{case}: within 1.15 of cell_level", f"{ours_s:.0f} s against {best_s:.0f} s", ours_s <= 1.15 * best_s
-            )
-    target("at most 1 % more loss", f"{max(losses.values()):+.2%}", max(losses.values()) <= 0.01)
+        earns_its_place(case, found[case, "adaptive"], found[case, "extended"], most)
+        if (case, "cell_level") in found:
+            ratio = mean_of(found[case, "adaptive"]) / mean_of(found[case, "cell_level"])
+            target(f"{case}: adaptive is within 1.15 of cell_level", f"{ratio:.3f}", ratio <= 1.15)
 
 
 HEADER = "Band excess (s)", "Balanced at (s)", "Temperature spread (K)", "Loss (Wh)", "Solve (ms)"

@@ -56,23 +56,27 @@ else:
 
 class Weights(Settings):
     loss: NonNegative | None = None
-    """The weight on √loss, with the loss in W. For a small cell the default is 3 under `paper`, 10 under `adaptive`
-    and else 1. A module or a large cell loses more watts, so its default is less by the square root of its size."""
+    """The weight on the square root of the pack's loss in W. For a cell of the paper's size it is by default 3 under
+    `paper`, 1.7 under `adaptive` and 1 under the other policies. A module or a large cell loses more watts, so its
+    default is divided by the square root of how many such cells it amounts to."""
     violation: NonNegative | None = None
-    """The weight on passing a limit or the temperature band, as a fraction of that limit's range or of the band.
-    The default is 30 under `paper`, and 10 under the other policies."""
+    """The weight on passing a limit or leaving the temperature band. The excess is measured as a fraction of the
+    limit's range, or of the band. By default it is 30 under `paper`, 3 under `adaptive` and 10 under the other
+    policies."""
     soc_band: NonNegative | None = None
-    """The weight on leaving the SoC band: 60 under `paper`, 8 under `adaptive`, and otherwise 30. With less, a hot cell
-    may be let out of that band to spare it."""
+    """The weight on leaving the SoC band. By default it is 60 under `paper` and 30 under the other policies, but 0
+    under `adaptive`, which has cost terms of its own for both bands. With a lower weight, the planner may let a hot
+    cell leave the SoC band so that it can rest."""
     band_margin: float | None = Field(default=None, gt=0, le=1)
-    """The fraction of each band at which its penalty starts: 0.9 under `paper` and `adaptive`, and else 0.96."""
+    """The cost starts to rise when a cell is this fraction of the way to the edge of a band. By default it is 0.9 under
+    `paper`, 1 under `adaptive` and 0.96 under the other policies."""
 
 
 class Barrier(Settings):
     alpha: Positive
     """α in the paper's barrier, ln(1 + exp(βx))/α."""
     beta: Positive
-    """β in that barrier."""
+    """β in the paper's barrier, ln(1 + exp(βx))/α."""
 
 
 class PlannerSettings(Settings):
@@ -82,40 +86,49 @@ class PlannerSettings(Settings):
     policy: PolicyName = "paper"
     """The rule that turns θ into shares: `paper`, `extended`, `adaptive`, or your own as file.py:Class."""
     policy_settings: Any = Field(default=None, validate_default=True)
-    """The policy's own constants. `paper` has `soc_exponent`, which is 8, and `temperature_exponent`, which is 12."""
+    """The policy's own constants. `paper` has `soc_exponent`, which is 8, and `temperature_exponent`, which is 12.
+    `adaptive` has `take_turns`, which is true."""
     period_s: Period = 1.0
-    """The time between plans."""
+    """The time between plans. If you leave it out and the plant's period is longer, the planner uses the plant's."""
     horizon: int = Field(default=10, ge=0, le=200)
-    """The paper's H. A rollout predicts H + 1 steps."""
+    """How many steps the planner looks ahead, after the present one. It is the paper's H, so a rollout has H + 1
+    steps."""
     step_s: Period | None = None
-    """The length of a rollout's first step. By default it is the period."""
+    """The length of the first step of a rollout, which is the planner's prediction of the pack. By default it is
+    `period_s`."""
     lookahead_s: Positive | None = None
-    """A rollout's later steps lengthen so that together they cover this time. By default they stay equal under `paper`,
-    and cover at least 600 s under `adaptive` and 300 s under the other policies."""
+    """How far ahead a rollout reaches. Its later steps are lengthened to cover this time. By default all steps are
+    equal under `paper`, and they cover at least 600 s under `adaptive` and 300 s under the other policies."""
     particles: int = Field(default=50, ge=4, le=100_000)
-    """The paper's M: how many values of θ are rolled out in each iteration."""
+    """How many values of θ EnKI tries in each iteration. More give a steadier θ, and take longer. It is the paper's
+    M."""
     max_iterations: int = Field(default=5, ge=1, le=1000)
-    """The most iterations that a solve from a cold start may take."""
+    """The most iterations that EnKI may take for one plan. A warm start always takes one."""
     warm_start: bool | None = None
-    """Start each solve near the last one's θ, and take one iteration. The solve after the demand changes sign starts
-    cold. By default this is on only under `adaptive`."""
+    """Start each search near the θ of the last plan, and take only one iteration. After the demand changes sign, the
+    search starts afresh. By default this is on only under `adaptive`."""
     theta: list[float] | None = None
-    """The θ that `fixed` holds, or the mean of the prior for `enki`. By default it is the policy's own prior mean."""
+    """The policy's parameters. `fixed` uses them as they are, and `enki` centres its search on them. By default they
+    are the means that the policy declares."""
     weights: Weights = Field(default_factory=Weights)
-    """How much each term counts in the cost."""
+    """How much each term counts in the cost that the planner minimises."""
     barrier: Barrier | None = None
-    """Penalise violations with the paper's printed barrier, which jumps at 0, in place of the hinge."""
+    """Use the paper's barrier function for violations. It jumps as soon as a limit is passed. Without this key, the
+    penalty grows in proportion to the violation."""
     rollout: ClassName | None = None
-    """Your own model for the rollouts, as file.py:Class, in place of the compiled kernel."""
+    """Your own model for the planner's predictions, as file.py:Class. It must be a subclass of
+    `packloop.RolloutModel`."""
     rollout_settings: Any = Field(default=None, validate_default=True)
     """The settings of your own rollout model."""
     backend: Literal["local", "numpy", "processes", "ray"] = "local"
-    """Where the rollouts run: `local` in the planner's process, `processes` in workers on this machine, and `ray` on a
-    cluster. `numpy` is local too, but uses the slow NumPy statement of the kernel, which needs no compiling."""
+    """Where the rollouts run. `local` runs them in the planner's process, `processes` in workers on this machine, and
+    `ray` on a cluster. `numpy` runs them in the planner's process without compiling, which is slow but takes any
+    policy."""
     threads: int | None = Field(default=None, ge=1)
-    """The most threads that the kernel uses under `local`. By default there is one a core. Small packs use only one."""
+    """The most threads that the rollouts use under `local`. By default there is one for each core. Small packs use only
+    one."""
     processes: int | None = Field(default=None, ge=1)
-    """How many workers `processes` starts. By default there is one a core."""
+    """How many workers the `processes` back end starts. By default there is one for each core."""
     ray: RaySettings = Field(default_factory=RaySettings)
     """The cluster for the `ray` back end."""
 
@@ -141,7 +154,9 @@ class PlannerSettings(Settings):
     def filled(self, limits: Limits | None = None, cells_a_module: int = 1) -> Self:
         """With every default that depends on another key written out. `limits` are those of a whole module."""
         policy = self.policy_class
-        weights = DEFAULT_WEIGHTS | dict(policy.weights)
+        # cell_level lacks a policy's cost terms, so it cannot use weights that count on them.
+        unsuited = self.method == "cell_level" and policy.costs is not Policy.costs
+        weights = DEFAULT_WEIGHTS | ({} if unsuited else dict(policy.weights))
         weights["loss"] /= math.sqrt(_size(limits, cells_a_module) if limits else 1)
         step_s = self.step_s or self.period_s
         defaults = {

@@ -61,7 +61,7 @@ def test_long_steps_neither_overshoot_in_heat_nor_pass_the_soc_limits(policy, st
     thin = {"planner.period_s": step_s, "pack.thermal_resistance_K_per_W": 5}  # a time constant of 200 s
     problem, state, thetas = case(20, policy, thin, demand_W=2700 / step_s)
     for rows in (compiled_rows(problem, state, thetas), rollout(problem, state, thetas)):
-        soc_limit, temperature_limit, current_limit = rows.reshape(12, 11, 7).transpose(2, 0, 1)[1:4]
+        soc_limit, temperature_limit, current_limit = rows.reshape(12, 11, -1).transpose(2, 0, 1)[1:4]
         assert max(soc_limit.max(), current_limit.max()) < 1e-3 and not temperature_limit.any()
 
 

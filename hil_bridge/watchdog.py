@@ -1,5 +1,7 @@
 """The checks on a running rig that need a memory: stale data, stuck sensors, jumps, and currents that do not follow."""
 
+from collections import deque
+
 import numpy as np
 
 from ..protocols import Array, Context
@@ -11,6 +13,7 @@ from .settings import RigSettings
 
 _MAINS_S = 0.1  # a mean over this time holds whole cycles of both 50 and 60 Hz
 _FOLLOW_S = 2.0
+_LAG_STEPS = 2  # the DSP answers a command before the current has moved, and that answer is read in the next step
 
 
 class Watchdog:
@@ -27,6 +30,7 @@ class Watchdog:
         self._values = np.full(2 * cells + 1, np.nan)
         self._changed_at_s = np.zeros(2 * cells + 1)
         self._followed_at_s = np.zeros(cells)
+        self._references_A = deque([np.zeros(cells)], maxlen=1 + _LAG_STEPS)
         # A row for each period of the last two spans of `_MAINS_S`, oldest first.
         self._recent_K = np.tile(rest.temperature_K, (2 * max(round(_MAINS_S / context.period_s), 1), 1))
 
@@ -34,9 +38,10 @@ class Watchdog:
         """Take in a step's readings, and return the causes for a trip, if there are any."""
         self._began_s = time_s if self._began_s is None else self._began_s
         time_s -= self._began_s
+        self._references_A.append(references_A)
         causes = self._check_sensors(time_s, readings.sensors) if readings.sensors else []
         if readings.converters:
-            causes += self._check_converters(time_s, readings.converters, references_A)
+            causes += self._check_converters(time_s, readings.converters)
         return self._check_drivers(time_s, readings) + causes
 
     def _check_drivers(self, time_s: float, readings: Readings) -> list[str]:
@@ -84,14 +89,16 @@ class Watchdog:
             )
         return causes
 
-    def _check_converters(self, time_s: float, reading: ConverterReading, references_A: Array) -> list[str]:
+    def _check_converters(self, time_s: float, reading: ConverterReading) -> list[str]:
         trip, self.current_A = self._rig.trip, reading.current_A
         causes = by_cell(current_faults(reading.current_A, self._context.limits, trip))
         if reading.fault:
             causes.append(reading.fault)
         if reading.unanswered * self._context.period_s > trip.stale_data_s:
             causes.append(f"stale data: the converters are {reading.unanswered} commands behind")
-        self._followed_at_s[np.abs(reading.current_A - references_A) <= trip.current_margin_A] = time_s
+        recent_A = np.array(self._references_A)
+        nearest_A = reading.current_A.clip(recent_A.min(axis=0), recent_A.max(axis=0))
+        self._followed_at_s[np.abs(reading.current_A - nearest_A) <= trip.current_margin_A] = time_s
         for cell in np.flatnonzero(time_s - self._followed_at_s > (trip.follow_s or trip.stuck_s or _FOLLOW_S)):
             causes.append(
                 f"cell {cell}: its current is stuck at {reading.current_A[cell]:.3g} A, away from its reference"

@@ -36,7 +36,8 @@ def spread(values):
 def test_half_an_hour_on_cells_unlike_the_model_balances_the_true_soc():
     with rehearsal(SLOW | UNLIKE_THE_MODEL | {"planner.policy": "adaptive"}) as rig:
         seen = np.array([errors(rig, time_s) for time_s in range(0, 1801, 60)])
-        assert not rig.trip and np.abs(seen).max() < 0.02 and max(map(spread, seen)) < 0.0025
+        assert not rig.trip and np.abs(seen).max() < 0.02 and max(map(spread, seen)) < 0.005  # the band
+        assert spread(seen[-1]) < 0.002
         assert spread(rig.pc.rig.bench.cells.soc) < 0.005  # the band, from 0.05
         learnt_Ah = rig.outputs["plant"]["measurement"].capacity_Ah
         assert learnt_Ah[1::2].mean() / learnt_Ah[::2].mean() == pytest.approx(1.05 / 0.95, abs=0.03)

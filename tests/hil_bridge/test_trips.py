@@ -195,6 +195,18 @@ def test_a_voltage_that_cannot_be_cross_checked_is_named(caplog):
         assert not rig.run(4).trip and "cannot be checked against its current" in caplog.text
 
 
+def test_a_slow_loops_currents_may_be_two_steps_behind_their_references():
+    trip = {"stale_data_s": 2, "stale_command_s": 2, "power_s": None}
+    loop = {"plant.period_s": 0.5, "controller.period_s": 0.5, "bus.capacitance_F": 1e4, "plant.rig.trip": trip}
+    with rehearsal(loop | {"plant.rig.emulator": {"dsp_timeout_s": 4, "converter_lag_s": 0.002}}) as rig:
+        bridge = rig.components["plant"]
+        for step, current_A in enumerate(np.linspace(-4, 4, 12)):
+            inputs = Inputs({"command": Command(np.full(20, current_A)), "load": Load(0)})
+            seen = bridge.step(step * 5 * 10**8, inputs)["measurement"]
+            rig.pc.sleep(0.5)
+        assert bridge.status()["rig"] == "armed" and seen.current_A == pytest.approx(4 - 2 * 8 / 11, abs=0.03)
+
+
 def test_a_coarse_sensor_does_not_cost_the_check_on_the_converters():
     with rehearsal({"plant.rig.trip.stuck_s": None}, ("stuck_converter", 0.1, 6)) as rig:
         assert "cell 6: its current is stuck" in rig.run(2.2).trip

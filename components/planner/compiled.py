@@ -47,6 +47,14 @@ def _run(address: int, memory: tuple, most: int) -> None:
 
 
 @leaf
+def _any(slots: np.ndarray, slot: int) -> bool:
+    found = False
+    for lane in range(slots.shape[1]):
+        found |= slots[slot, lane] != 0
+    return found
+
+
+@leaf
 def _ready(step: int, steps_s: Array, demand_W: Array, slots: np.ndarray) -> int:
     """Tells the stages of this step. Returns 0 if it discharges, and 1 if it charges."""
     for lane in range(slots.shape[1]):
@@ -94,7 +102,6 @@ def _share_out(
 @kernel
 def _roll_out(
     stages: np.ndarray,
-    passes: int,
     steps_s: Array,
     weights: Array,
     table: np.ndarray,
@@ -125,7 +132,8 @@ def _roll_out(
         _run(stages[side, _START], memory, 1)
         _run(stages[side, _SHARE], memory, 2)
         for step in range(steps):
-            _run(stages[side, _CLIP], memory, passes)
+            if _any(slots, k.MAY_CLIP):
+                _run(stages[side, _CLIP], memory, CLIPPING_PASSES - 1)
             _run(stages[side, _ADVANCE], memory, 1)
             side = _ready(min(step + 1, steps - 1), steps_s, demand_W, slots)
             _run(stages[side, _SHARE if step + 1 < steps else _FINISH], memory, 2)
@@ -150,8 +158,7 @@ class CompiledRollouts:
             problem.band_margin,
             1 / np.array(problem.violation_scales),
         )
-        passes = CLIPPING_PASSES - 1 if problem.steep else 0
-        self._fixed = addresses, passes, problem.steps_s, problem.row_weights(families), self._table, self._given
+        self._fixed = addresses, problem.steps_s, problem.row_weights(families), self._table, self._given
         self._problem, self._threads, self._slots = (
             problem,
             threads,

@@ -23,7 +23,7 @@ GIVEN = PER_SCALES + len(FAMILIES) - 1
 # The work's rows: how far a cell's SoC has moved, its temperature, and its current for each unit of TOTAL.
 MOVED, KELVIN, PER_TOTAL, WORK_ROWS = range(4)
 # The slots. θ follows them, and then the square of each family's row.
-POWER_W, STEP_S, MEAN_SOC, MEAN_K, TOTAL, SHARE_SCALE, CAPPED, THETA = range(8)
+POWER_W, STEP_S, MEAN_SOC, MEAN_K, TOTAL, SHARE_SCALE, MAY_CLIP, CAPPED, THETA = range(9)
 
 _SLACK = 4e-7  # a value that was clipped to a limit must not violate it by rounding
 
@@ -61,6 +61,11 @@ def _total_power(power_W: Any, sign: float, shares: Any, per_total: Any, path_oh
     share_sum = shares.sum()
     b_per_W = (path_ohm * per_total * per_total).sum() / share_sum**2
     return 2 * power_W / (1 + np.sqrt(np.maximum(1 - 4 * sign * b_per_W * power_W, 0))) / share_sum
+
+
+def _may_pass(per_total: Any, total: Any, cap_A: Any) -> Any:
+    """Whether the highest current is above the lowest cap. If not, a sweep to find the capped cells is saved."""
+    return per_total.max() * total > cap_A.min()
 
 
 class _Step:
@@ -111,6 +116,8 @@ class _Step:
         misfit = (given_sum * scale < 1e-3) | (given_sum * scale > 1e9)
         total = _total_power(cells.power_W, self._sign, scaled, per_total, cells.path_ohm)
         writes = {in_work(PER_TOTAL): per_total, in_slot(TOTAL): total, in_slot(CAPPED): 0}
+        if self._problem.steep:
+            writes[in_slot(MAY_CLIP)] = _may_pass(per_total, total, self._cap_A)
         return Stage(writes | self.bands() | {in_slot(SHARE_SCALE): np.where(misfit, 1 / given_sum, scale)}, misfit)
 
     def clip(self) -> Stage:
@@ -121,7 +128,8 @@ class _Step:
         shares, capped = per_total * cells.ocv_V, over.sum()
         changed = (capped != in_slot(CAPPED)) & (shares.sum() > 0)
         total = abs(_total_power(rest_W, self._sign, shares, per_total, cells.path_ohm))
-        return Stage({in_slot(TOTAL): np.where(changed, total, in_slot(TOTAL)), in_slot(CAPPED): capped}, changed)
+        writes = {in_slot(TOTAL): np.where(changed, total, in_slot(TOTAL)), in_slot(CAPPED): capped}
+        return Stage(writes, changed & _may_pass(per_total, total, np.where(over, np.inf, self._cap_A)))
 
     def advance(self, costs: list[Any]) -> Stage:
         """One step of Euler's method, with the rows of the loss, the limits and the policy's own costs."""

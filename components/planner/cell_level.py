@@ -42,7 +42,7 @@ def _formulate(problem: Problem, cells: int) -> dict[str, Any]:
     # The states are changes from the start, counted in bands, so that all variables are of order 1.
     currents, soc_moves, heat_moves = (symbols(name, cells, steps) for name in ("i", "q", "T"))
     means, demands_W = symbols("mean", 2, steps), symbols("P", steps)
-    given, bounds = symbols("given", cells, _GIVEN), symbols("limits", 2, 3)
+    given, bounds = symbols("given", cells, _GIVEN), symbols("limits", 2, 4)
     start_soc, start_K, serving, converter_ohm, soc_per_As, K_per_J, lag_s, ambient_K, *fits = casadi.horzsplit(given)
     u0, u1, u2, r0, r1, r2 = fits
 
@@ -70,10 +70,7 @@ def _formulate(problem: Problem, cells: int) -> dict[str, Any]:
             row: casadi.fmax(bounds[0, place] - value, value - bounds[1, place]) / scales[row - 1]
             for place, (row, value) in enumerate({1: soc, 2: kelvin, 4: ocv_V - cell_ohm * current_A}.items())
         }
-        violations |= {
-            5: casadi.fabs(soc_bands) - problem.band_margin,
-            6: casadi.fabs(heat_bands) - problem.band_margin,
-        }
+        violations |= {5: casadi.fabs(soc_bands) - bounds[0, 3], 6: casadi.fabs(heat_bands) - bounds[1, 3]}
         cost += 0.5 * weights[0] ** 2 * loss_W
         cost += sum(0.5 * weights[row] ** 2 * _hinge_squares(serving * x) for row, x in violations.items())
     return {
@@ -102,9 +99,10 @@ class CellLevel:
         highest = np.where(discharging, limits.current_A[1] / unit_A, 0) * in_service
         unbounded = np.full(2 * (cells + 1) * steps, np.inf)
         equal = start.demand_W[:, None] / (ocv_V * len(start.soc) * unit_A)
+        bounds = limits.soc, limits.temperature_K, limits.voltage_V, problem.band_edges(limits)
         result = self._ipopt(
             **(self._last or {"x0": np.concatenate((equal.ravel(), np.zeros_like(unbounded)))}),
-            p=np.concatenate((given.ravel(), limits.soc, limits.temperature_K, limits.voltage_V, start.demand_W)),
+            p=np.concatenate((given.ravel(), *bounds, start.demand_W)),
             lbx=np.concatenate((lowest.ravel(), -unbounded)),
             ubx=np.concatenate((highest.ravel(), unbounded)),
             lbg=0,

@@ -154,16 +154,10 @@ class CompiledRollouts:
         self._code = [[*map(compile_stage, stages)] for stages in sides]
         addresses = np.array([[code.address for code in side] for side in self._code], np.int64)
         self._table, self._given = _aligned_rows(k.TABLE_ROWS, cells), np.zeros(k.GIVEN, np.float32)
-        self._given[k.BAND_MARGIN], self._given[k.PER_SCALES :] = (
-            problem.band_margin,
-            1 / np.array(problem.violation_scales),
-        )
+        self._given[k.PER_SCALES :] = 1 / np.array(problem.violation_scales)
         self._fixed = addresses, problem.steps_s, problem.row_weights(families), self._table, self._given
-        self._problem, self._threads, self._slots = (
-            problem,
-            threads,
-            k.THETA + len(problem.policy.parameters) + families,
-        )
+        self._problem, self._threads = problem, threads
+        self._slots = k.THETA + len(problem.policy.parameters) + families
         self._memories = [self._new_memory()]
         self._pool = threads_apart(threads)  # starts no thread until it is used
         self._pack: Pack | None = None
@@ -174,7 +168,8 @@ class CompiledRollouts:
         if start.pack is not self._pack:
             self._lay_out_pack(start.pack, start.numbers)
         if start.limits is not self._limits:
-            self._limits, given[k.LIMITS : k.BAND_MARGIN] = start.limits, np.hstack(start.limits)
+            self._limits = start.limits
+            given[k.LIMITS : k.PER_SCALES] = np.hstack((*start.limits, self._problem.band_edges(start.limits)))
         _lay_out_state(table, given, start.temperature_K, start.pack.ambient_K, *horizon_of(self._problem, start))
         self._start, self._course = start, (*self._fixed, len(start.soc), start.demand_W)
         self._cell_steps = len(start.soc) * len(start.demand_W)

@@ -18,7 +18,7 @@ START_SOC, START_K, AMBIENT_K, U0, U1, U2, R0, R1, R2 = range(9)
 CONVERTER_OHM, CAPACITY_AS, SOC_PER_AS, K_PER_J, COOLING_PER_S, NUMBER, TABLE_ROWS = range(9, 16)
 # What is given for the whole solve. The fit's span is the change of SoC over which the parabolas hold.
 BASE_SOC, BASE_K, FIT_LOW, FIT_HIGH, SOC_PER_J, SOC_SPREAD, LIMITS = range(7)
-BAND_MARGIN, PER_SCALES = LIMITS + 10, LIMITS + 11
+BAND_EDGES, PER_SCALES = LIMITS + 10, LIMITS + 12
 GIVEN = PER_SCALES + len(FAMILIES) - 1
 # The work's rows: how far a cell's SoC has moved, its temperature, and its current for each unit of TOTAL.
 MOVED, KELVIN, PER_TOTAL, WORK_ROWS = range(4)
@@ -159,11 +159,12 @@ class _Step:
         )
 
     def bands(self) -> dict[Any, Any]:
-        deviations = {5: self.cells.soc_deviation, 6: self.cells.temperature_deviation_K}
-        return {
-            self._square(family): self._penalty(abs(each) * in_given(PER_SCALES + family - 1) - in_given(BAND_MARGIN))
-            for family, each in deviations.items()
-        }
+        writes = {}
+        for band, deviation in enumerate((self.cells.soc_deviation, self.cells.temperature_deviation_K)):
+            family = FAMILIES.index("soc band") + band
+            violation = abs(deviation) * in_given(PER_SCALES + family - 1) - in_given(BAND_EDGES + band)
+            writes[self._square(family)] = self._penalty(violation)
+        return writes
 
     def _square(self, family: int) -> Any:
         return in_slot(THETA + len(self.theta) + family)

@@ -46,6 +46,13 @@ class Problem(NamedTuple):
         """Whether the shares can take a cell to its limits, so that a rollout must clip as the controller will."""
         return self.policy.steep or self.coarse
 
+    def band_edges(self, limits: Limits) -> tuple[float, float]:
+        """Where the cost of each band starts, in units of its scale. A solve may have narrower bands than the run."""
+        soc_scale, heat_scale = self.violation_scales[-2:]
+        return self.band_margin * (limits.soc_band / soc_scale), self.band_margin * (
+            limits.temperature_band_K / heat_scale
+        )
+
     def row_weights(self, families: int = len(FAMILIES)) -> Array:
         """Steps × families. The cost is an integral, so a longer step counts for more."""
         weights = np.concatenate((self.family_weights, np.ones(families - len(FAMILIES))))

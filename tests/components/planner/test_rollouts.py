@@ -48,6 +48,12 @@ def test_it_agrees_with_other_exponents(exponents):
     assert_kernel_agrees(*case(20, "paper", {"planner.policy_settings": settings}), 1e-4)
 
 
+def test_it_agrees_when_one_solve_has_narrower_bands():
+    problem, state, thetas = case(20, "paper")
+    narrower = state._replace(limits=state.limits._replace(soc_band=0.003, temperature_band_K=0.4))
+    assert_kernel_agrees(problem, narrower, thetas, 1e-4)
+
+
 def test_a_policys_own_cost_is_a_further_row():
     problem, state, thetas = case(20, OWN, {"planner.lookahead_s": 11, "planner.policy_settings.wearing_c_rate": 0})
     assert assert_kernel_agrees(problem, state, thetas, 1e-4)[7]

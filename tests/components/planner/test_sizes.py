@@ -125,3 +125,13 @@ def test_an_uncertain_soc_narrows_the_band_by_at_most_half(soc_std, band):
     found = shares("fixed", fixed, soc_std=np.full(4, soc_std))
     assert found == pytest.approx(shares("fixed", fixed | {"limits.soc_band": band}), rel=1e-6)
     assert (np.abs(found - shares("fixed", fixed)).max() > 1e-3) == (band < 0.005)
+
+
+def test_cell_level_also_keeps_to_the_narrower_band():
+    scenario = small({"pack.resistance_ohm": 0.035})
+    solver = packloop.Solver(scenario.pack, scenario.limits, packloop.PlannerSettings(method="cell_level", horizon=3))
+    wide, narrow = (
+        solver.solve([0.596, 0.6, 0.6, 0.604], 298, 30, limits=scenario.limits._replace(soc_band=band)).discharge_shares
+        for band in (0.005, 0.003)
+    )
+    assert np.ptp(wide) < 0.01 and narrow[0] < 0.01 and narrow[3] > 0.4

@@ -5,17 +5,30 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...components.controller import Controller
 from ...components.demand.demand import Demand
 from ...components.demand.powers import Powers
 from ...components.pack.cells import cell_type
 from ...components.pack.rating import Rating, rated_current_A, rating_of
 from ...components.pack.settings import drains, full_power_W
-from ...components.plant import Plant, PlantSettings, true_pack
+from ...components.planner.planner import Planner
+from ...components.plant import Plant, true_pack
 from ...protocols.units import number, quantity, quantity_range
 from .scenario import Scenario
 
 _MANY_STEPS = 1e8
 _MOST_SAMPLES = 200_000  # of the load, whose first steps stand for a longer run
+# A scenario writes these keys out by itself, so their values do not show that the user meant anything by them.
+_ALWAYS_FILLED = {
+    "period_s",
+    "kp_W_per_V",
+    "ki_W_per_Vs",
+    "step_s",
+    "lookahead_s",
+    "warm_start",
+    "weights",
+    "policy_settings",
+}
 _FINER = 10.37  # than a step, and off the beat of any round period
 
 
@@ -23,7 +36,7 @@ def warnings_of(scenario: Scenario) -> list[str]:
     """A sentence or two for each setting that is valid but implausible, those of the components included."""
     rating = rating_of(scenario.pack, scenario.limits)
     found = [*scenario.reading_warnings, *_cells(scenario, rating), *_conditions(scenario), *_bus(scenario, rating)]
-    found += [*_demand(scenario, rating), *_periods(scenario), *_idle_plant_keys(scenario)]
+    found += [*_demand(scenario, rating), *_periods(scenario), *_idle_keys(scenario)]
     for name, part in scenario.parts.items():
         if part.kind:
             with part.blamed_for("its warnings", part.key):
@@ -172,14 +185,18 @@ def _periods(scenario: Scenario) -> Iterator[str]:
         )
 
 
-def _idle_plant_keys(scenario: Scenario) -> Iterator[str]:
-    """An FMU refuses the built-in plant's keys, and beside a rig's keys they may be meant for its emulator."""
-    section, defaults = scenario.settings.plant, PlantSettings()
-    if not section.is_own or section.fmu or section.rig or isinstance(scenario.parts["plant"].settings, PlantSettings):
-        return
-    for key in PlantSettings.model_fields:
-        if key != "period_s" and getattr(section, key) != getattr(defaults, key):
-            yield (
-                f"`plant.{key}` has no effect, since your own plant does not take it. Remove it, or subclass "
-                "`packloop.Plant`"
-            )
+def _idle_keys(scenario: Scenario) -> Iterator[str]:
+    """The keys of a built-in component that were set, although the user's own stands in its place."""
+    for role, built_in in (("plant", Plant), ("controller", Controller), ("planner", Planner)):
+        section, defaults = getattr(scenario.settings, role), built_in.Settings()
+        # An FMU refuses the plant's keys, and beside a rig's keys they may be meant for its emulator.
+        if role == "plant" and (section.fmu or section.rig):
+            continue
+        if not section.is_own or isinstance(scenario.parts[role].settings, built_in.Settings):
+            continue
+        for key in built_in.Settings.model_fields:
+            if key not in _ALWAYS_FILLED and getattr(section, key) != getattr(defaults, key):
+                yield (
+                    f"`{role}.{key}` has no effect, since your own {role} does not take it. Remove it, or subclass "
+                    f"`packloop.{built_in.__name__}`"
+                )

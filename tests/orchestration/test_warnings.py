@@ -36,6 +36,8 @@ def constant(power_W):
         ({"controller.kp_W_per_V": 1, "bus.model": "settled"}, "no effect on a settled bus"),
         (own("plant", "PlainPlant") | {"bus.model": "settled"}, "your plant must serve"),
         (own("plant", "PlainPlant") | {"plant.ageing": "naumann-lfp"}, "`plant.ageing` has no effect"),
+        (own("planner", "PlainPlanner") | {"planner.policy": "adaptive"}, "`planner.policy` has no effect"),
+        (own("controller", "PlainController") | {"controller.derate_s": 5}, "`controller.derate_s` has no effect"),
         (constant(-500), "to take 500 W"),
         (constant(0.03), "not in kW"),
         ({"plant.period_s": 8, "duration_s": 80}, "Shorten `plant.period_s`"),

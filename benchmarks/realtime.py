@@ -178,7 +178,7 @@ def balance(clock="wall", period_s=PERIOD_S, policy="adaptive"):
         simulated = {"plant.rig": None, "mode": "lockstep", "placement": "fused"}
         cells = {key: value for key, value in changes.items() if not key.startswith("plant.rig")}
         ideal = packloop.run("rig-20-hil", simulated | cells, out=folder, report=False).summary["final_soc_spread"]
-    print(f"A planner that knew the true SoC of the same cells would end at {100 * ideal:.2f} %.")
+    print(f"Told the true SoC but not the true capacities, the planner would end at {100 * ideal:.2f} %.")
     target("the true SoC ends within the band of 0.5 %", f"{100 * last:.2f} %", last <= BAND)
 
 

@@ -14,7 +14,8 @@ from packloop.protocols import Command, Inputs, Load
 from packloop.protocols.errors import ComponentError
 from support import ROOT, seeds, slow
 
-_ROWS = re.findall(r"^\| `(\w+)` \|.*\| ([^|]+?)( s)? \|[^|]*\|$", (ROOT / "docs/rig.md").read_text("utf-8"), re.M)
+_FAULT_TABLE = (ROOT / "docs/rig.md").read_text("utf-8").split("### Every fault")[1].split("\n#")[0]
+_ROWS = re.findall(r"^\| `(\w+)` \|.*\| ([^|]+?)( s)? \|[^|]*\|$", _FAULT_TABLE, re.M)
 STATED_S = {kind: float(value) if unit else None for kind, value, unit in _ROWS}
 CAUSES = {
     "over_voltage": "cell 6: over-voltage",

@@ -4,11 +4,13 @@ import io
 import os
 import subprocess
 import threading
+import tomllib
 import types
 from pathlib import Path
 
 import pytest
 import zmq
+from packaging.requirements import Requirement
 
 import packloop
 from packloop.orchestration.engine.realtime import RealtimeStepper
@@ -17,7 +19,7 @@ from packloop.orchestration.processes.keys import Keys
 from packloop.protocols import Component
 from packloop.protocols.clock import Clock
 from packloop.protocols.hosting import janitor, platforms
-from support import SMALL, stand_ins, wait_for
+from support import ROOT, SMALL, stand_ins, wait_for
 
 TICK_S = 1 / 64
 MUTE = """
@@ -173,3 +175,14 @@ def test_a_slow_writers_newest_sample_is_never_dropped():
     assert all(writer.send(b"%d" % number) for number in range(50))
     wait_for(lambda: reader.receive() == b"49")
     context.destroy(linger=0)
+
+
+@pytest.mark.parametrize(
+    ("name", "last"), [("ray", "2.49.2"), ("numba", "0.62.1"), ("llvmlite", "0.45.1"), ("numpy", "2.3.5")]
+)
+def test_the_last_versions_that_an_intel_mac_can_install_are_allowed_there(name, last):
+    lines = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["dependencies"]
+    lines += [line for line in (ROOT / "constraints.txt").read_text("utf-8").splitlines() if line[:1].isalpha()]
+    mac = {"sys_platform": "darwin", "platform_machine": "x86_64"}
+    applying = [each for each in map(Requirement, lines) if not each.marker or each.marker.evaluate(mac)]
+    assert {last in each.specifier for each in applying if each.name == name} == {True}

@@ -20,6 +20,8 @@ PLANNERS = {
 }
 SEEDS = range(200, 210)
 FEWER = sized(20) | {"planner.period_s": 5}  # which IPOPT gets through in a minute or two
+QUICK = FEWER | {"plant.period_s": 1, "controller.period_s": 1, "record.period_s": 600}
+LIGHT_LOAD = {"demand.profile.power_W": 60, "demand.noise_W": 6}
 EXAMPLES = Path(__file__).parent.parent / "examples"
 MISMATCH = {
     "plant.parameter_error": {"capacity": {"uniform": [0.95, 1.05]}, "resistance": {"uniform": [0.8, 1.2]}},
@@ -179,7 +181,7 @@ def adaptive(pool):
     days = {"duration_s": 4 * 86_400, "demand.profile": {"kind": "square", "power_W": 3e5, "half_period_s": 14_400}}
     cases = {
         "10 W a cell": ("paper-200", {}),
-        "3 W a cell": ("paper-200", {"demand.profile.power_W": 60, "demand.noise_W": 6}),
+        "3 W a cell": ("paper-200", LIGHT_LOAD),
         "drive cycle": ("paper-200", drive_cycle()),
         "LFP": ("paper-200", lfp()),
         "plant unlike the model": ("paper-200", MISMATCH),
@@ -190,9 +192,8 @@ def adaptive(pool):
     planners = {name: PLANNERS[name] for name in ("extended", "adaptive", "cell_level")}
     planners["fixed"] = PLANNERS["adaptive"] | {"planner.method": "fixed"}
     planners["no turns"] = PLANNERS["adaptive"] | {"planner.policy_settings.take_turns": False}
-    light = FEWER | {"plant.period_s": 1, "controller.period_s": 1, "record.period_s": 600}
     jobs = {
-        (case, name): [pool.submit(measure, scenario, light | changes | planner | {"seed": seed}) for seed in SEEDS]
+        (case, name): [pool.submit(measure, scenario, QUICK | changes | planner | {"seed": seed}) for seed in SEEDS]
         for case, (scenario, changes) in cases.items()
         for name, planner in planners.items()
         if name != "cell_level" or case in ("10 W a cell", "drive cycle")
@@ -220,12 +221,39 @@ def adaptive(pool):
             target(f"{case}: adaptive is within 1.15 of cell_level", f"{ratio:.3f}", ratio <= 1.15)
 
 
+def least_excess_s(changes):
+    """The band excess of the emptiest cell if it rests from when the first plan acts. No planner can have less."""
+    short = {"placement": "fused", "planner.method": "equal", "record.period_s": 1, "duration_s": 600}
+    with scratch() as folder:
+        soc = packloop.run("paper-200", changes | short, out=folder, report=False).cells.soc.to_numpy().reshape(-1, 20)
+    resting = soc[np.minimum(np.arange(len(soc)), changes["planner.period_s"]), soc[0].argmin()]
+    return np.maximum((soc.mean(axis=1) - resting) / 0.005 - 1, 0).sum()
+
+
+def more_seeds(pool):
+    """How much the gain depends on the pack."""
+    rows, seeds = [], range(210, 240)
+    for case, changes in {"10 W a cell": {}, "3 W a cell": LIGHT_LOAD, "drive cycle": drive_cycle()}.items():
+        packs = [QUICK | changes | {"seed": seed} for seed in seeds]
+        ours, extended = (
+            list(pool.map(measure, ["paper-200"] * len(packs), [each | PLANNERS[name] for each in packs]))
+            for name in ("adaptive", "extended")
+        )
+        losses = np.divide(*([summary["loss_Wh"] for summary in each] for each in (ours, extended))) - 1
+        least = ""
+        if changes is LIGHT_LOAD:
+            least = f"{np.mean([*pool.map(least_excess_s, packs)]) / mean_of(extended):.2f}"
+        ratio = mean_of(ours) / mean_of(extended)
+        rows.append((case, f"{ratio:.2f}", least, f"{losses.mean():+.2%}", f"{losses.max():+.2%}"))
+    table(("Case", "Against `extended`", "The least possible", "More loss", "On the worst seed"), rows)
+
+
 HEADER = "Band excess (s)", "Balanced at (s)", "Temperature spread (K)", "Loss (Wh)", "Solve (ms)"
 
 if __name__ == "__main__":
     with concurrent.futures.ProcessPoolExecutor(
         usable_cores(), mp_context=multiprocessing.get_context("spawn")
     ) as workers:
-        for benchmark in (ten_seeds, other_scenarios, adaptive):
+        for benchmark in (ten_seeds, other_scenarios, adaptive, more_seeds):
             if benchmark.__name__ in sys.argv[1:] or len(sys.argv) == 1:
                 benchmark(workers)

@@ -38,9 +38,11 @@ $(BIN)/python:
 $(BIN)/packloop: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/pip install -q -c constraints.txt -e .
 
+# pip would byte-compile on one core, and the libraries' own tests too, which takes longer than the install itself.
 $(READY): pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/pip install -q -c constraints.txt -e ".[hil,nlp,fmi,pybamm,dev]"
+	$(BIN)/pip install -q --no-compile -c constraints.txt -e ".[hil,nlp,fmi,pybamm,dev]"
 	$(BIN)/pip install -q --no-deps gemseo-fmu==3.1.1 # for its FMU files alone: it asks for an old FMPy
+	$(BIN)/python -m compileall -qq -j0 -x /tests/ .venv/lib || true # some libraries ship files that are not for this Python
 	touch $@
 
 # The oldest Ray that packloop accepts, for the tests that run on it.

@@ -93,6 +93,7 @@ def deadlines(run):
 
 
 def trips():
+    logging.getLogger("packloop").disabled = True
     delays_s = {}
     for kind, detectable_s in FAULTS.items():
         for at_s in (0.502, 0.507):

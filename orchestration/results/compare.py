@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -36,6 +36,16 @@ CURVES = {
 }
 _BANDS = {"soc_spread": "soc_band", "temperature_spread_K": "temperature_band_K"}
 _MOST_DRAWN = 14
+
+
+class _Result(Protocol):
+    """A run or a sweep."""
+
+    @property
+    def folder(self) -> Path: ...
+
+
+_Source: TypeAlias = _Result | str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -90,12 +100,12 @@ class Comparison:
         return markup + (table(["Setting", *self.names], self.differences) if self.differences else "")
 
 
-def compare(folders: Iterable[Run | str | os.PathLike[str]], out: str | os.PathLike[str] | None = None) -> Comparison:
-    """Compare runs and sweeps, given as results or as their folders.
+def compare(folders: _Source | Iterable[_Source], out: str | os.PathLike[str] | None = None) -> Comparison:
+    """Compare runs and sweeps, given as results or as their folders. A single sweep needs no list around it.
 
     Writes a report to the file `out`, by default in a new folder under runs/, and returns the `Comparison`.
     """
-    groups = _groups(list(folders))
+    groups = _groups([folders] if isinstance(folders, str) or not isinstance(folders, Iterable) else list(folders))
     if out is not None and Path(out).exists():
         raise InputError(f"{out} exists. Choose another --out, such as comparison.html.")
     names, rows, differences = list(groups), _rows(groups), input_differences([runs[0] for runs in groups.values()])

@@ -36,7 +36,10 @@ class Sweep:
 
     @property
     def table(self) -> "pd.DataFrame":
-        """A row for each run. Its measures are numbers, and NaN where there is none."""
+        """A row for each run. Its measures are numbers, and NaN where there is none.
+
+        So a mean of `balanced_at_s` skips the runs that never balanced. In `compare(sweep).table` they are infinite.
+        """
         import pandas as pd
 
         return pd.DataFrame(self.rows).astype(dict.fromkeys(MEASURES, float))

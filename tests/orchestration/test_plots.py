@@ -239,3 +239,5 @@ def test_a_sweep_shows_as_a_table_and_its_measures_are_numbers():
     assert "<th>name=&lt;a&gt;</th>" in sweep._repr_html_() and "<td>never</td>" in sweep._repr_html_()
     assert sweep.table.loss_Wh[0] > 0 and sweep.table.balanced_at_s.dtype == float
     assert packloop.compare([sweep]).table.loss_Wh["name=<a>"] == sweep.table.loss_Wh[0]
+    for alone in (sweep, sweep.folder, str(sweep.folder)):
+        assert packloop.compare(alone).table.balanced_at_s.tolist() == [math.inf]

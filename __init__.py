@@ -8,11 +8,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .components.adapters.electrochemical.plant import PybammPlant
     from .components.ageing.law import AgeingLaw, Cycles, Wear
     from .components.controller import Controller, ControllerSettings
     from .components.demand.demand import Demand
     from .components.demand.settings import DemandSettings
-    from .components.electrochemical.plant import PybammPlant
     from .components.estimation.estimator import Estimator
     from .components.planner.inversion import invert
     from .components.planner.model import RolloutModel
@@ -23,22 +23,22 @@ if TYPE_CHECKING:
     from .components.planner.solver import Solver
     from .components.plant import Plant, PlantSettings
     from .components.recorder import Recorder, RecorderSettings
-    from .orchestration.cells.arrays import estimate_soc, simulate_cell
-    from .orchestration.cells.fit import FittedCell, fit_cell
     from .orchestration.fmu.export import export_fmu
     from .orchestration.processes.keys import make_keys
     from .orchestration.processes.node import join
-    from .orchestration.profile import describe_profile
-    from .orchestration.replay import replay
-    from .orchestration.results.compare import compare
     from .orchestration.results.export import export
-    from .orchestration.results.report import write_report
+    from .orchestration.results.pages.compare import compare
+    from .orchestration.results.pages.report import write_report
     from .orchestration.results.run import Run, open_run
-    from .orchestration.resuming import resume
     from .orchestration.rig import check_rig, emulate_rig
-    from .orchestration.runner import RunError, run
+    from .orchestration.runs.resuming import resume
+    from .orchestration.runs.runner import RunError, run
+    from .orchestration.runs.sweeps.sweep import sweep
     from .orchestration.scenario.scenario import Scenario, bundled_scenarios, load_scenario
-    from .orchestration.sweeps.sweep import sweep
+    from .orchestration.tools.cells.arrays import estimate_soc, simulate_cell
+    from .orchestration.tools.cells.fit import FittedCell, fit_cell
+    from .orchestration.tools.profile import describe_profile
+    from .orchestration.tools.replay import replay
     from .protocols import InputError
 
 # Each name is imported when first used, so that a component's process loads only what it needs.
@@ -47,7 +47,7 @@ _HOMES = {
     "components.controller": ("Controller", "ControllerSettings"),
     "components.demand.demand": ("Demand",),
     "components.demand.settings": ("DemandSettings",),
-    "components.electrochemical.plant": ("PybammPlant",),
+    "components.adapters.electrochemical.plant": ("PybammPlant",),
     "components.estimation.estimator": ("Estimator",),
     "components.planner.inversion": ("invert",),
     "components.planner.model": ("RolloutModel",),
@@ -58,22 +58,22 @@ _HOMES = {
     "components.planner.solver": ("Solver",),
     "components.plant": ("Plant", "PlantSettings"),
     "components.recorder": ("Recorder", "RecorderSettings"),
-    "orchestration.cells.arrays": ("estimate_soc", "simulate_cell"),
-    "orchestration.cells.fit": ("FittedCell", "fit_cell"),
+    "orchestration.tools.cells.arrays": ("estimate_soc", "simulate_cell"),
+    "orchestration.tools.cells.fit": ("FittedCell", "fit_cell"),
     "orchestration.fmu.export": ("export_fmu",),
     "orchestration.processes.keys": ("make_keys",),
     "orchestration.processes.node": ("join",),
-    "orchestration.profile": ("describe_profile",),
-    "orchestration.replay": ("replay",),
-    "orchestration.results.compare": ("compare",),
+    "orchestration.tools.profile": ("describe_profile",),
+    "orchestration.tools.replay": ("replay",),
+    "orchestration.results.pages.compare": ("compare",),
     "orchestration.results.export": ("export",),
-    "orchestration.results.report": ("write_report",),
+    "orchestration.results.pages.report": ("write_report",),
     "orchestration.results.run": ("Run", "open_run"),
-    "orchestration.resuming": ("resume",),
+    "orchestration.runs.resuming": ("resume",),
     "orchestration.rig": ("check_rig", "emulate_rig"),
-    "orchestration.runner": ("RunError", "run"),
+    "orchestration.runs.runner": ("RunError", "run"),
     "orchestration.scenario.scenario": ("Scenario", "bundled_scenarios", "load_scenario"),
-    "orchestration.sweeps.sweep": ("sweep",),
+    "orchestration.runs.sweeps.sweep": ("sweep",),
     "protocols": ("InputError",),
 }
 

@@ -4,8 +4,8 @@ import numpy as np
 from common import median_time_s, scratch, table, target
 
 import packloop
-from packloop.components.battery.simulator import PackSimulator
-from packloop.components.pack.thermal import ThermalSettings
+from packloop.components.model.battery.simulator import PackSimulator
+from packloop.components.model.pack.thermal import ThermalSettings
 
 COUPLED = ThermalSettings(neighbour_resistance_K_per_W=5, coolant={"resistance_K_per_W": 10, "flow_W_per_K": 20})
 TOLD_THEY_ARE_NEW = {

@@ -61,7 +61,7 @@ def fmus(folder):
 
 
 def pybamm_cells():
-    from packloop.components.electrochemical.model import pybamm
+    from packloop.components.adapters.electrochemical.model import pybamm
 
     with built(packloop.load_scenario("pybamm-20", {"bus.model": "dynamic"}), "plant") as plant:
         ours_ms = 1e3 * step_time_s(plant, 3.0, 4) / 20

@@ -16,9 +16,9 @@ import numpy as np
 from common import scratch
 
 import packloop
-from packloop.orchestration.cells.fit import fit_files
-from packloop.orchestration.cells.report import charts
-from packloop.orchestration.results.drawing.on_paper import draw
+from packloop.orchestration.results.pages.drawing.on_paper import draw
+from packloop.orchestration.tools.cells.fit import fit_files
+from packloop.orchestration.tools.cells.report import charts
 
 ROOT = Path(__file__).resolve().parent.parent
 DOCS, EXAMPLES = ROOT / "docs", ROOT / "examples"

@@ -15,8 +15,8 @@ import psutil
 from common import scratch, table, target
 
 import packloop
-from packloop.orchestration.checkpoints.files import Keeper
 from packloop.orchestration.engine.lifecycle import Life
+from packloop.orchestration.runs.checkpoints.files import Keeper
 
 DAY_S, STEP_S, PLAN_S, RACKS, SERIES, PARALLEL = 86_400, 60, 900, 10, 240, 120
 PEAK_W = 150_000  # of a daily sine that takes the racks through half of their charge

@@ -8,10 +8,10 @@ import numpy as np
 from ..protocols import Array, Command, Component, Context, Forecast, Inputs, Measurement, Outputs, Plan, Settings
 from ..protocols.clock import NS_PER_S, Clock, to_ns
 from ..protocols.settings import NonNegative, Period, Positive
-from .battery.bus import START_PERIODS, default_gains
+from .model.battery.bus import START_PERIODS, default_gains
 
 if TYPE_CHECKING:
-    from .battery.sharing import Sharer
+    from .model.battery.sharing import Sharer
 
 
 class ControllerSettings(Settings):
@@ -84,7 +84,7 @@ class Controller(Component):
         self._fallbacks = 0
         self._sharer = None
         if not context.bus.settled:
-            from .battery.sharing import Sharer  # here, so that checking a scenario does not load the compiler
+            from .model.battery.sharing import Sharer  # here, so that checking a scenario does not load the compiler
 
             self._sharer = Sharer(context.pack, context.limits, slack_s=plant_s if context.realtime else 0.0)
 

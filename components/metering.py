@@ -9,7 +9,7 @@ import numpy as np
 from ..protocols import Command, Component, Context, Inputs, Outputs, Settings, Telemetry
 from ..protocols.clock import NS_PER_S, Clock
 from ..protocols.errors import wrong_sizes
-from .battery.meter import Meter
+from .model.battery.meter import Meter
 
 
 class Tap:

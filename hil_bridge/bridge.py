@@ -5,8 +5,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..components.battery.bus import describe_shortfall
-from ..components.battery.meter import Meter
+from ..components.model.battery.bus import describe_shortfall
+from ..components.model.battery.meter import Meter
 from ..components.plant import Plant
 from ..protocols import Array, Command, Component, Context, InputError, Inputs, Load, Measurement, Outputs, Telemetry
 from ..protocols.clock import NS_PER_S

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..components.battery.cell import reduced
+from ..components.model.battery.cell import reduced
 from ..protocols import Array, Context
 from .daq_settings import DaqSettings
 from .devices import Readings

@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 import packloop
-from packloop.orchestration.checkpoints.files import checkpoint_paths
+from packloop.orchestration.runs.checkpoints.files import checkpoint_paths
 from support import PARTS, assert_same_results, stand_ins
 
 GAUGE = {"class": f"{PARTS}:Gauge", "period_s": 0.9, "inputs": {"seen": {"from": "plant.measurement", "delay_s": 2.3}}}

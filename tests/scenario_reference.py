@@ -7,9 +7,9 @@ import json
 import typing
 from pathlib import Path
 
-from packloop.components.pack.curves import CurveFile, Points, Polynomial
-from packloop.components.pack.per_cell import CellColumn, Normal, Spaced, Uniform
-from packloop.components.tables.options import TableOptions
+from packloop.components.model.pack.curves import CurveFile, Points, Polynomial
+from packloop.components.model.pack.per_cell import CellColumn, Normal, Spaced, Uniform
+from packloop.components.support.tables.options import TableOptions
 from packloop.orchestration.scenario.settings import ScenarioSettings
 from packloop.orchestration.scenario.slot import Slot
 from packloop.protocols import Settings

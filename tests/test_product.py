@@ -86,7 +86,11 @@ def test_a_process_imports_only_what_it_uses():
 
 
 def test_the_wheel_holds_every_file_under_one_name():
-    shutil.copytree(ROOT, "source", ignore=shutil.ignore_patterns(".*", "__pycache__", "runs", "build", "*.egg-info"))
+    def not_source(folder, names):
+        outputs = [] if Path(folder) == ROOT / "orchestration" else ["runs", "build"]
+        return shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", *outputs)(folder, names)
+
+    shutil.copytree(ROOT, "source", ignore=not_source)
     subprocess.run(
         [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", "dist", "source"],
         check=True,

@@ -13,12 +13,12 @@ import packloop
 import packloop.hil_bridge
 import packloop.protocols
 from packloop.orchestration.fmu.export import ExportedFmu
-from packloop.orchestration.replay import Difference, Replay
-from packloop.orchestration.results import figures
-from packloop.orchestration.results.compare import CURVES, Comparison
 from packloop.orchestration.results.measures import MEASURES
-from packloop.orchestration.sweeps.sweep import Sweep
+from packloop.orchestration.results.pages import figures
+from packloop.orchestration.results.pages.compare import CURVES, Comparison
+from packloop.orchestration.runs.sweeps.sweep import Sweep
 from packloop.orchestration.terminal.cli import app
+from packloop.orchestration.tools.replay import Difference, Replay
 from support import ROOT, cli
 
 FORMAT_1 = ROOT / "tests/fixtures/format-1"

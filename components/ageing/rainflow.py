@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...protocols import Array
-from ..compiling import kernel, leaf
+from ..support.compiling import kernel, leaf
 
 _MOST_TURNS = 24
 # A turning point is its SoC, the SoC moved until then, and the same weighted by its speed.

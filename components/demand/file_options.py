@@ -6,7 +6,7 @@ from pydantic import model_validator
 
 from ...protocols import InputError
 from ...protocols.settings import DataFile, NonNegative, Ordered, Positive
-from ..tables.options import Column, Sign, TimeOptions
+from ..support.tables.options import Column, Sign, TimeOptions
 
 
 class FileProfile(TimeOptions):

@@ -7,14 +7,14 @@ import numpy as np
 
 from ...protocols import Array, InputError
 from ...protocols.units import counted
-from ..tables import signs, totals
-from ..tables.cycler import candidates
-from ..tables.headers import Stated, read_unit
-from ..tables.numbers import numbers
-from ..tables.sources import read_table
-from ..tables.table import Table
-from ..tables.time_columns import timelike
-from ..tables.timeline import Timeline, read_timeline
+from ..support.tables import signs, totals
+from ..support.tables.cycler import candidates
+from ..support.tables.headers import Stated, read_unit
+from ..support.tables.numbers import numbers
+from ..support.tables.sources import read_table
+from ..support.tables.table import Table
+from ..support.tables.time_columns import timelike
+from ..support.tables.timeline import Timeline, read_timeline
 from . import segments
 from .file_options import FileProfile
 from .series import Series

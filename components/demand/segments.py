@@ -6,10 +6,10 @@ import numpy as np
 
 from ...protocols import Array
 from ...protocols.units import counted
-from ..tables.numbers import bridged
-from ..tables.spacing import last_row_lasts, usual_step
-from ..tables.table import Table
-from ..tables.timeline import Timeline
+from ..support.tables.numbers import bridged
+from ..support.tables.spacing import last_row_lasts, usual_step
+from ..support.tables.table import Table
+from ..support.tables.timeline import Timeline
 from .file_options import FileProfile
 
 

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from ...protocols import InputError, Settings
 from ...protocols.remarks import Start, starts_at
 from ...protocols.settings import NonNegative, Ordered, Period, Positive, by_kind, check_one_each, check_rising
-from ..tables.options import Column
+from ..support.tables.options import Column
 from .file_options import FileProfile
 from .series import Series
 

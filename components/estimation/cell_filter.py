@@ -11,7 +11,7 @@ import numpy as np
 
 from ...protocols import Array, Pack
 from ...protocols.clock import DAY_S
-from ..battery.cell import (
+from ..model.battery.cell import (
     curve_at,
     held_resistance_at,
     pair_at,
@@ -20,7 +20,7 @@ from ..battery.cell import (
     resistance_factor,
     soc_change,
 )
-from ..compiling import leaf
+from ..support.compiling import leaf
 
 # A cell's belief is a table: a row of the covariance for each of these states, and then the rows named below.
 _SOC, _PER_CAPACITY, _ADDED_OHM, _OFFSET_A, _OCV_ERROR_V, _SAG_ERROR_V, _PAIR_OHM = range(7)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...protocols import Array, Pack
 from ...protocols.system import copy_of
-from ..compiling import kernel, leaf, pinned
+from ..support.compiling import kernel, leaf, pinned
 from .cell_filter import Doubts, first_beliefs, restore, step_filter
 from .estimator import Estimator
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from ...protocols import Array
 from ...protocols.system import REFERENCE_K
-from ..compiling import kernel, leaf
-from ..pack.curves import arrhenius
+from ..model.pack.curves import arrhenius
+from ..support.compiling import kernel, leaf
 
 OCV_SOC = np.concatenate(
     [[0, 0.005, 0.01, 0.02, 0.035], np.linspace(0.05, 0.95, 37), [0.965, 0.98, 0.99, 0.995, 1]]

@@ -11,7 +11,7 @@ from ...protocols.settings import ZERO_CELSIUS_K
 from ...protocols.system import REFERENCE_K
 from ...protocols.units import quantity, quantity_range
 from ...protocols.validation import validate
-from ..pack.cells import CELL_FORMAT, CellType
+from ..model.pack.cells import CELL_FORMAT, CellType
 from .circuit import LOG_TIME, OCV_SOC, RESISTANCE_SOC, TYPICAL_ACTIVATION_J_PER_MOL, knots_ohm
 from .heat import air_K, fit_heat, likely_temperature_K, typical_heat
 from .placing import Placing, fullest_soc, leave_out_short_charge, place

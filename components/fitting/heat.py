@@ -7,8 +7,8 @@ from scipy.optimize import minimize_scalar
 
 from ...protocols import Array
 from ...protocols.system import REFERENCE_K
-from ..battery.cell import relaxed
-from ..compiling import kernel
+from ..model.battery.cell import relaxed
+from ..support.compiling import kernel
 from .recording import Recording, in_bins
 
 _TIME_CONSTANTS_S = np.geomspace(10.0, 50_000.0, 15)  # the search begins on these

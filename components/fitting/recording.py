@@ -7,10 +7,10 @@ import numpy as np
 
 from ...protocols import Array, InputError
 from ...protocols.units import quantity
-from ..compiling import kernel
+from ..support.compiling import kernel
 
 if TYPE_CHECKING:
-    from ..tables.cycler import CyclerTest
+    from ..support.tables.cycler import CyclerTest
 
 FEWEST_ROWS = 20
 _GAP_TIMES, _GAP_S = 10.0, 10.0  # a gap is this many times as long as the intervals beside it, and at least this long

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...protocols import Array
-from ..battery.simulator import PackSimulator
-from ..pack.cells import CellType, lone_cell
+from ..model.battery.simulator import PackSimulator
+from ..model.pack.cells import CellType, lone_cell
 from .heat import air_K
 from .recording import Recording, in_bins
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...protocols import Array, Limits, Pack
 from ...protocols.hosting.cores import threads_apart
-from ..compiling import kernel, leaf
+from ..support.compiling import kernel, leaf
 from . import kernel as k
 from .present import fit_over_horizon, horizon_of
 from .problem import CLIPPING_PASSES, Problem, Start

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...protocols import Array
-from ..compiling import kernel
+from ..support.compiling import kernel
 from .kalman import centre, dot, kalman_update
 from .policy import SolveError
 

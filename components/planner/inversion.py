@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from ...protocols import Array, InputError
 from ...protocols.errors import keyed, suggest
 from ...protocols.validation import validate
-from ..cluster.settings import RaySettings
-from ..cluster.spreading import Job, Spread
+from ..support.cluster.settings import RaySettings
+from ..support.cluster.spreading import Job, Spread
 from . import enki
 
 _BACK_ENDS = ("local", "processes", "ray")

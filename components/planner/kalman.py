@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from ...protocols import Array
-from ..compiling import compiler, kernel, leaf
+from ..support.compiling import compiler, kernel, leaf
 
 _SMALL_ROWS, _SMALL_PARAMETERS = 128, 16
 _summing = compiler(fastmath={"reassoc", "contract"}, _nrt=False, forceinline=True)

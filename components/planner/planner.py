@@ -31,7 +31,7 @@ class Planner(Component):
     outputs = {"plan": Plan}
 
     def __init__(self, settings: PlannerSettings, context: Context) -> None:
-        from ..compiling import pinned  # here, so that checking a scenario does not load the compiler
+        from ..support.compiling import pinned  # here, so that checking a scenario does not load the compiler
         from .present import mean_powers_W, state_after
         from .solver import Solver
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ...protocols import Array, Limits, Pack
-from ..battery.cell import curve_at, held_resistance_at
-from ..compiling import kernel, leaf
+from ..model.battery.cell import curve_at, held_resistance_at
+from ..support.compiling import kernel, leaf
 from .policy import RESISTANCE_FLOOR_OHM, Cells
 from .problem import Problem, Start
 

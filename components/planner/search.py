@@ -10,7 +10,7 @@ import numpy as np
 
 from ...protocols import Array
 from ...protocols.hosting.cores import usable_cores
-from ..cluster.spreading import Job, Spread
+from ..support.cluster.spreading import Job, Spread
 from .compiled import LANES, CompiledRollouts
 from .enki import NotFinite, Posterior, invert, onto_simplex, refine
 from .model import ModelRollouts

@@ -19,7 +19,7 @@ from ...protocols.errors import suggest
 from ...protocols.hosting.loading import ClassName, load_class, name_of
 from ...protocols.settings import NonNegative, Period, Positive, tagged
 from ...protocols.validation import validate
-from ..cluster.settings import RaySettings
+from ..support.cluster.settings import RaySettings
 from .model import RolloutModel
 from .policies import POLICIES
 from .policy import Policy, check_declaration

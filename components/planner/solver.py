@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ...protocols import Array, InputError, Limits, Pack, Plan
 from ...protocols.errors import require_extra
-from ..battery.cell import reduced
+from ..model.battery.cell import reduced
 from .policy import Cells, SolveError, shares_of
 from .present import all_finite, cells_at, servable_W
 from .problem import Problem, Start

@@ -3,11 +3,11 @@
 from typing import TYPE_CHECKING, Any, Protocol
 
 from ...protocols import Array, Context, Pack
-from ..pack.per_cell import PerCell, draw
+from ..model.pack.per_cell import PerCell, draw
 from .settings import PlantSettings
 
 if TYPE_CHECKING:
-    from ..battery.simulator import Flow, PackSimulator
+    from ..model.battery.simulator import Flow, PackSimulator
 
 
 class Cells(Protocol):
@@ -61,7 +61,7 @@ def true_pack(settings: PlantSettings, context: Context) -> tuple[Pack, Array | 
 
 def true_cells(settings: PlantSettings, context: Context, pack: Pack | None = None) -> "PackSimulator":
     """The built-in simulator of `pack`, by default the true one, with the plant's RC pair and surroundings."""
-    from ..battery.simulator import PackSimulator  # here, so that checking a scenario does not load the compiler
+    from ..model.battery.simulator import PackSimulator  # here, so that checking a scenario does not load the compiler
 
     true, rc_ohm = true_pack(settings, context)
     pack, thermal = pack or true, settings.thermal

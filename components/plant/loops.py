@@ -9,12 +9,12 @@ from ...protocols import Array, Command, Context, Limits, Measurement, Pack
 from ...protocols.clock import NS_PER_S
 from ...protocols.errors import ComponentError
 from ...protocols.system import CURVE_SOC
-from ..battery.bus import LONG_STEP_S, START_PERIODS
-from ..battery.caps import CAUSES, ROWS, State, Surroundings
-from ..battery.converter import Converters, conversion_loss_W
-from ..battery.settling import settle
-from ..battery.sharing import Sharer
-from ..compiling import pinned
+from ..model.battery.bus import LONG_STEP_S, START_PERIODS
+from ..model.battery.caps import CAUSES, ROWS, State, Surroundings
+from ..model.battery.converter import Converters, conversion_loss_W
+from ..model.battery.settling import settle
+from ..model.battery.sharing import Sharer
+from ..support.compiling import pinned
 from .cells import Cells
 from .settings import ConverterSettings, PlantSettings
 

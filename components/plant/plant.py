@@ -23,8 +23,8 @@ from ...protocols import (
 from ...protocols.clock import NS_PER_S, Clock, to_ns
 from ...protocols.errors import ComponentError, keyed
 from ..ageing.settings import load_law
-from ..battery.bus import LONG_STEP_S, describe_shortfall, step_bus
-from ..battery.meter import Meter
+from ..model.battery.bus import LONG_STEP_S, describe_shortfall, step_bus
+from ..model.battery.meter import Meter
 from .cells import Cells, true_cells, true_pack
 from .condition import Condition
 from .doubts import plant_warnings

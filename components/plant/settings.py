@@ -9,9 +9,9 @@ from ...protocols import Context, InputError, Settings
 from ...protocols.settings import Delay, NonNegative, Period, Positive, check_one_each, check_rising
 from ..ageing.settings import AgeingChoice
 from ..estimation.settings import EstimatorChoice
-from ..pack.per_cell import PerCell
-from ..pack.rating import rated_current_A
-from ..pack.thermal import ThermalSettings
+from ..model.pack.per_cell import PerCell
+from ..model.pack.rating import rated_current_A
+from ..model.pack.thermal import ThermalSettings
 
 
 class ParameterError(Settings):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...components.battery.bus import step_bus
+from ...components.model.battery.bus import step_bus
 from ...components.plant import true_cells
 from ...protocols import Array, Context
 from ..settings import BridgeSettings

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from ..engine.lifecycle import TRIP
 from ..results.outcome import dangers, failure, outcome
-from ..results.under_way import event_text
+from ..results.pages.under_way import event_text
 from ..results.verdict import verdict
 from .output import say, show_findings
 

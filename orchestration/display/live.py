@@ -10,7 +10,7 @@ from rich.progress_bar import ProgressBar
 
 from ..engine.lifecycle import TRIP
 from ..engine.progress import Health, Progress
-from ..results.under_way import event_text, pace, readings, rig_banner, rig_state
+from ..results.pages.under_way import event_text, pace, readings, rig_banner, rig_state
 from .output import console, grid, say, text
 
 _LINE_EVERY_S = 5.0

@@ -19,8 +19,8 @@ import numpy as np
 
 from ...protocols import InputError, yaml_text
 from ...protocols.errors import require_extra
-from ..checkpoints.origin import with_neighbours
-from ..results.writing import replacing
+from ..results.stored.writing import replacing
+from ..runs.checkpoints.origin import with_neighbours
 from ..scenario.scenario import Scenario, ScenarioSource, load_scenario
 from .control import control_parts
 

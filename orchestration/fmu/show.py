@@ -4,12 +4,12 @@ import json
 import re
 from collections.abc import Iterator, Mapping
 
-from ...components.fmi.component import Fmu
-from ...components.fmi.model import Model, Variable
-from ...components.fmi.plant import FmuPlant
-from ...components.fmi.settings import Binding
-from ...components.fmi.shapes import fields_without_default
-from ...components.fmi.units import conversion, unit_of_field
+from ...components.adapters.fmi.component import Fmu
+from ...components.adapters.fmi.model import Model, Variable
+from ...components.adapters.fmi.plant import FmuPlant
+from ...components.adapters.fmi.settings import Binding
+from ...components.adapters.fmi.shapes import fields_without_default
+from ...components.adapters.fmi.units import conversion, unit_of_field
 from ...protocols import InputError, Load, Measurement
 from ...protocols.encoding import wire_fields
 from ...protocols.errors import suggest

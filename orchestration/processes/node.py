@@ -19,7 +19,7 @@ from ...protocols import InputError
 from ...protocols.encoding import pack_plain
 from ...protocols.errors import suggest
 from ..engine.lifecycle import Message
-from ..results.folder import create_folder
+from ..results.stored.folder import create_folder
 from ..rig import require_arming
 from ..scenario.names import MAIN_HOST
 from ..scenario.scenario import Scenario, ScenarioSource, load_scenario

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from ..engine.lifecycle import Message
 from ..engine.progress import Progress
-from ..results.writing import write_json
+from ..results.stored.writing import write_json
 from ..scenario.names import MAIN_HOST
 from .gateway import Gateway, Network
 from .host import Host

@@ -16,7 +16,7 @@ import pyarrow.csv
 
 from ...protocols import InputError
 from .measures import measures_of
-from .recorded import stacked
+from .pages.recorded import stacked
 from .run import Run, batches, columns_of, open_run, schema_of
 
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 from ...protocols.units import quantity
 from ..engine.lifecycle import DANGER
 from .findings import Finding
-from .folder import CHECKPOINTS
-from .summary import Summary
+from .stored.folder import CHECKPOINTS
+from .stored.summary import Summary
 
 if TYPE_CHECKING:
     from .run import Run

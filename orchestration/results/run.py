@@ -12,17 +12,17 @@ import pyarrow as pa
 from ...components.recorder import JOURNAL
 from ...protocols import InputError
 from .findings import findings_table
-from .folder import read_document
 from .measures import as_number, measures_of
-from .summary import is_same_run, last_row_s, read_summary
-from .tables import SCHEMAS, journal_batches, stored_batches, to_numpy
+from .stored.folder import read_document
+from .stored.summary import is_same_run, last_row_s, read_summary
+from .stored.tables import SCHEMAS, journal_batches, stored_batches, to_numpy
 from .verdict import verdict
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from .recorded import Recorded
+    from .pages.recorded import Recorded
 
 
 class Run:
@@ -81,7 +81,7 @@ class Run:
     @property
     def figure_names(self) -> list[str]:
         """The names that `plot` takes for this run, in the report's order."""
-        from .figures import charts
+        from .pages.figures import charts
 
         return [chart.key for chart in charts(self._recorded)]
 
@@ -91,14 +91,14 @@ class Run:
         `name` is one of `figure_names`, or a column of `signals`. `span_s` is a start and an end in run time, to
         look closer. Save the result with `.savefig("soc.pdf")`, which also takes `.svg` and `.png`.
         """
-        from .drawing.on_paper import draw
-        from .figures import chart_named
+        from .pages.drawing.on_paper import draw
+        from .pages.figures import chart_named
 
         return draw(chart_named(self._recorded, name).between(span_s))
 
     @cached_property
     def _recorded(self) -> "Recorded":
-        from .recorded import Recorded
+        from .pages.recorded import Recorded
 
         return Recorded(self)
 

@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Literal
 
-from ...components.battery.bus import shortfall_cause
+from ...components.model.battery.bus import shortfall_cause
 from ...protocols.units import number, quantity, quantity_range, unit_for
 from .findings import Finding, good_if
 from .measures import ENDED_WELL, measures_of
 from .naming import CellNames
 from .outcome import outcome, resumption, rig_findings, shortfall_of, stopped_as_asked
-from .summary import Summary
+from .stored.summary import Summary
 
 if TYPE_CHECKING:
     from .run import Run
@@ -75,7 +75,7 @@ def _rms_W(run: "Run", less: str | None = None) -> float:
     """Of the demand, or of its difference from another column, over the recorded rows."""
     import numpy as np
 
-    from .recorded import pack_columns
+    from .pages.recorded import pack_columns
 
     pack = pack_columns(run)
     values = pack["demand_W"] - (pack[less] if less else 0.0)

@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-from ...components.battery.bus import default_gains
+from ...components.adapters.electrochemical.circuit import with_derived_cell
 from ...components.controller import Controller
 from ...components.demand.powers import default_period_s
-from ...components.electrochemical.circuit import with_derived_cell
 from ...components.metering import Listener
+from ...components.model.battery.bus import default_gains
 from ...components.plant import Plant
 from ...protocols import Component, InputError
 from ...protocols.errors import keyed

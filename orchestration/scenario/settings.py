@@ -4,10 +4,10 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from ...components.adapters.electrochemical.settings import PybammKeys
 from ...components.controller import ControllerSettings
 from ...components.demand.settings import DemandSettings
-from ...components.electrochemical.settings import PybammKeys
-from ...components.pack.settings import BusSettings, LimitSettings, PackSettings
+from ...components.model.pack.settings import BusSettings, LimitSettings, PackSettings
 from ...components.planner.settings import PlannerSettings
 from ...components.recorder import RecorderSettings
 from ...hil_bridge.settings import BridgeSettings

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from ...components.fmi.settings import FmuKeys
+from ...components.adapters.fmi.settings import FmuKeys
 from ...protocols import InputError, Settings
 from ...protocols.hosting.loading import ClassName
 from ...protocols.settings import Delay

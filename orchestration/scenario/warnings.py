@@ -8,9 +8,9 @@ import numpy as np
 from ...components.controller import Controller
 from ...components.demand.demand import Demand
 from ...components.demand.powers import Powers
-from ...components.pack.cells import cell_type
-from ...components.pack.rating import Rating, rated_current_A, rating_of
-from ...components.pack.settings import drains, full_power_W
+from ...components.model.pack.cells import cell_type
+from ...components.model.pack.rating import Rating, rated_current_A, rating_of
+from ...components.model.pack.settings import drains, full_power_W
 from ...components.planner.planner import Planner
 from ...components.plant import Plant, true_pack
 from ...protocols.units import number, quantity, quantity_range

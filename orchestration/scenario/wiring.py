@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ...components.adapters.electrochemical.plant import PybammPlant
+from ...components.adapters.fmi import placing
+from ...components.adapters.fmi.component import SIGNALS
 from ...components.controller import Controller
 from ...components.demand.demand import Demand
-from ...components.electrochemical.plant import PybammPlant
-from ...components.fmi import placing
-from ...components.fmi.component import SIGNALS
 from ...components.planner.planner import Planner
 from ...components.plant import Plant
 from ...components.recorder import Recorder

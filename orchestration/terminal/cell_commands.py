@@ -36,8 +36,8 @@ def fit(
     ] = None,
 ) -> None:
     """Fit a cell to cycler files, and write a cell file and a report."""
-    from ..cells import cell_file, report
-    from ..cells.fit import fit_files, listed
+    from ..tools.cells import cell_file, report
+    from ..tools.cells.fit import fit_files, listed
 
     cell_file.check_target(out)
     shared, by_file = _split_options(changes)

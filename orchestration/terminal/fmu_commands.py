@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from ...components.fmi.model import Model
+from ...components.adapters.fmi.model import Model
 from ...protocols import InputError
 from ..display.output import say, show
 from ..fmu import show as describing

@@ -15,7 +15,7 @@ from .options import Changes, RunFolder, overrides
 
 def report(folder: RunFolder) -> None:
     """Rebuild a run's report, also after a failure or a kill."""
-    from ..results.report import write_report
+    from ..results.pages.report import write_report
     from ..results.run import Run
 
     run = Run(folder)
@@ -30,7 +30,7 @@ def watch(
     """Serve a page that follows a run while it goes on. Ctrl-C ends it, and leaves the run alone."""
     import psutil
 
-    from ..watch.server import WatchServer
+    from ..tools.watch.server import WatchServer
 
     psutil.Process().nice(getattr(psutil, "IDLE_PRIORITY_CLASS", 19))  # the run comes first
     with WatchServer(folder, port) as server, contextlib.suppress(KeyboardInterrupt):
@@ -43,7 +43,7 @@ def compare(
     out: Annotated[Path | None, Option(metavar="FILE", help="The report. By default in a folder under runs/.")] = None,
 ) -> None:
     """Put runs side by side. This also writes a report with their curves overlaid."""
-    from ..results.compare import compare as compare_runs
+    from ..results.pages.compare import compare as compare_runs
 
     found = compare_runs(folders, out)
     show(["Measure", *found.names], found.shown_measures())
@@ -76,7 +76,7 @@ def replay(
     ] = 0.0,
 ) -> None:
     """Feed a component its recorded inputs. This shows where its outputs first differ from the recorded ones."""
-    from ..replay import replay as replay_run
+    from ..tools.replay import replay as replay_run
 
     try:
         found = replay_run(folder, component, overrides(changes), tolerance=tolerance)

@@ -10,7 +10,7 @@ from typer import Exit, Option
 from ...protocols import InputError
 from ..display.ending import show_run
 from ..display.output import console, say, show
-from ..runner import launch, open_network
+from ..runs.runner import launch, open_network
 from ..scenario.overrides import parse_assignment
 from ..scenario.scenario import load_scenario
 from .options import EXIT_STATUS, Arm, Changes, JoinTimeout, Out, Quiet, RunFolder, ScenarioName, overrides
@@ -38,7 +38,7 @@ def run(
 
 def resume(folder: RunFolder, changes: Changes = None, quiet: Quiet = False) -> None:
     """Go on with a run from its last checkpoint. --set duration_s=SECONDS extends it."""
-    from ..resuming import go_on
+    from ..runs.resuming import go_on
 
     _end(go_on(folder, overrides(changes), show=not quiet, warn=_warner(quiet)), quiet)
 
@@ -76,8 +76,8 @@ def sweep(
     """Run a grid of variants and seeds. The same command resumes it."""
     from rich.progress import MofNCompleteColumn, Progress
 
-    from ..sweeps.sweep import means_table
-    from ..sweeps.sweep import sweep as run_sweep
+    from ..runs.sweeps.sweep import means_table
+    from ..runs.sweeps.sweep import sweep as run_sweep
 
     grid = dict(parse_assignment(each, "--vary", as_list=True) for each in vary or ())
     if len(grid) < len(vary or ()):

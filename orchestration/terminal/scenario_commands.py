@@ -8,14 +8,14 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ...components.pack.rating import rating_of
+from ...components.model.pack.rating import rating_of
 from ...protocols import InputError
 from ...protocols.errors import suggest
 from ...protocols.units import number, quantity, quantity_range
 from ..display.output import say, show
-from ..profile import describe_profile
 from ..scenario.scenario import Scenario, bundled_scenarios, load_scenario
 from ..scenario.warnings import warnings_of
+from ..tools.profile import describe_profile
 from .options import Changes, ScenarioName, options_given_as, overrides
 
 # The folders that `init` copies out of the package, by the name that it takes.

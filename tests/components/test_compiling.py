@@ -6,7 +6,7 @@ import pytest
 
 from support import PACKLOOP, ROOT, can_unshare, lacks, scenario_file
 
-HEAD = "from packloop.components.compiling import kernel\n"
+HEAD = "from packloop.components.support.compiling import kernel\n"
 
 
 def answer():

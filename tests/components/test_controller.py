@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 
-from packloop.components.battery.caps import CAP_A, PATH_OHM, ROWS, SOURCE_V
-from packloop.components.battery.sharing import Sharer, at_rest, split_power, weigh
+from packloop.components.model.battery.caps import CAP_A, PATH_OHM, ROWS, SOURCE_V
+from packloop.components.model.battery.sharing import Sharer, at_rest, split_power, weigh
 from packloop.protocols import Forecast, Inputs, Plan
 from support import assert_same_results, built, fused, small
 

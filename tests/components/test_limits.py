@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import packloop
-from packloop.components.battery.bus import step_bus
+from packloop.components.model.battery.bus import step_bus
 from packloop.protocols import Bus
 from support import fewer, fused, own, slow, small
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from packloop.components.pack.rating import stored_Wh
+from packloop.components.model.pack.rating import stored_Wh
 from support import fused, own, seeds, small
 
 LFP = {"soc": [0, 0.05, 0.1, 0.5, 0.9, 0.97, 1], "values": [2.5, 3.1, 3.2, 3.29, 3.33, 3.36, 3.6]}

@@ -3,7 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from packloop.components.battery.meter import Meter
+from packloop.components.model.battery.meter import Meter
 from packloop.protocols import Telemetry
 from support import fused, small
 

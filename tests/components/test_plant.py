@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from packloop.components.battery.bus import step_bus
+from packloop.components.model.battery.bus import step_bus
 from packloop.protocols import Bus, Command, Inputs, Load
 from support import built, fused, real_file, slow
 

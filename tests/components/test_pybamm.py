@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import packloop
-from packloop.components.electrochemical.model import pybamm  # with its telemetry off
+from packloop.components.adapters.electrochemical.model import pybamm  # with its telemetry off
 from packloop.orchestration.scenario.warnings import warnings_of
 from packloop.protocols import Command, ComponentError, InputError, Inputs, Load
 from support import assert_same_results, fused, slow
@@ -184,7 +184,9 @@ def test_a_mistake_is_refused_before_the_start(changes, words):
 
 @pytest.mark.slow
 def test_its_telemetry_is_off_whatever_the_environment_says():
-    script = "from packloop.components.electrochemical.model import pybamm; print(pybamm.config.check_opt_out())"
+    script = (
+        "from packloop.components.adapters.electrochemical.model import pybamm; print(pybamm.config.check_opt_out())"
+    )
     env = {key: value for key, value in os.environ.items() if key != "PYBAMM_DISABLE_TELEMETRY"}
     done = subprocess.run([sys.executable, "-c", script], env=env, capture_output=True, text=True, check=True)
     assert done.stdout.split() == ["True"]

@@ -13,8 +13,8 @@ from resuming_support import LIGHT, assert_same_run, newest_s
 
 import packloop
 from packloop.components.controller import Controller
-from packloop.orchestration.checkpoints.files import Keeper, checkpoint_paths
 from packloop.orchestration.engine.cuts import Cuts, Gatherer
+from packloop.orchestration.runs.checkpoints.files import Keeper, checkpoint_paths
 from packloop.protocols import InputError
 from support import (
     ROOT,
@@ -135,7 +135,7 @@ def test_state_methods_that_miss_something_or_fail_are_named():
 
 def test_a_checkpoint_of_a_newer_format_is_refused(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("packloop.orchestration.checkpoints.files.FORMAT", 2)
+        patch.setattr("packloop.orchestration.runs.checkpoints.files.FORMAT", 2)
         run = fused(LIGHT)
     with pytest.raises(InputError, match=r"format 2, newer than this packloop's 1\. Upgrade"):
         packloop.resume(run, {"duration_s": 20})

@@ -18,7 +18,7 @@ import pytest
 import packloop
 from packloop.orchestration.engine.progress import Progress
 from packloop.orchestration.processes.supervisor import Supervisor
-from packloop.orchestration.results.folder import create_folder
+from packloop.orchestration.results.stored.folder import create_folder
 from packloop.protocols import Component
 from support import (
     PACKLOOP,

@@ -10,12 +10,12 @@ import pytest
 import scipy.io
 
 import packloop
-from packloop.orchestration.cells.report import charts as fit_charts
-from packloop.orchestration.results.drawing.chart import Axis, Band, Chart, Line
-from packloop.orchestration.results.drawing.in_browser import plotly_figure
-from packloop.orchestration.results.drawing.layout import lay_out
-from packloop.orchestration.results.drawing.on_paper import draw
 from packloop.orchestration.results.measures import measure_rows
+from packloop.orchestration.results.pages.drawing.chart import Axis, Band, Chart, Line
+from packloop.orchestration.results.pages.drawing.in_browser import plotly_figure
+from packloop.orchestration.results.pages.drawing.layout import lay_out
+from packloop.orchestration.results.pages.drawing.on_paper import draw
+from packloop.orchestration.tools.cells.report import charts as fit_charts
 from support import SMALL, fused
 
 DAY_S = 86_400

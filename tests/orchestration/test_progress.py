@@ -4,7 +4,7 @@ import pytest
 
 from packloop.orchestration.display.live import live_view
 from packloop.orchestration.engine.progress import Progress
-from packloop.orchestration.results.under_way import pace, readings
+from packloop.orchestration.results.pages.under_way import pace, readings
 from support import small
 
 

@@ -9,7 +9,7 @@ import pytest
 from parts import PlainPlant
 
 import packloop
-from packloop.orchestration.results import tables
+from packloop.orchestration.results.stored import tables
 from packloop.protocols import Array, Component
 from packloop.protocols.signals import Signals
 from support import PARTS, SMALL, fused, stand_ins

@@ -9,7 +9,7 @@ import pytest
 from resuming_support import GAUGE, LIGHT, assert_same_run, newest_s
 
 import packloop
-from packloop.orchestration.checkpoints.files import checkpoint_paths
+from packloop.orchestration.runs.checkpoints.files import checkpoint_paths
 from packloop.protocols import InputError
 from support import (
     SMALL,

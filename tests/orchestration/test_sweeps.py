@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import packloop
-from packloop.orchestration.sweeps.mirror import Mirror, apply_changes
+from packloop.orchestration.runs.sweeps.mirror import Mirror, apply_changes
 from support import (
     ROOT,
     SMALL,

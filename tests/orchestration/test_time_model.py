@@ -9,7 +9,7 @@ import pytest
 from parts import digest
 
 import packloop
-from packloop.orchestration.checkpoints.files import checkpoint_paths
+from packloop.orchestration.runs.checkpoints.files import checkpoint_paths
 from support import PARTS, ROLES, ROOT, SMALL, assert_same_results, fused, own, section, seeds, stand_ins
 
 

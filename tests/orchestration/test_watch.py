@@ -12,7 +12,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import packloop
-from packloop.orchestration.watch.server import WatchServer
+from packloop.orchestration.tools.watch.server import WatchServer
 from support import OFFLINE, ended, fused, scenario_file, started, stepping, tool
 
 MARKUP = '</script><img src=x onerror="document.title=1">'
@@ -113,7 +113,7 @@ def test_it_moves_on_to_the_next_run_in_the_folder_and_shows_a_rigs_state(served
 
 
 def test_a_wrong_folder_or_a_taken_port_is_refused(served, monkeypatch):
-    monkeypatch.setattr("packloop.orchestration.watch.server._START_WITHIN_S", 0)
+    monkeypatch.setattr("packloop.orchestration.tools.watch.server._START_WITHIN_S", 0)
     with pytest.raises(packloop.InputError, match="Give the folder of a run"):
         WatchServer(Path("nowhere"))
     with pytest.raises(packloop.InputError, match="Choose another --port"):

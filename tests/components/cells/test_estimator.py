@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import packloop
-from packloop.components.battery.simulator import PackSimulator
 from packloop.components.estimation.settings import EstimatorChoice, KalmanSettings
+from packloop.components.model.battery.simulator import PackSimulator
 from packloop.protocols import InputError, Settings
 from packloop.protocols.errors import ComponentError
 from packloop.protocols.validation import validate

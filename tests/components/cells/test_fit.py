@@ -9,10 +9,10 @@ import pytest
 import scipy.io
 
 from packloop import InputError, estimate_soc, fit_cell, simulate_cell
-from packloop.components.battery.cell import pair_at, resistance_at
 from packloop.components.fitting import circuit
-from packloop.components.pack.cells import lone_cell
-from packloop.orchestration.cells.arrays import load_cell
+from packloop.components.model.battery.cell import pair_at, resistance_at
+from packloop.components.model.pack.cells import lone_cell
+from packloop.orchestration.tools.cells.arrays import load_cell
 from support import ROOT, real_file
 
 TESTS = ROOT / "examples/cell_tests"

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from packloop.components.battery.cell import curve_mean, reduced
-from packloop.components.battery.simulator import PackSimulator
-from packloop.components.pack.cells import CellType, lone_cell, shared_fields
-from packloop.components.pack.thermal import ThermalSettings
+from packloop.components.model.battery.cell import curve_mean, reduced
+from packloop.components.model.battery.simulator import PackSimulator
+from packloop.components.model.pack.cells import CellType, lone_cell, shared_fields
+from packloop.components.model.pack.thermal import ThermalSettings
 from packloop.protocols import InputError
 from packloop.protocols.validation import validate
 

@@ -9,8 +9,8 @@ import pytest
 from c_fmus import PACK_VARIABLES, V, openmodelica, rewritten
 
 import packloop
-from packloop.components.fmi.mapping import Mapping
-from packloop.components.fmi.model import Model
+from packloop.components.adapters.fmi.mapping import Mapping
+from packloop.components.adapters.fmi.model import Model
 from packloop.orchestration.fmu.show import section
 from packloop.protocols import InputError, yaml_text
 from support import SMALL, cli, small

@@ -14,9 +14,9 @@ import psutil
 import pytest
 
 import packloop
-from packloop.components.cluster import ray_pool
-from packloop.components.cluster.pool import Pool
-from packloop.components.cluster.ray_pool import PRIVATE_VERSIONS, private_environment
+from packloop.components.support.cluster import ray_pool
+from packloop.components.support.cluster.pool import Pool
+from packloop.components.support.cluster.ray_pool import PRIVATE_VERSIONS, private_environment
 from packloop.protocols.errors import ComponentError
 from packloop.protocols.hosting.children import Children
 from support import (

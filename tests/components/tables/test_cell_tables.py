@@ -4,9 +4,9 @@ from table_support import rows, with_cures, write
 
 from packloop import InputError
 from packloop.components.plant import true_pack
-from packloop.components.tables.cell_data import read_air, read_curves_by_temperature
-from packloop.components.tables.cycler import read_cycler_file
-from packloop.components.tables.options import CurveFile, CyclerFile, TimedFile
+from packloop.components.support.tables.cell_data import read_air, read_curves_by_temperature
+from packloop.components.support.tables.cycler import read_cycler_file
+from packloop.components.support.tables.options import CurveFile, CyclerFile, TimedFile
 from packloop.orchestration.scenario.warnings import warnings_of
 from support import real_file, small
 

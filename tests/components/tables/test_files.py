@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from table_support import read
 
 from packloop import InputError, describe_profile
-from packloop.components.tables import sources
+from packloop.components.support.tables import sources
 from support import ROOT, real_file, small
 
 CLEAN = "time_s,power_W\n0,1500.5\n60,-2250.25\n120,3000\n"

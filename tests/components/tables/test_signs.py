@@ -1,6 +1,6 @@
 import numpy as np
 
-from packloop.components.tables.signs import directions_by_voltage
+from packloop.components.support.tables.signs import directions_by_voltage
 
 
 def test_one_jump_does_not_overrule_the_voltages_trend():

@@ -1,6 +1,6 @@
 import pytest
 
-from packloop.components.tables.units import parse_unit
+from packloop.components.support.tables.units import parse_unit
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""Other tools' models in a run: FMUs and PyBaMM's cells."""

@@ -1,0 +1,105 @@
+"""Tables that hold several series in one column, told apart by another: naming them, and keeping one."""
+
+import itertools
+import json
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from ....protocols import Array
+from .headers import short_name
+from .numbers import numbers
+from .table import UNIT_COLUMN, Table, pc
+from .values import kind_of
+
+_MOST_SERIES = 1000
+_MOST_LISTED = 12
+_NAMES_A_SERIES = rf"entity|sensor|register|obis|channel|kanal|{UNIT_COLUMN}"
+
+
+def keep_series(table: Table) -> Table:
+    """Only the rows that the option `where` asks for."""
+    for name, wanted in (table.options.where or {}).items():
+        column = table.choose(name, [], "meant", "where")
+        cells = pc.cast(table.columns[column], pa.string())
+        matches = np.array(pc.fill_null(pc.equal(pc.utf8_lower(cells), wanted.strip().lower()), False).to_numpy())
+        if table.kind(column) == "number" and re.fullmatch(r"[-+]?\d+(\.\d*)?", wanted):
+            matches |= numbers(table, column, missing_allowed=True) == float(wanted)
+        if not matches.any():
+            choices = _listed(
+                [_choice(table, [column], [label]) for label in pc.unique(cells)[:_MOST_SERIES].to_pylist()]
+            )
+            raise table.error(None, f"no row has '{wanted}' in {table.label(column)}. Set `where` to one of {choices}.")
+        table.notes.append(
+            f"kept the {matches.sum():,} of {len(matches):,} rows where {table.label(column)} is {wanted}"
+        )
+        table.keep(matches)
+    return table
+
+
+def refuse_several_series(table: Table, positions: Array, among: list[int]) -> None:
+    """Refuses, naming the series, if some of these columns explain why the times or SoCs repeat or turn back."""
+    steps = np.diff(positions)
+    turns, repeats = min((steps < 0).sum(), (steps > 0).sum()), (steps == 0).sum()
+    interleaved = repeats >= 0.3 * len(positions)
+    declared = [column for column in table.named(among, _NAMES_A_SERIES) if table.kind(column) != "number"]
+    for columns, codes in _groupings(table, among if turns or interleaved else declared):
+        count, changes = codes.max() + 1, np.diff(codes) != 0
+        order = np.argsort(codes, kind="stable")
+        inside = np.diff(codes[order]) == 0
+        groups, own = codes[order][1:][inside], np.diff(positions[order])[inside]
+        own_turns = np.minimum(*(np.bincount(groups, way, count) for way in (own < 0, own > 0))).sum()
+        in_blocks = changes.sum() == count - 1
+        if columns[0] in declared and len(columns) == 1 and not in_blocks:
+            several = True
+        elif interleaved:  # unlike the steps of one test, which change only where a time repeats
+            alike = len(positions) / count >= 0.6 * len(np.unique(positions))
+            several = alike and (own == 0).sum() <= 0.1 * repeats and (changes & (steps != 0)).any()
+        else:
+            explains = in_blocks or (turns > 2 and all(table.kind(column) == "text" for column in columns))
+            several = bool(turns) and explains and own_turns <= 0.1 * turns and (own == 0).mean() < 0.3
+        if several:
+            firsts = np.sort(np.unique(codes, return_index=True)[1])
+            choices = [_choice(table, columns, [table.columns[c][row].as_py() for c in columns]) for row in firsts]
+            by = " and ".join(table.label(column) for column in columns)
+            raise table.error(
+                None, f"it holds {count} series, told apart by {by}. Set `where` to one of {_listed(choices)}."
+            )
+
+
+def _groupings(table: Table, among: list[int]) -> Iterator[tuple[list[int], np.ndarray]]:
+    """Each column of labels, then each pair of them, with a number for the group of each row."""
+    most = min(len(table.lines) // 2, _MOST_SERIES)
+    labels = {}
+    for column in sorted(among, key=lambda column: table.kind(column) == "number"):
+        cells = table.columns[column]
+        if 2 <= len(distinct := pc.unique(cells)) <= most:
+            labels[column] = pc.index_in(cells, distinct).to_numpy().astype(np.int64)
+            yield [column], labels[column]
+    for first, second in itertools.combinations(list(labels)[:6], 2):
+        codes = np.unique(labels[first] * _MOST_SERIES + labels[second], return_inverse=True)[1]
+        if codes.max() < most:
+            yield [first, second], codes
+
+
+def _choice(table: Table, columns: list[int], labels: list[object]) -> str:
+    """A value of `where`, as YAML."""
+
+    def written(text: str) -> str:
+        plain = re.fullmatch(r"[^\W\d][\w. -]*", text) and text.lower() not in ("true", "false", "null")
+        is_number = kind_of(text) == "number" and re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?", text)
+        return text if plain or is_number else json.dumps(text, ensure_ascii=False)
+
+    def key(column: int) -> str:
+        short = short_name(table.names[column])
+        return short if short and [short_name(name) for name in table.names].count(short) == 1 else str(column + 1)
+
+    pairs = (f"{written(key(c))}: {written(str(label))}" for c, label in zip(columns, labels, strict=True))
+    return f"{{{', '.join(pairs)}}}"
+
+
+def _listed(choices: list[str]) -> str:
+    more = f" and {len(choices) - _MOST_LISTED} more" if len(choices) > _MOST_LISTED else ""
+    return ", ".join(choices[:_MOST_LISTED]) + more

@@ -1,0 +1,53 @@
+"""What differs between the inputs of some runs, as rows of text."""
+
+import contextlib
+import hashlib
+import json
+import reprlib
+from pathlib import Path
+from typing import Any
+
+from ...scenario.scenario import file_digest
+from ..run import Run
+from ..stored.folder import ORIGIN
+
+
+def input_differences(runs: list[Run]) -> list[list[str]]:
+    """A row for each key whose value is not the same in all the runs, and for each file whose contents are not."""
+    settings, digests, rows = [_flatten(run.scenario) for run in runs], [_file_digests(run) for run in runs], []
+    for key in dict.fromkeys(key for each in settings for key in each):
+        values = [each.get(key) for each in settings]
+        if len({json.dumps(value) for value in values}) > 1:
+            rows.append([key, *_told_apart(values)])
+    for name in dict.fromkeys(name for each in digests for name in each):
+        if len({each[name] for each in digests if name in each}) > 1:
+            rows.append([f"contents of {Path(name).name} (SHA-256)", *(each.get(name, "–")[:8] for each in digests)])
+    return rows
+
+
+def _told_apart(values: list[Any]) -> list[str]:
+    """The values as short texts. Those that then look alike, though they differ, get a digest."""
+    short = [_short(value) for value in values]
+    whole = [json.dumps(value) for value in values]
+    if len(set(short)) == len(set(whole)):
+        return short
+    return [f"{text} #{hashlib.sha256(full.encode()).hexdigest()[:4]}" for text, full in zip(short, whole, strict=True)]
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, float):
+        return repr(float(f"{value:.12g}"))  # a default that was worked out may be 299.99999999999994
+    return "–" if value is None else value[:80] if isinstance(value, str) else reprlib.repr(value)
+
+
+def _file_digests(run: Run) -> dict[str, str]:
+    """Of the tables and the code that the run read. One from a release without origin.json has only its tables."""
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        return dict(json.loads((run.folder / ORIGIN).read_text("utf-8-sig"))["files"])
+    return {f"inputs/{path.name}": file_digest(path) for path in run.folder.glob("inputs/*") if path.is_file()}
+
+
+def _flatten(value: Any, key: str = "") -> dict[str, Any]:
+    if not isinstance(value, dict) or not value:
+        return {key: value}
+    return {k: v for name, item in value.items() for k, v in _flatten(item, f"{key}.{name}".lstrip(".")).items()}

@@ -1,0 +1,88 @@
+"""A run's report: the verdict, the figures, the cells, and then how the run itself went."""
+
+import os
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from ....components.recorder import JOURNAL
+from ....protocols.clock import DAY_S
+from ....protocols.units import quantity
+from ..findings import Finding, findings_table
+from ..run import Run, open_run, require_unchanged
+from ..stored.folder import RESERVE
+from ..stored.summary import last_row_s
+from ..stored.tables import write_tables
+from ..stored.writing import write_json
+from ..verdict import verdict
+from .cell_curves import CellCurves
+from .cell_table import cell_table
+from .drawing.diagram import wiring_diagram
+from .drawing.page import paragraph, section, table, write_page
+from .figures import MOST_SIGNAL_CHARTS, charts
+from .pack_charts import signal_groups
+from .recorded import Recorded
+
+_EVENTS_SHOWN = 300
+_LONG_S = 3 * DAY_S
+
+
+def write_report(run: Run | str | os.PathLike[str]) -> Path:
+    """Write `report.html` into the folder of `run`, and return its path. A killed run gets its tables first."""
+    require_unchanged(run := open_run(run))
+    if run.status != "running" and ((run.folder / JOURNAL).exists() or (run.folder / RESERVE).exists()):
+        (run.folder / RESERVE).unlink(missing_ok=True)
+        write_json(run.folder / "summary.json", run.summary)
+        write_tables(run.folder, last_row_s(run.summary))
+    summary, data = run.summary, Recorded(run)
+    found = verdict(run) + ([_worst_cells(data, data.cells)] if data.cells and summary["cells"] > 1 else [])
+    before = findings_table(found) + (f"<pre>{escape(summary['traceback'])}</pre>" if summary["traceback"] else "")
+    figures = charts(data)
+    if not figures:
+        before += paragraph("No rows were recorded.")
+    elif summary["simulated_s"] > _LONG_S:
+        before += paragraph("The figures of a long run are thinned. Run.plot(name, span_s=…) draws any part in full.")
+    more = len(signal_groups(data)) - MOST_SIGNAL_CHARTS
+    after = paragraph(f"There are {more:,} more signals, which Run.plot draws by name.") if more > 0 else ""
+    after += cell_table(data, data.cells) if data.cells else ""
+    after += _deadlines(summary) + events_section(summary)
+    if notes := summary.get("notes"):
+        after += section("How the files were read", "".join(paragraph(f"{note.rstrip('.')}.") for note in notes))
+    after += section("Components and links", wiring_diagram(summary["components"], summary["links"]))
+    write_page(path := run.folder / "report.html", summary["name"], before, figures, after)
+    return path
+
+
+def _worst_cells(data: Recorded, cells: CellCurves) -> Finding:
+    soc, heat = cells.over_time["soc_deviation"], cells.over_time["temperature_deviation_K"]
+    full, empty, hot, cool = cells.worst
+    text = (
+        f"In SoC: {data.names[full]} at {100 * soc.high[full]:+z.2f} % from the mean, "
+        f"and {data.names[empty]} at {100 * soc.low[empty]:+z.2f} %. "
+        f"In temperature: {data.names[hot]} at {heat.high[hot]:+z.2f} K, "
+        f"and {data.names[cool]} at {heat.low[cool]:+z.2f} K."
+    )
+    return Finding("Furthest out", text)
+
+
+def _deadlines(summary: dict[str, Any]) -> str:
+    rows = [
+        (
+            name,
+            f"{late['missed']:,} of {late['deadlines']:,}",
+            *(f"{1e3 * late[key]:.2f}" for key in ("median_s", "p99_s", "worst_s")),
+        )
+        for name, component in summary["components"].items()
+        if (late := component["lateness"])
+    ]
+    header = ("Component", "Missed", "Median lateness (ms)", "99th percentile (ms)", "Worst (ms)")
+    return section("Deadlines", table(header, rows, numbers=True)) if rows else ""
+
+
+def events_section(summary: dict[str, Any], newest_first: bool = False) -> str:
+    events = summary["events"][:: -1 if newest_first else 1]
+    rows = [
+        (quantity(each["time_s"], "s", 6), each["component"], each["text"][:500]) for each in events[:_EVENTS_SHOWN]
+    ]
+    more = paragraph(f"summary.json has all {len(events)}.") if len(events) > _EVENTS_SHOWN else ""
+    return section("Events", table(("Time", "Component", "Event"), rows) + more if rows else paragraph("None."))

@@ -1,0 +1,1 @@
+"""The files in a run's or a sweep's folder: writing them, and reading those of any release."""

@@ -1,0 +1,167 @@
+"""`summary.json`: writing it while a run goes on, and reading that of any release."""
+
+import functools
+import json
+import math
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import psutil
+
+from ....protocols import InputError
+from ....protocols.clock import NS_PER_S
+from ...engine.lifecycle import DANGER, TRIP
+from ...engine.progress import NO_CHECKPOINTS, Progress
+from .folder import FORMAT, refuse_newer
+from .writing import write_json
+
+Summary: TypeAlias = dict[str, Any]
+
+# Every summary has these measures, as null until the plant has reported.
+_ALWAYS_LISTED = ("loss_Wh", "delivered_Wh", "unmet_Wh", "balanced_at_s", "band_excess_s")
+# Older summaries' events have no kind. These are the first words by which their bridge told of each.
+_OLD_WORDS = {
+    TRIP: ("the rig tripped",),
+    DANGER: ("THE RIG MAY STILL BE POWERED", "the converters did not confirm the zero"),
+}
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("packloop", "numpy", "numba", "pyzmq")}
+    return libraries | {"python": platform.python_version()}
+
+
+class SummaryWriter:
+    def __init__(self, progress: Progress, folder: Path) -> None:
+        self._progress, self._path, scenario = progress, folder / "summary.json", progress.scenario
+        self._due_s = 0.0
+        self._fixed = {
+            "notes": scenario.notes,
+            "cells": scenario.pack.cells,
+            "limits": scenario.limits._asdict(),
+            "links": [
+                {
+                    "from": f"{link.writer}.{link.output}",
+                    "to": f"{link.reader}.{link.input}",
+                    "delay_s": link.delay_ns / NS_PER_S,
+                }
+                for link in scenario.links
+            ],
+            "launcher_pid": os.getpid(),
+        }
+
+    def write_if_due(self) -> None:
+        """At every call while the run is young, and later once a second, since a fused run waits for the writing."""
+        if (wall_s := self._progress.stepping_wall_s) >= self._due_s:
+            self._due_s = wall_s + min(wall_s / 10, 1.0)
+            self.write(final=False)
+
+    def write(self, final: bool) -> None:
+        progress = self._progress
+        measures = _measures(progress)
+        summary = {
+            "format": FORMAT,
+            "versions": versions(),
+            "name": progress.scenario.settings.name,
+            "status": progress.status if final else "running",
+            "reason": progress.reason,
+            "culprit": progress.culprit,
+            "traceback": progress.traceback,
+            "simulated_s": _reached_s(progress, measures.get("shortfall")),
+            "wall_s": progress.wall_s,
+            "stepping_wall_s": progress.stepping_wall_s,
+            **measures,
+            "components": _components(progress),
+            "events": _events(progress),
+            "warnings": _warnings(progress),
+            **self._fixed,
+        }
+        write_json(self._path, summary)
+
+
+def _measures(progress: Progress) -> dict[str, Any]:
+    """The plant has the measures, unless it is a program. Then a component that listens to it has them."""
+    given = (progress.health[name].status.get("measures") for name in ("plant", *progress.health))
+    return dict.fromkeys(_ALWAYS_LISTED) | next((each for each in given if isinstance(each, dict)), {})
+
+
+def _reached_s(progress: Progress, shortfall: dict[str, Any] | None) -> float:
+    """The run time reached. The shortfall that stops a run may begin inside a long last step."""
+    step_start_s, step_s = progress.simulated_s, progress.scenario.parts["plant"].clock.period_s
+    began_s = (shortfall or {}).get("time_s", 0.0)
+    if progress.status == "stopped" and step_start_s < began_s < step_start_s + step_s:
+        return began_s
+    return step_start_s
+
+
+def _components(progress: Progress) -> dict[str, Any]:
+    return {
+        name: {
+            "period_s": part.clock.period_s,
+            "host": part.slot.host,
+            "steps": progress.health[name].steps,
+            "lateness": progress.health[name].lateness,
+            "status": {key: value for key, value in progress.health[name].status.items() if key != "measures"},
+        }
+        for name, part in progress.scenario.parts.items()
+    }
+
+
+def _events(progress: Progress) -> list[dict[str, Any]]:
+    """In order, and without those of a process that had run on past a stop."""
+    end_s = math.inf if progress.stop_ns is None else progress.stop_ns / NS_PER_S
+    events = [event for event in progress.events if event["time_s"] <= end_s or event["component"] == "plant"]
+    return sorted(events, key=lambda event: (event["time_s"], event["component"]))
+
+
+def _warnings(progress: Progress) -> list[str]:
+    """Components that cannot save their state say so in any order, so those warnings are sorted, and come last."""
+    return sorted(progress.warnings, key=lambda text: text if text.startswith(NO_CHECKPOINTS) else "")
+
+
+def read_summary(folder: Path) -> Summary:
+    """The folder's summary in today's form. A run whose launcher has died counts as failed."""
+    path = folder / "summary.json"
+    try:
+        written_s, summary = path.stat().st_mtime, json.loads(path.read_text("utf-8-sig"))
+        written_as, status = int(summary["format"]), summary["status"]
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Give the folder of a run.") from None
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is not the summary of a run. Give the folder of a run.") from None
+    refuse_newer(folder, written_as, FORMAT)
+    for event in summary.get("events", ()):
+        event.setdefault("kind", _old_kind(event))
+    if status == "running" and not _is_alive(summary["launcher_pid"], written_s):
+        summary |= {"status": "failed", "reason": "the launcher was killed before the run ended"}
+    return summary
+
+
+def _old_kind(event: dict[str, Any]) -> str | None:
+    if event["component"] != "plant":
+        return None
+    return next((kind for kind, words in _OLD_WORDS.items() if event["text"].startswith(words)), None)
+
+
+def _is_alive(pid: int, written_s: float) -> bool:
+    """A process that started after the summary was written has only been given the same id."""
+    try:
+        process = psutil.Process(pid)
+        return process.status() != psutil.STATUS_ZOMBIE and process.create_time() <= written_s + 2
+    except psutil.Error:
+        return False
+
+
+def is_same_run(then: Summary, now: Summary) -> bool:
+    """Whether two summaries that were read from one folder are of one run, which nobody has overwritten or resumed."""
+    goes_on = then["status"] == "running" and now["wall_s"] > then["wall_s"]
+    return now["launcher_pid"] == then["launcher_pid"] and (goes_on or now["wall_s"] == then["wall_s"])
+
+
+def last_row_s(summary: Summary) -> float:
+    """In separate processes the recorder may have gone a little past a stop. Those rows do not count."""
+    return summary["simulated_s"] if summary["status"] == "stopped" else math.inf

@@ -1,0 +1,1 @@
+"""Whole runs, each with a folder: starting one, resuming one, and sweeping over many."""

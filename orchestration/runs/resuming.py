@@ -1,0 +1,163 @@
+"""Going on with a run from its newest sound checkpoint."""
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from ...components.recorder import JOURNAL
+from ...protocols import InputError
+from ...protocols.clock import NS_PER_S
+from ...protocols.encoding import unpack
+from ...protocols.state import unpack_state
+from ..engine.cuts import Cut, last_cut_ns
+from ..engine.message_log import message_log_path
+from ..engine.progress import NO_CHECKPOINTS, Progress
+from ..results.pages.report import write_report
+from ..results.run import Run, open_run
+from ..results.stored.folder import RESERVE, remove_derived, unwritable
+from ..results.stored.summary import last_row_s, versions
+from ..results.stored.tables import stored_rows, write_tables
+from ..scenario.names import MAIN_HOST
+from ..scenario.scenario import Scenario, load_scenario
+from .checkpoints.files import Checkpoint, DamageError, checkpoint_paths, read_checkpoint
+from .checkpoints.origin import change_scenario, check_origin, differences
+from .runner import conduct, log_launcher, log_warning, or_raise
+
+# The keys on which no result depends, and the duration.
+_FREE_KEYS = (
+    *("duration_s", "placement", "transport", "freeze_timeout_s", "checkpoint_period_s"),
+    *("planner.threads", "planner.ray"),
+)
+_SAME_BITS = ("local", "processes", "ray")  # of the planner's back ends
+
+
+def resume(
+    run: Run | str | os.PathLike[str],
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    report: bool = True,
+    progress: bool = False,
+) -> Run:
+    """Go on with a run that was interrupted, killed or out of disk, in its own folder. Returns the whole run.
+
+    `run` is a `Run` or its folder. The tables and measures are those of a run that was left alone, bit for bit.
+    `overrides` may give a longer `duration_s`, which extends a finished run too, and may change how the run is placed.
+    `report` and `progress` are as for `packloop.run`.
+
+    Raises `InputError` if the run cannot be resumed, and otherwise ends as `packloop.run` does.
+    """
+    return or_raise(go_on(run, overrides, report, progress))
+
+
+def go_on(
+    run: Run | str | os.PathLike[str],
+    overrides: Mapping[str, Any] | None = None,
+    report: bool = True,
+    show: bool = False,
+    warn: Callable[[str], None] = log_warning,
+) -> Run:
+    """As `resume`, but a failure or an interrupt raises nothing: the result's summary tells of it."""
+    run = Run(open_run(run).folder.absolute())
+    folder, reached_s = run.folder, run.summary["simulated_s"]
+    _check_resumable(run)
+    origin = check_origin(folder)
+    before = load_scenario(folder / "scenario.yaml")
+    scenario = load_scenario(before, overrides)
+    changed = _check_changes(before, scenario, reached_s)
+    if run.status == "stopped" and "duration_s" in changed:
+        raise InputError(f"{folder} stopped by itself ({run.summary['reason']}), so a longer run would too.")
+    try:
+        (folder / RESERVE).unlink(missing_ok=True)
+        if (folder / JOURNAL).exists():  # the new journal starts from the tables
+            write_tables(folder, last_row_s(run.summary))
+        if run.status == "stopped" or (run.status == "complete" and reached_s >= scenario.settings.duration_s):
+            warn("The run has ended already, so there is nothing to resume.")
+            if report and not (folder / "report.html").exists():
+                write_report(run)
+            return run
+        checkpoint = _choose(folder, origin, last_cut_ns(scenario), warn)
+        _rewind(folder, checkpoint, scenario)
+        if changed:
+            change_scenario(folder, scenario)
+    except OSError as error:
+        raise unwritable(error, "Make room, or copy the folder to where you can write") from None
+    if others := [f"{name} {then}" for name, then in run.summary["versions"].items() if versions().get(name) != then]:
+        warn(f"The run began with {', '.join(others)}. From here on it has the versions that are installed now.")
+    at_home = {f"{part.key}.host": MAIN_HOST for part in scenario.parts.values() if part.slot.host != MAIN_HOST}
+    progress = Progress(load_scenario(scenario, at_home), warn)
+    progress.resume(Cut(checkpoint.time_ns, checkpoint.parts), checkpoint.wall_s, checkpoint.stepping_wall_s)
+    log_launcher(progress, folder, "resumed")
+    return conduct(progress, folder, origin, report, show)
+
+
+def _check_resumable(run: Run) -> None:
+    again = f"Start a new run with: packloop run {run.folder / 'scenario.yaml'}"
+    if run.status == "running":
+        raise InputError(f"{run.folder} is still running, in process {run.summary['launcher_pid']}. End that first.")
+    if run.scenario.get("mode") == "realtime":
+        raise InputError(f"a run in real time or on a rig is never resumed, since the world has moved on. {again}")
+    unsaved = [text for text in run.summary.get("warnings", ()) if text.startswith(NO_CHECKPOINTS)]
+    paths = checkpoint_paths(run.folder)
+    if unsaved and not any(int(path.stem) for path in paths):
+        raise InputError(f"{unsaved[0]} {again}")
+    if not paths:
+        raise InputError(f"{run.folder} has no checkpoints: they were off, or its packloop had none. {again}")
+
+
+def _check_changes(before: Scenario, scenario: Scenario, simulated_s: float) -> list[str]:
+    """Returns the keys that the overrides change, or raises `InputError` if one would change a result."""
+    changes = list(differences(before.as_document(), scenario.as_document()))
+    for key, then, now in changes:
+        same_bits = key == "planner.backend" and then in _SAME_BITS and now in _SAME_BITS
+        if not same_bits and not f"{key}.".startswith(tuple(f"{free}." for free in _FREE_KEYS)):
+            raise InputError(
+                f"it was {then!r}, and {now!r} would give another run. Start a new one. A resume may change only "
+                f"{', '.join(_FREE_KEYS)}, and planner.backend among {', '.join(_SAME_BITS)}.",
+                key,
+            )
+    if scenario.settings.duration_s < simulated_s:
+        raise InputError(f"the run has reached {simulated_s:g} s already. Give at least that.", "duration_s")
+    return [key for key, *_ in changes]
+
+
+def _choose(folder: Path, origin: str, last_ns: int, warn: Callable[[str], None]) -> Checkpoint:
+    """The newest checkpoint that is sound. The ones after it are removed."""
+    faults, rows = {}, stored_rows(folder)
+    for path in checkpoint_paths(folder):
+        try:
+            checkpoint = read_checkpoint(path)
+            if checkpoint.origin != origin:
+                raise DamageError("it belongs to another run")
+            if checkpoint.time_ns > last_ns:
+                raise DamageError("it lies past the end of the run")
+            _check_records(folder, checkpoint, rows)
+        except DamageError as error:
+            faults[path] = f"{path.name} cannot be used, since {error}."
+            continue
+        for unsound, fault in faults.items():
+            warn(f"{fault} The run goes on from the checkpoint at {checkpoint.time_ns / NS_PER_S:g} s.")
+            unsound.unlink()
+        return checkpoint
+    listed = " ".join(faults.values())
+    raise InputError(f"{folder} has no sound checkpoint. {listed} Restore the folder, or run its scenario.yaml again.")
+
+
+def _check_records(folder: Path, checkpoint: Checkpoint, rows: dict[str, int]) -> None:
+    """All that was recorded before the checkpoint must still be there."""
+    for name, data in checkpoint.parts.items():
+        part, log = unpack_state(data), message_log_path(folder, name)
+        if (part["log_bytes"] or 0) > (log.stat().st_size if log.exists() else 0):
+            raise DamageError(f"messages/{log.name} is cut short before it")
+        if name == "recorder" and isinstance(needed := unpack(part["status"]).get("rows"), dict):
+            for table, count in needed.items():
+                if count > rows.get(table, 0):
+                    raise DamageError(f"the table '{table}' lacks rows from before it")
+
+
+def _rewind(folder: Path, checkpoint: Checkpoint, scenario: Scenario) -> None:
+    """Take out of the folder what lies after the checkpoint. The recorder does so for the tables."""
+    remove_derived(folder)
+    for name in scenario.parts:
+        if (log := message_log_path(folder, name)).exists():
+            os.truncate(log, unpack_state(checkpoint.parts[name])["log_bytes"] if checkpoint.parts else 0)

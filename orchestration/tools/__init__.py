@@ -1,0 +1,1 @@
+"""What a user does besides running: fitting a cell, describing a file, replaying and watching."""

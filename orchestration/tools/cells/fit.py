@@ -1,0 +1,126 @@
+"""Fitting a cell to a lab's files."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ....components.fitting.fit import Fit, fit_recordings
+from ....components.fitting.recording import prepare
+from ....components.support.tables.cycler import CyclerTest, read_cycler_file
+from ....components.support.tables.options import CyclerFile
+from ....protocols import InputError
+from ....protocols.settings import Kelvin
+from ....protocols.validation import validate
+from ...scenario.overrides import plain, put
+from . import cell_file, report
+
+TestSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
+_MOST_PAIRS = 6
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".mat", ".parquet")
+
+
+class _TestFile(CyclerFile):
+    ambient_K: Kelvin | None = None
+    """The air's temperature during the test, in place of any column."""
+
+
+class FittedCell(dict[str, Any]):
+    """The keys of a cell file, so it can stand wherever `pack.cell` can. `fit_cell` makes one."""
+
+    def __init__(self, fit: Fit) -> None:
+        super().__init__(fit.keys)
+        self._fit = fit
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FittedCell, (self._fit._replace(keys=dict(self)),)
+
+    @property
+    def assumed(self) -> list[str]:
+        """What the tests could not determine, and what was assumed in its place."""
+        return list(self._fit.assumed.values())
+
+    @property
+    def errors(self) -> pd.DataFrame:
+        """A row for each file: whether it was `fitted`, and the RMS errors `voltage_V` and `temperature_K`."""
+        rows = [(trial.name, trial.fitted, trial.error_V, trial.error_K) for trial in self._fit.trials]
+        return pd.DataFrame(rows, columns=["file", "fitted", "voltage_V", "temperature_K"]).set_index("file")
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write the commented cell file, and return its path. A cell file that is there is kept as `NAME.old`."""
+        return cell_file.write(Path(path), self._fit._replace(keys=dict(self)))
+
+    def write_report(self, path: str | os.PathLike[str]) -> Path:
+        """Write a web page of the measured and the fitted curves, and return its path."""
+        return report.write(Path(path), self._fit)
+
+    def _repr_html_(self) -> str:
+        return report.overview(self._fit._replace(keys=dict(self)))
+
+
+def fit_cell(
+    files: TestSource | Iterable[TestSource],
+    test: TestSource | Iterable[TestSource] = (),
+    *,
+    rc_pairs: int | None = None,
+    capacity_Ah: float | None = None,
+    **options: Any,
+) -> FittedCell:
+    """Fit a cell to cycler files: slow discharges, pulse tests or drive cycles, at one temperature or several.
+
+    Each of `files` is a path, a folder of such files, or a mapping with the path under `file` and options for that
+    file alone. Further keywords, such as `current_unit="mA"` or `ambient_C=10`, are options for every file. The files
+    in `test` are not fitted, and only show the cell's error.
+
+    By default the cell gets as many `rc_pairs` as improve the fit, up to three, and its capacity is the charge that
+    the tests span. Raises `InputError` for a file that cannot be used, and for a fit that does not converge.
+    """
+    return FittedCell(fit_files(files, test, rc_pairs, capacity_Ah, options))
+
+
+def fit_files(files: Any, test: Any, rc_pairs: int | None, capacity_Ah: float | None, options: dict[str, Any]) -> Fit:
+    if rc_pairs is not None and rc_pairs not in range(_MOST_PAIRS + 1):
+        raise InputError(f"a cell can be fitted with 0 to {_MOST_PAIRS} RC pairs, and not {rc_pairs}.")
+    if capacity_Ah is not None and not 0 < capacity_Ah < np.inf:
+        raise InputError(f"the capacity is {capacity_Ah} Ah. Give a positive number.")
+    fitted, unseen = (list(_sources(given, options)) for given in (files, test))
+    if not fitted:
+        raise InputError("there is no file to fit. Give one or more cycler files.")
+    if both := [each.file.name for each in unseen if each in fitted]:
+        raise InputError(f"{both[0]} is given both to fit and to test on. Keep one of the two.")
+    recordings = prepare([_read(each) for each in fitted + unseen])
+    return fit_recordings(recordings[: len(fitted)], recordings[len(fitted) :], rc_pairs, capacity_Ah)
+
+
+def listed(paths: list[Path]) -> list[Path]:
+    """With each folder replaced by the tables in it."""
+    found = []
+    for path in paths:
+        if not path.exists():
+            raise InputError(f"there is no file at {path.absolute()}. Check the path.")
+        inside = sorted(each for each in path.glob("[!.~]*") if each.suffix.lower() in _TABLES)
+        if path.is_dir() and not inside:
+            raise InputError(f"{path} holds no file that ends in {', '.join(_TABLES)}. Name the files.")
+        found += inside or [path]
+    return found
+
+
+def _sources(given: Any, options: dict[str, Any]) -> Iterator[_TestFile]:
+    for each in [given] if isinstance(given, str | os.PathLike | Mapping) else given:
+        own = plain(each if isinstance(each, Mapping) else {"file": each})
+        if not isinstance(own.get("file"), str):
+            raise InputError("give each test as a path, or as a mapping with the path under `file`.")
+        keys = plain(options)
+        for key, value in own.items():
+            put(keys, key, value)
+        yield from (validate(_TestFile, keys | {"file": path}) for path in listed([Path(own["file"]).expanduser()]))
+
+
+def _read(source: _TestFile) -> CyclerTest:
+    test = read_cycler_file(source)
+    if source.ambient_K is not None:
+        test = test._replace(ambient_K=np.full(len(test.time_s), source.ambient_K))
+    return test

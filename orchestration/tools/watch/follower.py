@@ -1,0 +1,89 @@
+"""What the page shows of a run now, from its summary and from what its journal has gained."""
+
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ....protocols import Array, InputError
+from ...results.findings import findings_table
+from ...results.pages.drawing.in_browser import plotly_figure
+from ...results.pages.drawing.page import paragraph
+from ...results.pages.figures import charts
+from ...results.pages.recorded import Recorded, pack_columns
+from ...results.pages.report import events_section
+from ...results.pages.under_way import pace, readings, rig_banner, rig_state
+from ...results.run import Run
+from ...results.stored.summary import is_same_run
+from ...results.stored.tables import JournalTail, to_numpy
+from ...results.verdict import verdict
+
+_CHARTS = ("power", "grid", "bus", "soc", "temperature")
+
+
+class Follower:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._run: Run | None = None
+        self._state: dict[str, Any] = {}
+        self._forget()
+
+    def state(self) -> dict[str, Any]:
+        """The page's `title`, its `figures`, and the markup `before` and `after` them."""
+        try:
+            run = Run(self._folder)
+            if self._run is None or run.summary != self._run.summary:
+                self._state, self._run = self._look(run), run
+        except (InputError, OSError) as error:  # as while another run takes the folder over
+            self._run = None
+            self._forget()
+            return {"title": self._folder.name, "before": paragraph(f"Waiting: {error}"), "figures": [], "after": ""}
+        return self._state
+
+    def _forget(self) -> None:
+        self._tail, self._pack = JournalTail(self._folder, tables=["pack"]), {}
+
+    def _look(self, run: Run) -> dict[str, Any]:
+        if self._run and not is_same_run(self._run.summary, run.summary):
+            self._forget()
+        data = Recorded(run)
+        data.cells = None  # the pack's table has their range, and is far less to read
+        if run.status == "running":
+            self._read_on()
+            data.pack = pack_columns(run, self._pack) if self._pack else {"time_s": np.empty(0)}
+        return {
+            "title": run.summary["name"],
+            "before": _banner(run) + (_progress(run) if run.status == "running" else findings_table(verdict(run))),
+            "figures": [plotly_figure(chart) for chart in charts(data, _CHARTS)],
+            "after": events_section(run.summary, newest_first=True),
+        }
+
+    def _read_on(self) -> None:
+        pieces: list[dict[str, Array]] = [self._pack] if self._pack else []
+        pieces += [{name: to_numpy(batch[name]) for name in batch.schema.names} for _, batch in self._tail.read()]
+        self._pack = {
+            name: np.concatenate([piece.get(name, np.full(len(piece["time_s"]), np.nan)) for piece in pieces])
+            for name in (pieces[-1] if pieces else ())
+        }
+
+
+def _banner(run: Run) -> str:
+    if not (rig := run.scenario["plant"].get("rig")):
+        return ""
+    status = run.summary["components"]["plant"]["status"]
+    # A killed launcher leaves the last state that it knew, which need not be the rig's.
+    text = rig_banner(status, rig["emulated"]) + ("" if run.status == "running" else " (last known)")
+    return f'<p class="banner {escape(rig_state(status))}">{escape(text)}</p>'
+
+
+def _progress(run: Run) -> str:
+    summary, scenario, parts = run.summary, run.scenario, run.summary["components"]
+    done_s, may_stop = summary["simulated_s"], scenario["plant"].get("on_shortfall") == "stop"
+    now = readings(parts["plant"]["status"], parts["planner"]["status"])
+    return (
+        f'<progress max="{float(scenario["duration_s"])}" value="{float(done_s)}"></progress>'
+        + paragraph(f"Under way: {pace(done_s, scenario['duration_s'], summary['stepping_wall_s'], may_stop)}.")
+        + paragraph(f"Now: {now}." if now else "The components are starting.")
+        + "".join(f'<p class="warning">{escape(text)}</p>' for text in summary.get("warnings", ()))
+    )

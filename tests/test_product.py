@@ -100,4 +100,5 @@ def test_the_wheel_holds_every_file_under_one_name():
     files = [
         path.relative_to("source") for folder in FOLDERS for path in Path("source", folder).rglob("*") if path.is_file()
     ]
-    assert held == {f"packloop/{name}" for name in (*files, "__init__.py", "__main__.py", "py.typed")}
+    loose = ("__init__.py", "__init__.pyi", "__main__.py", "_moved.py", "py.typed")
+    assert held == {f"packloop/{name}" for name in (*files, *loose)}

@@ -1,5 +1,6 @@
 """What must keep working from release to release. Add to these lists, and never take from them."""
 
+import importlib
 import inspect
 import json
 import shutil
@@ -67,6 +68,17 @@ def parameters(thing):
 
 def test_the_public_api_is_the_pinned_one():
     assert surface() == (ROOT / "tests/fixtures/public-api.txt").read_text("utf-8").splitlines()
+
+
+def test_every_released_import_path_leads_to_the_one_present_object():
+    """A class that is named from Python is stored under the path of its module."""
+    for line in (ROOT / "tests/fixtures/import-paths.txt").read_text("utf-8").splitlines():
+        path, name = line.split(":")
+        found = getattr(importlib.import_module(path), name)
+        assert found is getattr(importlib.import_module(found.__module__), name)
+        assert found is getattr(packloop, name, found)
+    with pytest.raises(ModuleNotFoundError, match=r"packloop\.components\.fmi\.nothing"):
+        importlib.import_module("packloop.components.fmi.nothing")
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""Redraws the pictures in docs/: python pictures.py [paper] [notebook] [container] [cells] [measured=FOLDER].
+"""Redraws the pictures in docs/pictures/: python pictures.py [paper] [notebook] [container] [cells] [measured=FOLDER].
 
 With no argument it draws all but `measured`, whose folder must hold the Panasonic data in fit/ and test/.
 """
@@ -21,7 +21,7 @@ from packloop.orchestration.tools.cells.fit import fit_files
 from packloop.orchestration.tools.cells.report import charts
 
 ROOT = Path(__file__).resolve().parent.parent
-DOCS, EXAMPLES = ROOT / "docs", ROOT / "examples"
+DOCS, EXAMPLES = ROOT / "docs/pictures", ROOT / "examples"
 
 
 def save(name, *figures, dpi=110):

@@ -25,13 +25,13 @@ SHARED = {
 }
 INTRODUCTIONS = {
     "Any component's section": "`demand`, `plant`, `controller`, `planner`, `record` and each added component also "
-    "take these keys. [Your own components](components.md) and [FMUs](fmi.md) show them in use.",
+    "take these keys. [Your own components](how-to/components.md) and [FMUs](how-to/fmi.md) show them in use.",
     "A per-cell value": "Write one number, a list with a number for each cell, or a mapping with one of `uniform`, "
     "`normal`, `spaced` or `file`, as in `initial_soc: {uniform: [0.70, 0.75]}`.",
     "A curve over SoC": "Write one number, or a mapping with either `polynomial`, `soc` and `values`, or `file`, "
     "as in `ocv_V: {soc: [0, 0.5, 1], values: [3.0, 3.7, 4.2]}`.",
     "Any table file": "These keys go beside any `file` or `path` that names a table. "
-    "[Your own data](data.md#how-any-table-is-read) says how tables are read.",
+    "[Your own data](how-to/data.md#how-any-table-is-read) says how tables are read.",
 }
 
 

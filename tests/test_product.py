@@ -14,7 +14,7 @@ import scenario_reference
 import packloop
 from support import ROOT, SMALL, cli, fused, stand_ins
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FOLDERS = ("protocols", "components", "hil_bridge", "orchestration", "scenarios", "examples")
 
 
@@ -32,7 +32,7 @@ def test_every_link_in_the_docs_leads_somewhere():
         assert target.exists() and (
             not anchor or anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
         ), link
-    assert {f"docs/{page.name}" for page in PAGES[1:]} <= {link for page, link in links if page.name == "README.md"}
+    assert set(PAGES[1:]) <= {(page.parent / link.partition("#")[0]).resolve() for page, link in links}
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "examples").glob("*.yaml")))

@@ -31,7 +31,7 @@ def test_the_tutorial_sizes_the_container(capsys):
     printed = capsys.readouterr().out
     unmet_kWh = [int(each) for each in re.findall(r"(\d+) kWh", printed)]
     assert unmet_kWh[0] > unmet_kWh[1] >= unmet_kWh[2] == 0 and Path("container-week.png").exists()
-    assert all(line in (ROOT / "docs/storage.md").read_text("utf-8") for line in printed.splitlines())
+    assert all(line in (ROOT / "docs/tutorials/storage.md").read_text("utf-8") for line in printed.splitlines())
 
 
 def test_an_own_law_ages_the_plant():

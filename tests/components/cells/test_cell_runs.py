@@ -178,7 +178,7 @@ def test_worn_cells_give_more_once_the_estimator_has_learnt_them():
 
 @pytest.mark.slow
 def test_the_manual_goes_from_cycler_files_to_the_emulated_rig(monkeypatch):
-    tutorial = (ROOT / "docs/cells.md").read_text("utf-8").split("\n## ")[1]
+    tutorial = (ROOT / "docs/tutorials/cells.md").read_text("utf-8").split("\n## ")[1]
     first, *commands = [shlex.split(line)[1:] for line in re.findall(r"(?m)^    (packloop .*)", tutorial)]
     cli(*first)
     monkeypatch.chdir(re.findall(r"(?m)^    cd (.*)", tutorial)[0])

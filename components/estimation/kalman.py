@@ -6,7 +6,7 @@ capacity differs from another's. So a second filter allows only for the part tha
 RC pairs that the model lacks, whose sag would pass for a difference in SoC while balancing drives the cells unequally.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +15,7 @@ from ...protocols.system import copy_of
 from ..support.compiling import kernel, leaf, pinned
 from .cell_filter import Doubts, first_beliefs, restore, step_filter
 from .estimator import Estimator
-
-if TYPE_CHECKING:
-    from .settings import KalmanSettings
+from .tuning import KalmanTuning
 
 _SOC, _SOC_STD, _CAPACITY_AH = range(3)  # rows of a filter's estimates
 _ALIKE_V, _ALIKE_SAG = 0.002, 0.02  # no two cells are taken to be more alike than this
@@ -57,7 +55,7 @@ def _filter_series(
 
 
 class KalmanFilter(Estimator):
-    def __init__(self, settings: "KalmanSettings", pack: Pack) -> None:
+    def __init__(self, settings: KalmanTuning, pack: Pack) -> None:
         pack = copy_of(pack)
         super().__init__(settings, pack)
         whole = Doubts(

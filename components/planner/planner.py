@@ -11,7 +11,6 @@ from ...protocols.clock import NS_PER_S
 from ...protocols.errors import require_extra
 from .kernel import trace_stages
 from .policies import POLICIES
-from .problem import Problem
 from .settings import PlannerSettings
 
 
@@ -59,7 +58,7 @@ class Planner(Component):
         if settings.method == "cell_level":
             require_extra("nlp", "planner.method: cell_level", "casadi")
         if settings.compiles and settings.policy not in POLICIES:
-            trace_stages(Problem.of(settings, context.pack, context.limits))
+            trace_stages(settings.problem(context.pack, context.limits))
 
     def first_outputs(self) -> Outputs:
         return {"plan": self._first_plan()}

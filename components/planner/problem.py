@@ -1,12 +1,11 @@
 """What a rollout is given, and what it returns."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...protocols import Array, Limits, Pack
 from .policy import Policy
-from .settings import PlannerSettings
 
 FAMILIES = ("loss", "soc", "temperature", "current", "voltage", "soc band", "temperature band")
 """Each step of a rollout gives a row for each of these and of the policy's costs: a 2-norm over the cells."""
@@ -25,21 +24,6 @@ class Problem(NamedTuple):
     band_margin: float
     barrier: tuple[float, float] | None
     coarse: bool  # the horizon can run a pack full or empty many times over, and any policy is steep
-
-    @classmethod
-    def of(cls, settings: PlannerSettings, pack: Pack, limits: Limits) -> "Problem":
-        filled: Any = settings.filled(limits, pack.series * pack.parallel)
-        weights, rated_A = filled.weights, max(limits.current_A[1], -limits.current_A[0])
-        ranges = (high - low for low, high in (limits.soc, limits.temperature_K, (0, rated_A), limits.voltage_V))
-        return cls(
-            settings.policy_class(settings.policy_settings),
-            lengthening_steps_s(filled.step_s, filled.horizon + 1, filled.lookahead_s),
-            np.array([weights.loss, *[weights.violation] * 4, weights.soc_band, weights.violation]),
-            (*ranges, limits.soc_band, limits.temperature_band_K),
-            weights.band_margin,
-            settings.barrier and (settings.barrier.alpha, settings.barrier.beta),
-            bool(rated_A * max(filled.step_s, settings.period_s) > COARSE_SOC * 3600 * pack.capacity_Ah.mean()),
-        )
 
     @property
     def steep(self) -> bool:

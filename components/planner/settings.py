@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import (
     BeforeValidator,
     Field,
@@ -14,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from ...protocols import InputError, Limits, Settings
+from ...protocols import InputError, Limits, Pack, Settings
 from ...protocols.errors import suggest
 from ...protocols.hosting.loading import ClassName, load_class, name_of
 from ...protocols.settings import NonNegative, Period, Positive, tagged
@@ -23,6 +24,7 @@ from ..support.cluster.settings import RaySettings
 from .model import RolloutModel
 from .policies import POLICIES
 from .policy import Policy, check_declaration
+from .problem import COARSE_SOC, Problem, lengthening_steps_s
 
 # With a margin nearer 1, the hottest cell can rest just outside the SoC band, as on seeds 6, 15 and 38 of paper-200.
 DEFAULT_WEIGHTS = {"loss": 1.0, "violation": 10.0, "soc_band": 30.0, "band_margin": 0.96}
@@ -166,6 +168,21 @@ class PlannerSettings(Settings):
             "weights": Weights(**weights | self.weights.model_dump(exclude_none=True)),
         }
         return self.model_copy(update=defaults)
+
+    def problem(self, pack: Pack, limits: Limits) -> Problem:
+        """What these settings ask of every solve for this pack."""
+        filled: Any = self.filled(limits, pack.series * pack.parallel)
+        weights, rated_A = filled.weights, max(limits.current_A[1], -limits.current_A[0])
+        ranges = (high - low for low, high in (limits.soc, limits.temperature_K, (0, rated_A), limits.voltage_V))
+        return Problem(
+            self.policy_class(self.policy_settings),
+            lengthening_steps_s(filled.step_s, filled.horizon + 1, filled.lookahead_s),
+            np.array([weights.loss, *[weights.violation] * 4, weights.soc_band, weights.violation]),
+            (*ranges, limits.soc_band, limits.temperature_band_K),
+            weights.band_margin,
+            self.barrier and (self.barrier.alpha, self.barrier.beta),
+            bool(rated_A * max(filled.step_s, self.period_s) > COARSE_SOC * 3600 * pack.capacity_Ah.mean()),
+        )
 
     @field_validator("policy")
     @classmethod

@@ -13,7 +13,7 @@ from ...protocols.errors import require_extra
 from ..model.battery.cell import reduced
 from .policy import Cells, SolveError, shares_of
 from .present import all_finite, cells_at, servable_W
-from .problem import Problem, Start
+from .problem import Start
 from .search import Prior, Search
 from .settings import PlannerSettings
 
@@ -32,7 +32,7 @@ class Solver(AbstractContextManager):
     ) -> None:
         self._settings = settings = settings or PlannerSettings()
         self._pack, self._limits, self._numbers = pack, limits, np.arange(float(pack.cells))
-        self.problem = problem = Problem.of(settings, pack, limits)
+        self.problem = problem = settings.problem(pack, limits)
         self._prior = Prior(problem.policy, settings.theta)
         self._held_s = float(problem.steps_s.sum()) / 2  # an RC pair counts with what it sags by mid-horizon
         self._search = self._cell_level = None

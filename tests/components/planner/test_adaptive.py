@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import packloop
-from packloop.components.planner.problem import Problem, Start
+from packloop.components.planner.problem import Start
 from packloop.components.planner.reference import rollout
 from support import fused, small
 
@@ -44,7 +44,7 @@ def test_they_stop_where_the_band_is_out_of_reach():
 
 def test_its_cost_terms_are_the_band_excess():
     scenario = small({"planner": {"policy": "adaptive", "horizon": 0}})
-    problem = Problem.of(scenario.settings.planner, scenario.pack, scenario.limits)
+    problem = scenario.settings.planner.problem(scenario.pack, scenario.limits)
     soc, kelvin = np.array([0.6, 0.6, 0.6, 0.62]), np.array([298.0, 298, 294, 298])  # three bands from each mean
     start = Start(soc, kelvin, np.array([30.0]), scenario.pack, scenario.limits, np.arange(4.0))
     rows = rollout(problem, start, np.array([[0.07, 1, 2, 3, 0.5]]))[0]

@@ -13,7 +13,7 @@ import pytest
 import packloop
 from packloop import InputError, Parameter, Policy
 from packloop.components.planner.compiled import CompiledRollouts
-from packloop.components.planner.problem import Problem, Start
+from packloop.components.planner.problem import Start
 from packloop.components.planner.reference import rollout
 from packloop.components.planner.search import Prior, Search
 from support import ROOT, SMALL, fused, small
@@ -81,7 +81,7 @@ def test_what_is_compiled_is_what_numpy_works_out(name):
             return FORMULAS[name](theta[0], cells)
 
     scenario = small()
-    problem = Problem.of(packloop.PlannerSettings(horizon=2), scenario.pack, scenario.limits)._replace(policy=Formula())
+    problem = packloop.PlannerSettings(horizon=2).problem(scenario.pack, scenario.limits)._replace(policy=Formula())
     start = Start(SOC, KELVIN, np.array([30.0, -20, 10]), scenario.pack, scenario.limits, np.arange(4.0))
     compiled, thetas = CompiledRollouts(problem, 4), np.linspace(0.1, 1, 5)[:, None]
     compiled.begin(start)
@@ -198,7 +198,7 @@ def test_a_parameter_that_the_cost_ignores_stays_at_its_prior_through_warm_start
             return cells.capacity_Ah
 
     scenario, settings = small(), packloop.PlannerSettings(horizon=0, warm_start=True)
-    problem = Problem.of(settings, scenario.pack, scenario.limits)._replace(policy=Idle())
+    problem = settings.problem(scenario.pack, scenario.limits)._replace(policy=Idle())
     search = Search(problem, Prior(problem.policy, None), 4, settings, np.random.default_rng(0), None)
     start = Start(SOC, KELVIN, np.array([30.0]), scenario.pack, scenario.limits, np.arange(4.0))
     # Each solve moves it by 1/(3√50) at random. Left alone, that would add up to 2.6 in these solves.

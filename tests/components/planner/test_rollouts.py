@@ -4,7 +4,7 @@ import pytest
 import packloop
 from packloop.components.planner.compiled import CompiledRollouts
 from packloop.components.planner.policies import POLICIES
-from packloop.components.planner.problem import Problem, Start
+from packloop.components.planner.problem import Start
 from packloop.components.planner.reference import currents_A, rollout
 from support import ROOT
 
@@ -16,7 +16,7 @@ def case(cells, policy, changes=None, scenario="paper-200", demand_W=10.0):
         scenario, {"planner.policy": policy, **({"pack.cells": cells} if cells else {}), **(changes or {})}
     )
     pack, random = loaded.pack, np.random.default_rng(1)
-    problem = Problem.of(loaded.settings.planner, pack, loaded.limits)
+    problem = loaded.settings.planner.problem(pack, loaded.limits)
     demands_W = demand_W * pack.cells * np.array([1, 1, 1.2, 0, 1, 1, -1, -1, -0.5, 1, 1])
     kelvin, numbers = random.uniform(300, 303, pack.cells), np.arange(float(pack.cells))
     _, _, lowest, highest = np.array(list(problem.policy.parameters.values())).T

@@ -10,7 +10,7 @@ from packloop.components.planner.cell_level import CellLevel
 from packloop.components.planner.enki import NotFinite, invert, onto_simplex, tempering_step
 from packloop.components.planner.kalman import update_in_loops, update_with_lapack
 from packloop.components.planner.present import mean_powers_W
-from packloop.components.planner.problem import Problem, Start
+from packloop.components.planner.problem import Start
 from packloop.components.planner.reference import rollout
 from packloop.protocols import Forecast
 from support import ROOT, SMALL, fused, own, small
@@ -68,7 +68,7 @@ def test_its_cost_is_near_the_best_of_a_dense_grid(scenario, soc_scale, heat_K):
     thetas = [solver.solve(soc, kelvin, demand_W).theta for _ in range(20)]
     grid = [(a / 40, b / 40, 1 - (a + b) / 40) for a in range(41) for b in range(41 - a)]
     rows = rollout(
-        Problem.of(settings, pack, loaded.limits),
+        settings.problem(pack, loaded.limits),
         Start(soc, kelvin, np.full(11, demand_W), pack, loaded.limits, np.arange(pack.cells)),
         np.array(thetas + grid),
     )
@@ -139,7 +139,7 @@ def test_every_method_gives_both_sets_of_shares_and_none_to_a_bypassed_cell(sett
 @pytest.mark.parametrize("hot_K", [300.3, 301.5])
 def test_cell_level_agrees_with_scipy_and_beats_the_policy(hot_K):
     scenario = small({"planner.horizon": 2, "planner.step_s": 5})
-    pack, problem = scenario.pack, Problem.of(scenario.settings.planner, scenario.pack, scenario.limits)
+    pack, problem = scenario.pack, scenario.settings.planner.problem(scenario.pack, scenario.limits)
     start_soc, start_K = np.array([0.6, 0.604, 0.61, 0.605]), np.array([300, hot_K, 299.5, 300])
     state = Start(start_soc, start_K, np.full(3, 30.0), pack, scenario.limits, np.arange(4))
 

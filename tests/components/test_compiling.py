@@ -1,12 +1,59 @@
+import inspect
+import runpy
 import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import pytest
 
 from support import PACKLOOP, ROOT, can_unshare, lacks, scenario_file
 
 HEAD = "from packloop.components.support.compiling import kernel\n"
+
+
+@pytest.fixture
+def doubling():
+    """Makes a new kernel of the same file at each call, as a new process would."""
+    Path("twice.py").write_text(HEAD + "@kernel\ndef f(x):\n    return 2 * x\n")
+    return lambda: runpy.run_path(str(Path("twice.py").resolve()), run_name=__name__)["f"]
+
+
+def broke(call):
+    return f"numba {numba.__version__} has changed {call}, which components/support/compiling.py relies on"
+
+
+@pytest.mark.parametrize(
+    ("method", "arguments"),
+    [
+        ("__init__", ["py_func"]),
+        ("load_overload", ["sig", "target_context"]),
+        ("save_overload", ["sig", "data"]),
+        ("flush", []),
+    ],
+)
+def test_numbas_private_cache_has_the_methods_that_we_override_or_call(method, arguments):
+    found = getattr(getattr(getattr(numba.core, "caching", None), "FunctionCache", None), method, None)
+    assert found and [*inspect.signature(found).parameters][1:] == arguments, broke(f"FunctionCache.{method}")
+
+
+def test_numba_still_heeds_the_private_attributes_that_we_set(doubling):
+    """Setting an attribute that numba no longer reads raises nothing, and could serve old code."""
+    first = doubling()
+    assert hasattr(numba.njit(first.py_func), "_cache"), broke("Dispatcher._cache")
+    assert first(1.0) == 2 and first.stats.cache_path, broke("Dispatcher._cache")
+    again = doubling()
+    assert again(1.0) == 2 and again.stats.cache_hits, broke("the calls of load_overload and save_overload")
+    stale = doubling()
+    stale._cache._cache_file._source_stamp = b"another version of a file that it calls"
+    assert stale(1.0) == 2 and not stale.stats.cache_hits, broke("FunctionCache._cache_file._source_stamp")
+
+
+def test_numba_still_compiles_without_its_runtime_and_gives_an_entry_point(doubling):
+    from packloop.components.support.compiling import pinned
+
+    assert pinned(doubling(), 1.0)(4.0) == 8, broke("what Dispatcher.compile returns")
+    assert hasattr(numba.core.cpu.CPUTargetOptions, "_nrt"), broke("the option _nrt")
 
 
 def answer():

@@ -16,6 +16,8 @@ MOVED = {
     "components.fmi": "components.adapters.fmi",
     "components.pack": "components.model.pack",
     "components.tables": "components.support.tables",
+    "hil_bridge.drivers.daq": "hil_bridge.rigs.daq",
+    "hil_bridge.emulator.settings": "hil_bridge.emulator_settings",
     "orchestration.cells": "orchestration.tools.cells",
     "orchestration.profile": "orchestration.tools.profile",
     "orchestration.replay": "orchestration.tools.replay",

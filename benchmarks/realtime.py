@@ -18,7 +18,7 @@ import psutil
 from common import scratch, table, target
 
 import packloop
-from packloop.hil_bridge.emulator.settings import FaultKind
+from packloop.hil_bridge.emulator_settings import FaultKind
 from packloop.orchestration.rehearsal import Rehearsal
 
 PERIOD_S = 0.01

@@ -12,13 +12,13 @@ from ..protocols import Array, Command, Component, Context, InputError, Inputs, 
 from ..protocols.clock import NS_PER_S
 from ..protocols.errors import ComponentError, keyed
 from .checks import check_settings, rig_warnings
-from .devices import Devices
-from .inspection import inspect
-from .pc import Pc
-from .power_check import PowerCheck
-from .safety import allowed_currents_A, by_cell, command_faults
+from .drivers.pc import Pc
+from .safety.connection import Devices
+from .safety.inspection import inspect
+from .safety.limits import allowed_currents_A, by_cell, command_faults
+from .safety.power_check import PowerCheck
+from .safety.watchdog import Watchdog
 from .settings import BridgeSettings
-from .watchdog import Watchdog
 
 _PATIENCE = 0.5  # of a period: a reading that takes longer serves the next step
 
@@ -41,7 +41,7 @@ class Bridge(Component):
     def __init__(self, settings: BridgeSettings, context: Context, pc: Pc | None = None) -> None:
         # Imported here so that checking a scenario does not load the compiler.
         from .estimate import SocEstimate
-        from .probe import Probe, brief_resistance_ohm
+        from .safety.probe import Probe, brief_resistance_ohm
 
         super().__init__(settings, context)
         assert settings.rig is not None

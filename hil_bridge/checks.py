@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from ..protocols import Context, InputError
 from ..protocols.errors import keyed, require_extra
 from ..protocols.hosting.loading import load_class
-from .daq_settings import PCIE_6321_RATE_HZ, DaqSettings, Wire
-from .drivers import frames
 from .drivers.base import Converters, Sensors
+from .rigs import frames
+from .rigs.daq_settings import PCIE_6321_RATE_HZ, DaqSettings, Wire
 from .settings import CanSettings, RigSettings, SerialSettings
 
 _SERIAL_USABLE = 0.96  # the DSP's baud rate is up to 2 % off, and it pauses between bytes

@@ -6,8 +6,8 @@ from ..components.estimation.estimator import soc_at_rest
 from ..components.estimation.settings import EstimatorChoice, KalmanSettings
 from ..protocols import Array, Context
 from .drivers.base import SensorReading
-from .inspection import Inspection
-from .probe import settling_s
+from .safety.inspection import Inspection
+from .safety.probe import settling_s
 from .settings import RigSettings
 
 _TRUSTED_SOC_STD = 0.01  # of a first SoC that the user gives

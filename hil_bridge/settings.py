@@ -8,8 +8,8 @@ from ..components.plant import PlantSettings
 from ..protocols import InputError, Settings
 from ..protocols.hosting.loading import ClassName
 from ..protocols.settings import NonNegative, Ordered, Positive, by_kind
-from .daq_settings import DaqSettings
-from .emulator.settings import EmulatorSettings
+from .emulator_settings import EmulatorSettings
+from .rigs.daq_settings import DaqSettings
 
 
 class DspSettings(Settings):

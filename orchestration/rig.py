@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..components.demand.demand import Demand
-from ..hil_bridge.devices import Devices
-from ..hil_bridge.inspection import ChannelCheck, inspect
-from ..hil_bridge.pc import Pc
+from ..hil_bridge.drivers.pc import Pc
+from ..hil_bridge.safety.connection import Devices
+from ..hil_bridge.safety.inspection import ChannelCheck, inspect
 from ..hil_bridge.settings import RigSettings
 from ..protocols import InputError
 from ..protocols.errors import require_extra
@@ -106,7 +106,7 @@ def check_rig(
         inspection = inspect(devices, rig, context)
         if inspection.faults or not (guided or warm):
             return inspection.channels
-        from ..hil_bridge.guided import GuidedTest  # loads the compiler
+        from ..hil_bridge.safety.guided import GuidedTest  # loads the compiler
 
         test = GuidedTest(devices, rig, context, inspection.rest)
         pulsed = test.pulse_each_cell() if guided else []

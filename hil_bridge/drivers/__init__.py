@@ -1,1 +1,1 @@
-"""Drivers for a rig's sensors and converters."""
+"""What every driver stands on: its base classes, its thread, and the PC's clock and connections."""

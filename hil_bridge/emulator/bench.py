@@ -7,8 +7,8 @@ import numpy as np
 from ...components.model.battery.bus import step_bus
 from ...components.plant import true_cells
 from ...protocols import Array, Context
+from ..emulator_settings import EmulatedFault
 from ..settings import BridgeSettings
-from .settings import EmulatedFault
 
 # What holds the bus up in each of these faults, as a multiple of the rated voltage.
 _SUPPLIES = {"supply_on": 1.01, "bus_over_voltage": 1.4}

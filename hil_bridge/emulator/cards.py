@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...protocols import Array
-from ..daq_settings import PCIE_6321_RATE_HZ, DaqSettings
+from ..rigs.daq_settings import PCIE_6321_RATE_HZ, DaqSettings
 from .bench import Bench
 
 INPUTS, RANGES_V = 16, (0.2, 1.0, 5.0, 10.0)

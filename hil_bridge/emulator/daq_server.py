@@ -11,7 +11,7 @@ from nidaqmx import constants as ni
 from nidaqmx._stubs import nidaqmx_pb2, nidaqmx_pb2_grpc
 
 from ...protocols import Array
-from ..daq_settings import PCIE_6321_RATE_HZ
+from ..rigs.daq_settings import PCIE_6321_RATE_HZ
 from .cards import INPUTS, RANGES_V, TYPE_K_V_PER_K, Input
 from .rig import EmulatedRig
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..drivers import can_frames, frames
-from ..drivers.frames import ENABLED, FAULT, REPORT, TIMED_OUT, Frame
+from ..rigs import can_frames, frames
+from ..rigs.frames import ENABLED, FAULT, REPORT, TIMED_OUT, Frame
 
 
 class DspState:

@@ -12,7 +12,7 @@ import grpc
 
 from ...protocols import Context
 from ...protocols.hosting.platforms import open_pseudo_terminal
-from ..pc import Pc
+from ..drivers.pc import Pc
 from ..settings import BridgeSettings
 from .daq_server import DaqService, services
 from .rig import EmulatedRig, Profile, Tell

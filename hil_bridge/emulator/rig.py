@@ -9,14 +9,14 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 from ...protocols import Context, InputError
-from ..daq_settings import DaqSettings
-from ..drivers.frames import TIMED_OUT, to_counts
+from ..emulator_settings import EmulatedFault
+from ..rigs.daq_settings import DaqSettings
+from ..rigs.frames import TIMED_OUT, to_counts
 from ..settings import BridgeSettings, DspSettings
 from .bench import Bench
 from .cards import Cards
 from .dsp import DspState, SerialWire, SlcanWire
 from .load import LoadInstrument
-from .settings import EmulatedFault
 
 Tell: TypeAlias = Callable[[dict[str, Any]], None]
 Profile: TypeAlias = Callable[[float, float], float]  # the mean power from a time on, over a step

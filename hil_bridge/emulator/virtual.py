@@ -14,9 +14,9 @@ import serial
 
 from ...protocols import Context
 from ...protocols.errors import ComponentError
-from ..device import D, Device
-from ..drivers.frames import CAN_FRAME_BITS
-from ..pc import Pc
+from ..drivers.pc import Pc
+from ..drivers.thread import D, Device
+from ..rigs.frames import CAN_FRAME_BITS
 from ..settings import BridgeSettings, CanSettings, LoadSettings, SerialSettings
 from .daq_server import DaqService
 from .dsp import read_slcan, write_slcan

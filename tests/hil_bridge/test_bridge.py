@@ -16,12 +16,12 @@ from rigs import CAN
 
 import packloop
 from packloop.hil_bridge.bridge import Bridge
-from packloop.hil_bridge.device import ThreadedDevice
-from packloop.hil_bridge.drivers.daq import DaqSensors
-from packloop.hil_bridge.drivers.serial_link import SerialConverters
+from packloop.hil_bridge.drivers.pc import Pc
+from packloop.hil_bridge.drivers.thread import ThreadedDevice
 from packloop.hil_bridge.emulator import emulator
-from packloop.hil_bridge.emulator.settings import EmulatedFault
-from packloop.hil_bridge.pc import Pc
+from packloop.hil_bridge.emulator_settings import EmulatedFault
+from packloop.hil_bridge.rigs.daq import DaqSensors
+from packloop.hil_bridge.rigs.serial_link import SerialConverters
 from packloop.hil_bridge.settings import CanSettings, SerialSettings
 from packloop.orchestration.rig import open_emulator
 from packloop.protocols import Command, Inputs, Load

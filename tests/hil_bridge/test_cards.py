@@ -11,13 +11,13 @@ from rigs import CAN, rehearsal, rig_scenario, sized
 import packloop
 from packloop.hil_bridge.bridge import Bridge
 from packloop.hil_bridge.checks import highest_rate_Hz
-from packloop.hil_bridge.daq_settings import DaqSettings
-from packloop.hil_bridge.devices import Devices
-from packloop.hil_bridge.drivers.daq import DaqSensors
-from packloop.hil_bridge.emulator.settings import EmulatedFault
 from packloop.hil_bridge.emulator.virtual import VirtualPc
-from packloop.hil_bridge.guided import GuidedTest
-from packloop.hil_bridge.inspection import inspect
+from packloop.hil_bridge.emulator_settings import EmulatedFault
+from packloop.hil_bridge.rigs.daq import DaqSensors
+from packloop.hil_bridge.rigs.daq_settings import DaqSettings
+from packloop.hil_bridge.safety.connection import Devices
+from packloop.hil_bridge.safety.guided import GuidedTest
+from packloop.hil_bridge.safety.inspection import inspect
 from packloop.hil_bridge.settings import CanSettings, SerialSettings
 from packloop.protocols.errors import ComponentError
 

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from packloop.hil_bridge.drivers.can_frames import CanCodec, crc8
-from packloop.hil_bridge.drivers.frames import ENABLED, FAULT, TIMED_OUT, Frame, FrameReader, encode
 from packloop.hil_bridge.emulator.dsp import DspState, SerialWire
+from packloop.hil_bridge.rigs.can_frames import CanCodec, crc8
+from packloop.hil_bridge.rigs.frames import ENABLED, FAULT, TIMED_OUT, Frame, FrameReader, encode
 from support import ROOT, fewer, tool
 
 SOURCE = ROOT / "hil_bridge/dsp/packloop_link.c"

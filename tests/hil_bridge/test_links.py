@@ -12,7 +12,7 @@ from rigs import CAN, OWN_DEMAND, rehearsal, rig_scenario, sized
 import packloop
 from packloop.hil_bridge.bridge import Bridge
 from packloop.hil_bridge.emulator import virtual
-from packloop.hil_bridge.emulator.settings import EmulatedFault
+from packloop.hil_bridge.emulator_settings import EmulatedFault
 from packloop.orchestration.rehearsal import Rehearsal
 from packloop.protocols import Command, Inputs, Load
 from packloop.protocols.errors import ComponentError

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..protocols import Array, Context
-from ..protocols.errors import ComponentError
-from .daq_settings import DaqSettings
-from .devices import Devices
-from .drivers.base import SensorReading
-from .safety import bus_faults, current_faults, temperature_faults, voltage_faults
-from .settings import RigSettings
+from ...protocols import Array, Context
+from ...protocols.errors import ComponentError
+from ..drivers.base import SensorReading
+from ..rigs.daq_settings import DaqSettings
+from ..settings import RigSettings
+from .connection import Devices
+from .limits import bus_faults, current_faults, temperature_faults, voltage_faults
 
 _READINGS = 12
 _SPACING_S = 0.025  # so that the readings meet mains hum at several phases, and their mean cancels it

@@ -6,7 +6,7 @@ import errno
 import can
 
 from ...protocols.errors import ComponentError
-from ..pc import WRITE_TIMEOUT_S, Pc
+from ..drivers.pc import WRITE_TIMEOUT_S, Pc
 from ..settings import CanSettings
 from .can_frames import SEQUENCES, CanCodec
 from .dsp import DspLink

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .device import Device, describe
-from .drivers.base import Converters
-from .drivers.load import ScpiLoad
-from .pc import Pc
-from .settings import RigSettings
+from ..drivers.base import Converters
+from ..drivers.pc import Pc
+from ..drivers.thread import Device, describe
+from ..rigs.load import ScpiLoad
+from ..settings import RigSettings
 
 _RETRY_S = 0.01
 _ZEROING_S = (0.5, 2.0)  # the least and the most time for which zeros are retried. In between, `stale_data_s` sets it

@@ -5,8 +5,8 @@ from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from ..protocols import InputError, Settings
-from ..protocols.settings import Kelvin, Positive
+from ...protocols import InputError, Settings
+from ...protocols.settings import Kelvin, Positive
 
 PCIE_6321_RATE_HZ = 250_000  # over all its inputs. The emulator's cards are of this kind
 Terminals = Literal["rse", "nrse", "differential"]

@@ -4,15 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..components.estimation.estimator import soc_at_rest
-from ..protocols import Array, Context
-from ..protocols.errors import ComponentError
-from .devices import Devices
-from .drivers.base import SensorReading
+from ...components.estimation.estimator import soc_at_rest
+from ...protocols import Array, Context
+from ...protocols.errors import ComponentError
+from ..drivers.base import SensorReading
+from ..settings import RigSettings
+from .connection import Devices
 from .inspection import ChannelCheck, channel_name
+from .limits import allowed_currents_A
 from .probe import LEAST_RESPONSE, brief_resistance_ohm, settling_s
-from .safety import allowed_currents_A
-from .settings import RigSettings
 from .watchdog import Watchdog
 
 _PULSE = 0.1  # of the current limit

@@ -4,8 +4,8 @@ from typing import Literal
 
 from pydantic import Field
 
-from ...protocols import Settings
-from ...protocols.settings import Delay, NonNegative, Positive
+from ..protocols import Settings
+from ..protocols.settings import Delay, NonNegative, Positive
 
 FaultKind = Literal[
     "over_voltage",

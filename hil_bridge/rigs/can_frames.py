@@ -25,7 +25,8 @@ def crc8(data: bytes) -> int:
 
 @functools.cache
 def _database() -> Any:
-    return cantools.database.load_string(Path(__file__).with_name("packloop.dbc").read_text("ascii"), "dbc")
+    path = Path(__file__).parents[1] / "drivers/packloop.dbc"  # where users' tools have been told to find it
+    return cantools.database.load_string(path.read_text("ascii"), "dbc")
 
 
 class CanCodec:

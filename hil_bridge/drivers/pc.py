@@ -9,9 +9,9 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from ..protocols.hosting.platforms import now_ns
-from .device import D, Device, ThreadedDevice
-from .settings import CanSettings, LoadSettings, SerialSettings
+from ...protocols.hosting.platforms import now_ns
+from ..settings import CanSettings, LoadSettings, SerialSettings
+from .thread import D, Device, ThreadedDevice
 
 WRITE_TIMEOUT_S = 0.1
 

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..protocols import Array
-from ..protocols.errors import ComponentError
-from .device import D, Device
-from .drivers.base import ConverterReading, Converters, SensorReading
-from .drivers.choice import converter_opener, sensor_opener
-from .drivers.load import ScpiLoad
-from .pc import Pc
-from .settings import RigSettings
+from ...protocols import Array
+from ...protocols.errors import ComponentError
+from ..choice import converter_opener, sensor_opener
+from ..drivers.base import ConverterReading, Converters, SensorReading
+from ..drivers.pc import Pc
+from ..drivers.thread import D, Device
+from ..rigs.load import ScpiLoad
+from ..settings import RigSettings
 from .shutdown import Shutdown, shut_down
 
 

@@ -6,10 +6,10 @@ import time
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
-from ..protocols.errors import ComponentError
-from ..protocols.hosting import platforms
-from ..protocols.hosting.loading import own_traceback
-from .drivers.base import Driver
+from ...protocols.errors import ComponentError
+from ...protocols.hosting import platforms
+from ...protocols.hosting.loading import own_traceback
+from .base import Driver
 
 D = TypeVar("D", bound=Driver)
 _CLOSE_S = 0.25

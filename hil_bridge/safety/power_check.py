@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ..protocols import Context
-from ..protocols.units import quantity
-from .settings import RigSettings
+from ...protocols import Context
+from ...protocols.units import quantity
+from ..settings import RigSettings
 
 _SMOOTHING_S = 0.25
 _POWER_FLOOR = 0.03  # of the pack's greatest power, for what idle converters draw

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 
-from ...protocols.hosting.loading import load_class
-from ..daq_settings import DaqSettings
-from ..pc import Pc
-from ..settings import CanSettings, ConverterSettings, SensorSettings, SerialSettings
-from .base import Converters, Sensors
+from ..protocols.hosting.loading import load_class
+from .drivers.base import Converters, Sensors
+from .drivers.pc import Pc
+from .rigs.daq_settings import DaqSettings
+from .settings import CanSettings, ConverterSettings, SensorSettings, SerialSettings
 
 
 def sensor_opener(settings: SensorSettings, cells: int, pc: Pc) -> Callable[[], Sensors]:
     if isinstance(settings, DaqSettings):
-        from .daq import DaqSensors
+        from .rigs.daq import DaqSensors
 
         return lambda: DaqSensors(settings, cells, pc)
     return lambda: load_class(settings.class_name, Sensors)(settings.settings, cells)
@@ -19,11 +19,11 @@ def sensor_opener(settings: SensorSettings, cells: int, pc: Pc) -> Callable[[], 
 
 def converter_opener(settings: ConverterSettings, cells: int, pc: Pc) -> Callable[[], Converters]:
     if isinstance(settings, SerialSettings):
-        from .serial_link import SerialConverters
+        from .rigs.serial_link import SerialConverters
 
         return lambda: SerialConverters(settings, cells, pc)
     if isinstance(settings, CanSettings):
-        from .can_link import CanConverters
+        from .rigs.can_link import CanConverters
 
         return lambda: CanConverters(settings, cells, pc)
     return lambda: load_class(settings.class_name, Converters)(settings.settings, cells)

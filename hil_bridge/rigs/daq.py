@@ -10,9 +10,9 @@ from nidaqmx import constants as ni
 from nidaqmx.stream_readers import AnalogMultiChannelReader
 
 from ...protocols.errors import ComponentError
-from ..daq_settings import DaqSettings, Wire
-from ..pc import Pc
-from .base import SensorReading, Sensors
+from ..drivers.base import SensorReading, Sensors
+from ..drivers.pc import Pc
+from .daq_settings import DaqSettings, Wire
 
 _TERMINALS = {
     "rse": ni.TerminalConfiguration.RSE,

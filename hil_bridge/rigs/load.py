@@ -5,10 +5,10 @@ import math
 import re
 
 from ...protocols.errors import ComponentError
-from ..device import describe
-from ..pc import Pc
+from ..drivers.base import Driver
+from ..drivers.pc import Pc
+from ..drivers.thread import describe
 from ..settings import LoadSettings
-from .base import Driver
 
 _MEASURE_EVERY_S = 0.2  # a measurement keeps an instrument from taking commands for a while
 _NO_ERROR = re.compile(r"\s*[+-]?0+(?![\d.])")

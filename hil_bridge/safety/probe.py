@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from ..components.model.battery.cell import reduced
-from ..protocols import Array, Context
-from .daq_settings import DaqSettings
-from .devices import Readings
-from .settings import RigSettings
+from ...components.model.battery.cell import reduced
+from ...protocols import Array, Context
+from ..rigs.daq_settings import DaqSettings
+from ..settings import RigSettings
+from .connection import Readings
 
 LEAST_RESPONSE = 0.25  # of what the model's resistance predicts
 _PROBE_SAG = 4e-4  # of the voltage: over 1 mV on a cell, which is some thirty times the noise of a mean

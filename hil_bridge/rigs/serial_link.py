@@ -5,7 +5,7 @@ import errno
 import serial
 
 from ...protocols.errors import ComponentError
-from ..pc import Pc
+from ..drivers.pc import Pc
 from ..settings import SerialSettings
 from .dsp import DspLink
 from .frames import REPORT, Frame, FrameReader, encode

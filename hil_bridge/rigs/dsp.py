@@ -6,8 +6,8 @@ import numpy as np
 from serial import SerialTimeoutException
 
 from ...protocols import Array
+from ..drivers.base import ConverterReading, Converters
 from ..settings import DspSettings
-from .base import ConverterReading, Converters
 from .frames import ENABLED, FAULT, TIMED_OUT, Frame, to_counts
 
 

@@ -4,12 +4,12 @@ from collections import deque
 
 import numpy as np
 
-from ..protocols import Array, Context
-from ..protocols.units import quantity
-from .devices import Devices, Readings
-from .drivers.base import ConverterReading, SensorReading
-from .safety import bus_faults, by_cell, current_faults, temperature_faults, voltage_faults
-from .settings import RigSettings
+from ...protocols import Array, Context
+from ...protocols.units import quantity
+from ..drivers.base import ConverterReading, SensorReading
+from ..settings import RigSettings
+from .connection import Devices, Readings
+from .limits import bus_faults, by_cell, current_faults, temperature_faults, voltage_faults
 
 _MAINS_S = 0.1  # a mean over this time holds whole cycles of both 50 and 60 Hz
 _FOLLOW_S = 2.0

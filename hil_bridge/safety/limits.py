@@ -5,10 +5,10 @@ A function named for faults returns each one as text, by cell where it concerns 
 
 import numpy as np
 
-from ..protocols import Array, Bus, Limits
-from ..protocols.units import quantity
-from .drivers.base import SensorReading
-from .settings import TripSettings
+from ...protocols import Array, Bus, Limits
+from ...protocols.units import quantity
+from ..drivers.base import SensorReading
+from ..settings import TripSettings
 
 _PLAUSIBLE_K = (173.15, 473.15)  # an open thermocouple with a pull-up reads far outside this
 _OPEN_BELOW = 0.4  # of the lowest allowed voltage

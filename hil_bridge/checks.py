@@ -11,7 +11,8 @@ from ..protocols.hosting.loading import load_class
 from .drivers.base import Converters, Sensors
 from .rigs import frames
 from .rigs.daq_settings import PCIE_6321_RATE_HZ, DaqSettings, Wire
-from .settings import CanSettings, RigSettings, SerialSettings
+from .rigs.settings import CanSettings, SerialSettings
+from .settings import RigSettings
 
 _SERIAL_USABLE = 0.96  # the DSP's baud rate is up to 2 % off, and it pauses between bytes
 _SLCAN_FRAME_BYTES = 22

@@ -6,7 +6,8 @@ from ..protocols.hosting.loading import load_class
 from .drivers.base import Converters, Sensors
 from .drivers.pc import Pc
 from .rigs.daq_settings import DaqSettings
-from .settings import CanSettings, ConverterSettings, SensorSettings, SerialSettings
+from .rigs.settings import CanSettings, SerialSettings
+from .settings import ConverterSettings, SensorSettings
 
 
 def sensor_opener(settings: SensorSettings, cells: int, pc: Pc) -> Callable[[], Sensors]:

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import Any
 
 from ...protocols.hosting.platforms import now_ns
-from ..settings import CanSettings, LoadSettings, SerialSettings
 from .thread import D, Device, ThreadedDevice
 
 WRITE_TIMEOUT_S = 0.1
@@ -31,32 +30,30 @@ class Pc:
 
         return grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)])
 
-    def serial_port(self, settings: SerialSettings) -> Any:
+    def serial_port(self, port: str, baud: int) -> Any:
         import serial
 
         options: dict[str, Any] = {"timeout": 0, "write_timeout": WRITE_TIMEOUT_S, "exclusive": True}
-        return _prompt(serial.serial_for_url(settings.port, settings.baud, **options))
+        return _prompt(serial.serial_for_url(port, baud, **options))
 
-    def can_bus(self, settings: CanSettings) -> Any:
+    def can_bus(self, interface: str, channel: str, bitrate: int, open_delay_s: float) -> Any:
         import can
 
-        slcan = settings.interface == "slcan"
-        options: dict[str, Any] = {"sleep_after_open": settings.open_delay_s, "timeout": 0} if slcan else {}
-        bus: Any = can.Bus(
-            settings.channel, settings.interface, bitrate=settings.bitrate, ignore_config=True, **options
-        )
+        slcan = interface == "slcan"
+        options: dict[str, Any] = {"sleep_after_open": open_delay_s, "timeout": 0} if slcan else {}
+        bus: Any = can.Bus(channel, interface, bitrate=bitrate, ignore_config=True, **options)
         if slcan:
             # python-can drains the port after every frame, which on Windows sleeps for 50 ms. Nothing is cut off
             # without that, since the bridge waits for the answer to its last command before it closes.
             _prompt(bus.serialPortOrig).flush = lambda: None
         return bus
 
-    def instrument(self, settings: LoadSettings) -> Any:
+    def instrument(self, resource: str, library: str, timeout_s: float) -> Any:
         import pyvisa
 
-        timeout_ms = round(1000 * settings.timeout_s)
-        return pyvisa.ResourceManager(settings.library).open_resource(
-            settings.resource,
+        timeout_ms = round(1000 * timeout_s)
+        return pyvisa.ResourceManager(library).open_resource(
+            resource,
             open_timeout=timeout_ms,
             timeout=timeout_ms,
             read_termination="\n",

@@ -12,7 +12,8 @@ from ...protocols import Context, InputError
 from ..emulator_settings import EmulatedFault
 from ..rigs.daq_settings import DaqSettings
 from ..rigs.frames import TIMED_OUT, to_counts
-from ..settings import BridgeSettings, DspSettings
+from ..rigs.settings import DspSettings
+from ..settings import BridgeSettings
 from .bench import Bench
 from .cards import Cards
 from .dsp import DspState, SerialWire, SlcanWire

@@ -17,7 +17,7 @@ from ...protocols.errors import ComponentError
 from ..drivers.pc import Pc
 from ..drivers.thread import D, Device
 from ..rigs.frames import CAN_FRAME_BITS
-from ..settings import BridgeSettings, CanSettings, LoadSettings, SerialSettings
+from ..settings import BridgeSettings
 from .daq_server import DaqService
 from .dsp import read_slcan, write_slcan
 from .rig import EmulatedRig, Profile, Tell
@@ -58,16 +58,16 @@ class VirtualPc(Pc):
     def grpc_channel(self, address: str) -> Any:
         return contextlib.nullcontext(_Channel(self.daq))
 
-    def serial_port(self, settings: SerialSettings) -> Any:
-        return _Port(self, 10 / settings.baud)
+    def serial_port(self, port: str, baud: int) -> Any:
+        return _Port(self, 10 / baud)
 
-    def can_bus(self, settings: CanSettings) -> Any:
-        return _SocketCan(self, CAN_FRAME_BITS / settings.bitrate)
+    def can_bus(self, interface: str, channel: str, bitrate: int, open_delay_s: float) -> Any:
+        return _SocketCan(self, CAN_FRAME_BITS / bitrate)
 
-    def instrument(self, settings: LoadSettings) -> Any:
+    def instrument(self, resource: str, library: str, timeout_s: float) -> Any:
         def query(message: str) -> str:
             if (answer := self.rig.ask_load(message)) is None:
-                raise _Blocked(settings.timeout_s)
+                raise _Blocked(timeout_s)
             return answer
 
         return types.SimpleNamespace(query=query, close=lambda: None)

@@ -7,10 +7,10 @@ import can
 
 from ...protocols.errors import ComponentError
 from ..drivers.pc import WRITE_TIMEOUT_S, Pc
-from ..settings import CanSettings
 from .can_frames import SEQUENCES, CanCodec
 from .dsp import DspLink
 from .frames import Frame
+from .settings import CanSettings
 
 _ROOM_S = 2e-4  # about one frame's time on the bus
 _MOST_FRAMES_A_READ = 2000  # so that a flooded bus cannot keep the next command from going out
@@ -22,7 +22,8 @@ class CanConverters(DspLink):
     def __init__(self, settings: CanSettings, cells: int, pc: Pc) -> None:
         super().__init__(settings, cells)
         self._down, self._up = CanCodec("References", cells), CanCodec("Currents", cells)
-        self._pc, self._bus = pc, pc.can_bus(settings)
+        self._pc = pc
+        self._bus = pc.can_bus(settings.interface, settings.channel, settings.bitrate, settings.open_delay_s)
 
     def write_frame(self, frame: Frame) -> None:
         for frame_id, data in self._down.encode(frame):

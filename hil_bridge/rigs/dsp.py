@@ -7,8 +7,8 @@ from serial import SerialTimeoutException
 
 from ...protocols import Array
 from ..drivers.base import ConverterReading, Converters
-from ..settings import DspSettings
 from .frames import ENABLED, FAULT, TIMED_OUT, Frame, to_counts
+from .settings import DspSettings
 
 
 class DspLink(Converters):

@@ -8,7 +8,7 @@ from ...protocols.errors import ComponentError
 from ..drivers.base import Driver
 from ..drivers.pc import Pc
 from ..drivers.thread import describe
-from ..settings import LoadSettings
+from .settings import LoadSettings
 
 _MEASURE_EVERY_S = 0.2  # a measurement keeps an instrument from taking commands for a while
 _NO_ERROR = re.compile(r"\s*[+-]?0+(?![\d.])")
@@ -72,10 +72,11 @@ class ScpiLoad(Driver):
     def _ask(self, *parts: str) -> str:
         # A colon takes each part back to the root of the command tree.
         message = ";".join([parts[0], *(part if part.startswith(("*", ":")) else f":{part}" for part in parts[1:])])
+        settings = self.settings
         try:
             if self._session is None or not self._in_step:  # after a time-out, a late answer would pass for the next
                 self.close()
-                self._session = self._pc.instrument(self.settings)
+                self._session = self._pc.instrument(settings.resource, settings.library, settings.timeout_s)
             self._in_step = False
             answer = self._session.query(message)
         except Exception as error:  # PyVISA's backends raise many kinds, even a bare Exception

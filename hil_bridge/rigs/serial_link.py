@@ -6,9 +6,9 @@ import serial
 
 from ...protocols.errors import ComponentError
 from ..drivers.pc import Pc
-from ..settings import SerialSettings
 from .dsp import DspLink
 from .frames import REPORT, Frame, FrameReader, encode
+from .settings import SerialSettings
 
 
 class SerialConverters(DspLink):
@@ -17,7 +17,7 @@ class SerialConverters(DspLink):
     def __init__(self, settings: SerialSettings, cells: int, pc: Pc) -> None:
         super().__init__(settings, cells)
         try:
-            self._port = pc.serial_port(settings)
+            self._port = pc.serial_port(settings.port, settings.baud)
         except serial.SerialException as error:
             if error.errno == errno.EAGAIN or "PermissionError" in str(error):  # the second is Windows' way to say it
                 raise ComponentError(

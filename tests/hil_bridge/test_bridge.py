@@ -22,7 +22,7 @@ from packloop.hil_bridge.emulator import emulator
 from packloop.hil_bridge.emulator_settings import EmulatedFault
 from packloop.hil_bridge.rigs.daq import DaqSensors
 from packloop.hil_bridge.rigs.serial_link import SerialConverters
-from packloop.hil_bridge.settings import CanSettings, SerialSettings
+from packloop.hil_bridge.rigs.settings import SerialSettings
 from packloop.orchestration.rig import open_emulator
 from packloop.protocols import Command, Inputs, Load
 from packloop.protocols.errors import ComponentError
@@ -158,7 +158,7 @@ def test_an_slcan_adapter_may_restart_on_opening_and_is_never_waited_for_after_a
     ours, theirs = os.openpty()
     pauses = []
     monkeypatch.setattr(time, "sleep", lambda time_s: pauses.append((time_s, select.select([ours], [], [], 0)[0])))
-    with Pc().can_bus(CanSettings(interface="slcan", channel=os.ttyname(theirs))) as bus:
+    with Pc().can_bus("slcan", os.ttyname(theirs), 1_000_000, 2.0) as bus:
         monkeypatch.setattr(serial.serialposix.Serial, "flush", lambda _: time.sleep(0.05))  # as on Windows
         bus.send(can.Message(arbitration_id=0x100, data=bytes(8), is_extended_id=False))
         assert pauses == [(2.0, [])]  # nothing was written before the pause

@@ -15,10 +15,10 @@ from packloop.hil_bridge.emulator.virtual import VirtualPc
 from packloop.hil_bridge.emulator_settings import EmulatedFault
 from packloop.hil_bridge.rigs.daq import DaqSensors
 from packloop.hil_bridge.rigs.daq_settings import DaqSettings
+from packloop.hil_bridge.rigs.settings import CanSettings, SerialSettings
 from packloop.hil_bridge.safety.connection import Devices
 from packloop.hil_bridge.safety.guided import GuidedTest
 from packloop.hil_bridge.safety.inspection import inspect
-from packloop.hil_bridge.settings import CanSettings, SerialSettings
 from packloop.protocols.errors import ComponentError
 
 UNEVEN = {"pack.initial_temperature_K": np.linspace(290, 316, 20)}

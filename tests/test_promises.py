@@ -38,7 +38,7 @@ def surface():
                     for place, p in enumerate(parameters(thing))
                 ]
             if inspect.isclass(thing) and not hasattr(thing, "model_fields") and name != "Scenario":
-                found += [f"{label}.{member}" for member in vars(thing) if not member.startswith("_")]
+                found += [f"{label}.{member}" for member in members_of(thing) if not member.startswith("_")]
     for result in (Comparison, Sweep, Replay, Difference, ExportedFmu):  # what the public functions return
         members = {*vars(result), *result.__annotations__}
         found += [f"result {result.__name__}.{member}" for member in members if not member.startswith("_")]
@@ -56,6 +56,11 @@ def surface():
         heading = line[3:].replace("`", "") if line.startswith("## ") else heading
         found += [f"scenario, {heading}: {line.split('`')[1]}"] if line.startswith("| `") else []
     return sorted(set(found))
+
+
+def members_of(kind):
+    """`Run` has some from a base that is not public itself."""
+    return dir(kind) if kind is packloop.Run else vars(kind)
 
 
 def parameters(thing):

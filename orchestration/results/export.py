@@ -1,12 +1,8 @@
 """A run's results as CSV or as a MATLAB file."""
 
-import csv
-import io
 import itertools
-import json
 import os
 import re
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
@@ -16,21 +12,9 @@ import pyarrow.csv
 
 from ...protocols import InputError
 from .measures import measures_of
-from .pages.recorded import stacked
-from .run import Run, batches, columns_of, open_run, schema_of
-
-
-def as_text(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula. An apostrophe keeps it text."""
-    if isinstance(value, list | dict):
-        value = json.dumps(value)
-    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
-
-
-def csv_text(rows: Iterable[Iterable[Any]]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC).writerows([map(as_text, row) for row in rows])
-    return text.getvalue()
+from .run import Run, open_run
+from .stored.reading import batches, columns_of, schema_of, stacked
+from .stored.writing import as_text, csv_text
 
 
 def export(

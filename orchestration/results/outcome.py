@@ -2,19 +2,17 @@
 
 import shlex
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ...protocols.units import quantity
 from ..engine.lifecycle import DANGER
 from .findings import Finding
 from .stored.folder import CHECKPOINTS
+from .stored.reading import StoredRun
 from .stored.summary import Summary
 
-if TYPE_CHECKING:
-    from .run import Run
 
-
-def outcome(run: "Run", with_failure: bool = True) -> Finding:
+def outcome(run: StoredRun, with_failure: bool = True) -> Finding:
     summary, status = run.summary, run.status
     times = f"{quantity(summary['simulated_s'], 's')} simulated in {quantity(summary['wall_s'], 's', 3)}"
     if status == "complete" or (stopped_as_asked(run) and not shortfall_of(run)):
@@ -44,17 +42,17 @@ def dangers(summary: Summary) -> list[str]:
     return [text for text in texts if text not in summary["reason"]]
 
 
-def resumption(run: "Run") -> Iterator[Finding]:
+def resumption(run: StoredRun) -> Iterator[Finding]:
     if run.status in ("failed", "interrupted") and any((run.folder / CHECKPOINTS).glob("*.checkpoint")):
         yield Finding("To go on", f"packloop resume {shlex.quote(str(run.folder))}")
 
 
-def stopped_as_asked(run: "Run") -> bool:
+def stopped_as_asked(run: StoredRun) -> bool:
     asks = run.scenario["plant"].get("on_shortfall") == "stop"
     return run.status == "stopped" and asks and bool(run.summary.get("shortfall"))
 
 
-def shortfall_of(run: "Run") -> dict[str, Any] | None:
+def shortfall_of(run: StoredRun) -> dict[str, Any] | None:
     """The run's first shortfall, if any. Older summaries may hold one that began only as the run ended."""
     found = run.summary["shortfall"]
     return found if found and found["time_s"] < run.scenario["duration_s"] else None

@@ -1,21 +1,12 @@
 """A run's folder, opened."""
 
 import os
-from collections.abc import Iterator
 from functools import cached_property
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import numpy as np
-import pyarrow as pa
-
-from ...components.recorder import JOURNAL
-from ...protocols import InputError
 from .findings import findings_table
 from .measures import as_number, measures_of
-from .stored.folder import read_document
-from .stored.summary import is_same_run, last_row_s, read_summary
-from .stored.tables import SCHEMAS, journal_batches, stored_batches, to_numpy
+from .stored.reading import StoredRun, whole_table
 from .verdict import verdict
 
 if TYPE_CHECKING:
@@ -25,49 +16,34 @@ if TYPE_CHECKING:
     from .pages.recorded import Recorded
 
 
-class Run:
+class Run(StoredRun):
     """The results of a run, however it ended: its `folder`, its `summary`, and tables that are read when first used.
 
     Once another run has replaced it in its folder, reading a table raises `InputError`.
     """
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.folder = Path(folder)
-        self.summary = read_summary(self.folder)
-
     def __repr__(self) -> str:
         return f"<Run {self.summary['name']!r}: {self.status}, in {self.folder}>"
-
-    @property
-    def status(self) -> str:
-        """`complete`, `stopped`, `failed`, `interrupted`, or `running` for one that is under way."""
-        return self.summary["status"]
-
-    @cached_property
-    def scenario(self) -> dict[str, Any]:
-        """The scenario's keys, with every default."""
-        require_unchanged(self)
-        return read_document(self.folder)
 
     @cached_property
     def pack(self) -> "pd.DataFrame":
         """The whole pack's powers, bus voltage, SoC and temperatures, with a row for each recorded instant."""
-        return _whole(self, "pack").to_pandas()
+        return whole_table(self, "pack").to_pandas()
 
     @cached_property
     def cells(self) -> "pd.DataFrame":
         """A row for each cell at each recorded instant."""
-        return _whole(self, "cells").to_pandas()
+        return whole_table(self, "cells").to_pandas()
 
     @cached_property
     def plans(self) -> "pd.DataFrame":
         """A row for each recorded plan."""
-        return _whole(self, "plans").to_pandas()
+        return whole_table(self, "plans").to_pandas()
 
     @cached_property
     def signals(self) -> "pd.DataFrame":
         """`time_s`, and a column for each output of an added component. It has no rows where there is none."""
-        return _whole(self, "signals").to_pandas()
+        return whole_table(self, "signals").to_pandas()
 
     @property
     def measures(self) -> dict[str, float]:
@@ -104,39 +80,6 @@ class Run:
 
     def _repr_html_(self) -> str:
         return findings_table(verdict(self), caption=f"{self.summary['name']}, in {self.folder}")
-
-
-def require_unchanged(run: Run) -> None:
-    """Raise `InputError` if the folder now holds another run, whose files must not be paired with this summary."""
-    if not is_same_run(run.summary, read_summary(run.folder)):
-        raise InputError(
-            f"the run in {run.folder} has been overwritten or resumed since this Run was opened. "
-            "Open the folder again with packloop.open_run, or give each run a folder of its own."
-        )
-
-
-def batches(run: Run, table: str) -> Iterator[pa.RecordBatch]:
-    """A table in pieces that each hold whole instants: from the journal where that is still there."""
-    require_unchanged(run)
-    if (run.folder / JOURNAL).exists():
-        yield from (batch for _, batch in journal_batches(run.folder, last_row_s(run.summary), [table]))
-    elif (run.folder / f"{table}.parquet").exists():
-        yield from stored_batches(run.folder, table)
-
-
-def schema_of(run: Run, table: str) -> pa.Schema:
-    """The columns that the run has, which depend on its release and on its components."""
-    return next((batch.schema for batch in batches(run, table)), SCHEMAS[table])
-
-
-def _whole(run: Run, table: str) -> pa.Table:
-    found = list(batches(run, table))
-    return pa.Table.from_batches(found, found[0].schema if found else schema_of(run, table))
-
-
-def columns_of(run: Run, table: str) -> dict[str, np.ndarray]:
-    found = _whole(run, table)
-    return {name: np.concatenate([*map(to_numpy, found[name].chunks)] or [[]]) for name in found.column_names}
 
 
 def open_run(folder: Run | str | os.PathLike[str]) -> Run:

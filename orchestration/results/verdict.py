@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
+
+import numpy as np
 
 from ...components.model.battery.bus import shortfall_cause
 from ...protocols.units import number, quantity, quantity_range, unit_for
@@ -10,10 +12,8 @@ from .findings import Finding, good_if
 from .measures import ENDED_WELL, measures_of
 from .naming import CellNames
 from .outcome import outcome, resumption, rig_findings, shortfall_of, stopped_as_asked
+from .stored.reading import StoredRun, pack_columns
 from .stored.summary import Summary
-
-if TYPE_CHECKING:
-    from .run import Run
 
 # What has no band in the scenario is marked beyond these shares.
 _MOST_TRACKING_ERROR = 0.1  # of the demand, both as RMS
@@ -28,7 +28,7 @@ _LIMITED = {
 }
 
 
-def verdict(run: "Run") -> list[Finding]:
+def verdict(run: StoredRun) -> list[Finding]:
     summary, names = run.summary, CellNames(run.scenario)
     found = [outcome(run), *resumption(run), *rig_findings(summary)]
     found += [Finding("Warning", text, "warning") for text in summary.get("warnings", ())]
@@ -44,7 +44,7 @@ def verdict(run: "Run") -> list[Finding]:
     return found + list(_deadlines(summary))
 
 
-def _demand(run: "Run") -> Finding:
+def _demand(run: StoredRun) -> Finding:
     summary, shortfall = run.summary, shortfall_of(run)
     error_W, demand_W = (summary.get(key) for key in ("tracking_rms_W", "demand_rms_W"))
     if error_W is None or demand_W is None:
@@ -71,12 +71,8 @@ def _demand(run: "Run") -> Finding:
     return Finding("Demand", text, "bad")
 
 
-def _rms_W(run: "Run", less: str | None = None) -> float:
+def _rms_W(run: StoredRun, less: str | None = None) -> float:
     """Of the demand, or of its difference from another column, over the recorded rows."""
-    import numpy as np
-
-    from .pages.recorded import pack_columns
-
     pack = pack_columns(run)
     values = pack["demand_W"] - (pack[less] if less else 0.0)
     return math.sqrt(np.nansum(values**2) / max(np.isfinite(values).sum(), 1))

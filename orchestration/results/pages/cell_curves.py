@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....protocols import Array
-from ..run import Run, batches
+from ..stored.reading import StoredRun, batches
 from ..stored.tables import to_numpy
 
 ALL_DRAWN_UP_TO = 20
@@ -34,7 +34,7 @@ class CellCurves(NamedTuple):
     drawn: dict[int, dict[str, Array]]  # the curves of the worst cells, or of all in a small pack
 
 
-def _grids(run: Run) -> Iterator[tuple[Array, dict[str, np.ndarray]]]:
+def _grids(run: StoredRun) -> Iterator[tuple[Array, dict[str, np.ndarray]]]:
     """Times, and each column as instants × cells. A bypassed cell is NaN."""
     for batch in batches(run, "cells"):
 
@@ -58,7 +58,7 @@ def _extremes(lows: Array, highs: Array, axis: int) -> Extremes:
     return Extremes(np.fmin.reduce(lows, axis), np.fmax.reduce(highs, axis))
 
 
-def read_cell_curves(run: Run) -> CellCurves | None:
+def read_cell_curves(run: StoredRun) -> CellCurves | None:
     cells, times, columns = run.summary["cells"], [], {}
     pieces: dict[str, list[Extremes]] = {}
     over_time: dict[str, Extremes] = {}

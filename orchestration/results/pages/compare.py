@@ -11,13 +11,13 @@ import numpy as np
 
 from ....protocols import Array, InputError
 from ..measures import ENDED_WELL, MEASURES, as_number, measure_rows, measures_of, sound
-from ..run import Run
 from ..stored.folder import new_folder
+from ..stored.reading import StoredRun, pack_columns
 from ..stored.sweep_folder import is_sweep, read_sweep
 from .differences import input_differences
 from .drawing.chart import COLOURS, DASHES, Axis, Band, Chart, Level, Line, Trace
 from .drawing.page import paragraph, section, table, write_page
-from .recorded import NOISE, pack_columns
+from .recorded import NOISE
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,7 +60,7 @@ class Comparison:
     measures: list[list[str]]
     differences: list[list[str]]
     report: Path
-    _groups: dict[str, list[Run]] = field(default_factory=dict, repr=False, compare=False)
+    _groups: dict[str, list[StoredRun]] = field(default_factory=dict, repr=False, compare=False)
 
     @property
     def table(self) -> "pd.DataFrame":
@@ -123,31 +123,31 @@ def compare(folders: _Source | Iterable[_Source], out: str | os.PathLike[str] | 
     return Comparison(names, measure_rows(rows, scaled=False), differences, report, groups)
 
 
-def _rows(groups: dict[str, list[Run]]) -> list[list[dict[str, Any]]]:
+def _rows(groups: dict[str, list[StoredRun]]) -> list[list[dict[str, Any]]]:
     return [[measures_of(run.summary) | {"status": run.status} for run in runs] for runs in groups.values()]
 
 
-def _groups(given: list[Any]) -> dict[str, list[Run]]:
+def _groups(given: list[Any]) -> dict[str, list[StoredRun]]:
     if not given:
         raise InputError("there is nothing to compare. Give the folders of runs or sweeps.")
-    groups: dict[str, list[Run]] = {}
+    groups: dict[str, list[StoredRun]] = {}
     folders = [Path(getattr(each, "folder", each)) for each in given]
     names = [folder.resolve().name for folder in folders]
     for each, folder, name in zip(given, folders, names, strict=True):
         name = name if names.count(name) == 1 else str(folder)
         if not is_sweep(folder):
-            groups[name] = [each if isinstance(each, Run) else Run(folder)]
+            groups[name] = [each if isinstance(each, StoredRun) else StoredRun(folder)]
             continue
         for row in read_sweep(folder):
             if (folder / row["folder"] / "summary.json").exists():
                 label = row["variant"] if len(folders) == 1 else f"{name}: {row['variant']}"
-                groups.setdefault(label, []).append(Run(folder / row["folder"]))
+                groups.setdefault(label, []).append(StoredRun(folder / row["folder"]))
     if not groups:
         raise InputError("no run of the sweep has finished. Run the sweep's command again to resume it.")
     return groups
 
 
-def _charts(groups: dict[str, list[Run]]) -> list[Chart]:
+def _charts(groups: dict[str, list[StoredRun]]) -> list[Chart]:
     drawn = list(groups.items())[:_MOST_DRAWN]
     traces: dict[str, list[Trace]] = {column: [] for column in CURVES}
     for index, (name, runs) in enumerate(drawn):

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from ...scenario.scenario import file_digest
-from ..run import Run
 from ..stored.folder import ORIGIN
+from ..stored.reading import StoredRun
 
 
-def input_differences(runs: list[Run]) -> list[list[str]]:
+def input_differences(runs: list[StoredRun]) -> list[list[str]]:
     """A row for each key whose value is not the same in all the runs, and for each file whose contents are not."""
     settings, digests, rows = [_flatten(run.scenario) for run in runs], [_file_digests(run) for run in runs], []
     for key in dict.fromkeys(key for each in settings for key in each):
@@ -40,7 +40,7 @@ def _short(value: Any) -> str:
     return "–" if value is None else value[:80] if isinstance(value, str) else reprlib.repr(value)
 
 
-def _file_digests(run: Run) -> dict[str, str]:
+def _file_digests(run: StoredRun) -> dict[str, str]:
     """Of the tables and the code that the run read. One from a release without origin.json has only its tables."""
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         return dict(json.loads((run.folder / ORIGIN).read_text("utf-8-sig"))["files"])

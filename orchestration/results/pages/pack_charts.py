@@ -7,8 +7,9 @@ import numpy as np
 
 from ....protocols import Array
 from ....protocols.clock import DAY_S
+from ..stored.reading import stacked
 from .drawing.chart import BLACK, BLUE, GREEN, ORANGE, RED, Axis, Band, Level, Line, Trace, nth_line
-from .recorded import MOST_NAMED, NOISE, Contents, Recorded, stacked
+from .recorded import MOST_NAMED, NOISE, Contents, Recorded
 
 _TYPICAL_FROM_DAYS = 3
 _BUILT_IN_THETA = ("SoC", "temperature", "resistance", "SoC edge", "temperature edge")  # for summaries with no names

@@ -7,7 +7,7 @@ import numpy as np
 
 from ....protocols import Array
 from ..naming import CellNames
-from ..run import Run, columns_of
+from ..stored.reading import StoredRun, columns_of, pack_columns
 from .cell_curves import CellCurves, read_cell_curves
 from .drawing.chart import Axis, Trace
 
@@ -25,7 +25,7 @@ class Contents(NamedTuple):
 
 
 class Recorded:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: StoredRun) -> None:
         self.run, self.summary, self.limits = run, run.summary, run.summary["limits"]
         self.names = CellNames(run.scenario)
 
@@ -58,16 +58,3 @@ class Recorded:
     def has(self, column: str) -> bool:
         """Whether the pack's table has values in this column."""
         return column in self.pack and bool(np.isfinite(self.pack[column]).any())
-
-
-def pack_columns(run: Run, pack: dict[str, Array] | None = None) -> dict[str, Array]:
-    """The pack's table, without the powers of a row at the run's very end: they would flow only after it."""
-    pack = pack or columns_of(run, "pack")
-    is_over = pack["time_s"] >= run.scenario["duration_s"]
-    return pack | {name: np.where(is_over, np.nan, values) for name, values in pack.items() if name.endswith("_W")}
-
-
-def stacked(lists: Array, width: int) -> Array:
-    """Lists as the rows of a matrix. One of another length, as in a fallback plan, is NaN."""
-    rows = [row if len(row) == width else np.full(width, np.nan) for row in lists]
-    return np.array(rows, float).reshape(len(lists), width)

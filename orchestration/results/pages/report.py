@@ -9,8 +9,8 @@ from ....components.recorder import JOURNAL
 from ....protocols.clock import DAY_S
 from ....protocols.units import quantity
 from ..findings import Finding, findings_table
-from ..run import Run, open_run, require_unchanged
 from ..stored.folder import RESERVE
+from ..stored.reading import StoredRun, require_unchanged
 from ..stored.summary import last_row_s
 from ..stored.tables import write_tables
 from ..stored.writing import write_json
@@ -27,9 +27,9 @@ _EVENTS_SHOWN = 300
 _LONG_S = 3 * DAY_S
 
 
-def write_report(run: Run | str | os.PathLike[str]) -> Path:
+def write_report(run: StoredRun | str | os.PathLike[str]) -> Path:
     """Write `report.html` into the folder of `run`, and return its path. A killed run gets its tables first."""
-    require_unchanged(run := open_run(run))
+    require_unchanged(run := run if isinstance(run, StoredRun) else StoredRun(run))
     if run.status != "running" and ((run.folder / JOURNAL).exists() or (run.folder / RESERVE).exists()):
         (run.folder / RESERVE).unlink(missing_ok=True)
         write_json(run.folder / "summary.json", run.summary)

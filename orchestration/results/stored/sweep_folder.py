@@ -5,9 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from ....protocols import InputError
-from ..export import csv_text
 from .folder import FORMAT, refuse_newer
-from .writing import write_json, write_text
+from .writing import csv_text, write_json, write_text
 
 
 def is_sweep(folder: Path) -> bool:

@@ -11,10 +11,11 @@ from ...results.findings import findings_table
 from ...results.pages.drawing.in_browser import plotly_figure
 from ...results.pages.drawing.page import paragraph
 from ...results.pages.figures import charts
-from ...results.pages.recorded import Recorded, pack_columns
+from ...results.pages.recorded import Recorded
 from ...results.pages.report import events_section
 from ...results.pages.under_way import pace, readings, rig_banner, rig_state
 from ...results.run import Run
+from ...results.stored.reading import pack_columns
 from ...results.stored.summary import is_same_run
 from ...results.stored.tables import JournalTail, to_numpy
 from ...results.verdict import verdict

@@ -1,7 +1,9 @@
-"""The simulated pack with its bus, and the ways in which it can differ from what the planner believes."""
+"""The plant: its books, the hardware that it advances, and how that differs from what the planner believes."""
 
-from .cells import Cells, true_cells, true_pack
+from .cells import CellSimulator, true_cells, true_pack
 from .plant import Plant
 from .settings import PlantSettings
 
-__all__ = ["Cells", "Plant", "PlantSettings", "true_cells", "true_pack"]
+Cells = CellSimulator  # its name in 0.1.0
+
+__all__ = ["CellSimulator", "Cells", "Plant", "PlantSettings", "true_cells", "true_pack"]

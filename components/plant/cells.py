@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from ..model.battery.simulator import Flow, PackSimulator
 
 
-class Cells(Protocol):
-    """A simulator of cells, to which a plant adds the bus, the events, the sensors and the measures.
+class CellSimulator(Protocol):
+    """A simulator of cells, which `Plant.make_cells` returns. The plant adds the bus, events, sensors and measures.
 
     Every array is contiguous float64 with a value for each cell, and a step replaces the first three with new ones.
     """

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...protocols import Array, Context, Pack
 from ...protocols.clock import to_ns
-from .cells import Cells
+from .cells import CellSimulator
 from .settings import CellEvent, PlantSettings
 
 
@@ -22,7 +22,7 @@ class Condition:
     scenario's pack would have at that age. Without it, these arrays are empty.
     """
 
-    def __init__(self, settings: PlantSettings, context: Context, cells: Cells) -> None:
+    def __init__(self, settings: PlantSettings, context: Context, cells: CellSimulator) -> None:
         self._context, self._cells, pack = context, cells, cells.pack
         self._events = sorted(settings.events, key=lambda event: event.time_s)
         self._suffered = 0

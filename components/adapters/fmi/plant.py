@@ -8,7 +8,7 @@ import numpy as np
 from ....protocols import Array, Command, Context, InputError, Inputs, Measurement, Outputs, Pack, Telemetry
 from ...model.battery.bus import step_bus
 from ...model.battery.meter import Meter
-from ...plant import Cells, Plant, PlantSettings, true_cells
+from ...plant import CellSimulator, Plant, PlantSettings, true_cells
 from .component import SIGNALS, Fmu, fmu_warnings, ports
 from .settings import FmuSettings
 
@@ -24,7 +24,7 @@ class FmuPlant(Fmu):
     }
 
     def __init__(self, settings: FmuSettings, context: Context) -> None:
-        from ...plant.loops import SteadyStart  # here, so that checking a scenario does not load the compiler
+        from ...plant.hardware.dynamic import SteadyStart  # here, so that a check does not load the compiler
 
         self._start = SteadyStart(context, context.pack)
         self._bus_V = context.bus.voltage_V  # of packloop's bus, which stands in if the FMU has none
@@ -122,7 +122,7 @@ class FmuCellsPlant(Plant):
         self.inputs, self.outputs = ports(settings)  # pyright: ignore
         super().__init__(settings, context)
 
-    def make_cells(self, pack: Pack) -> Cells:
+    def make_cells(self, pack: Pack) -> CellSimulator:
         from .cells import FmuCells  # here, so that checking a scenario loads no library
 
         self._cells = FmuCells(true_cells(self.settings, self.context, pack), self.settings, self.context)

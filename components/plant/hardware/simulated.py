@@ -1,0 +1,107 @@
+"""What every simulated kind of hardware has: cells that suffer faults and age, and converters that lose power."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ....protocols import Array, Context, Limits, Load, Measurement, Pack
+from ....protocols.clock import NS_PER_S, to_ns
+from ....protocols.system import CURVE_SOC
+from ...model.battery.bus import LONG_STEP_S
+from ...model.battery.converter import Converters, conversion_loss_W
+from ...support.compiling import pinned
+from ..cells import CellSimulator
+from ..condition import Condition
+from ..settings import PlantSettings
+from .base import Hardware, Readings
+
+
+class SimulatedPack(Hardware):
+    """A subclass works out the currents in `advance`, has `_carry` hold them, and ends with `_finish`."""
+
+    def __init__(self, settings: PlantSettings, context: Context, cells: CellSimulator) -> None:
+        self.context, self.cells, self._condition = context, cells, Condition(settings, context, cells)
+        curve, self._standby_W = settings.converter.efficiency, settings.converter.standby_W
+        efficiency = np.interp(CURVE_SOC, curve.load, curve.values) if curve else np.empty(0)
+        self._converters = Converters(efficiency, settings.converter.rated_power_W(context))
+        self._conversion_loss_W = curve and pinned(conversion_loss_W, self._converters, efficiency, efficiency)
+        # Whether the readings are a step's means. Otherwise they are the values of its first instant.
+        self._by_means = context.bus.settled or not _is_short(context.period_s, cells.pack, context.limits)
+        self._end_ns = to_ns(context.duration_s) if math.isfinite(context.duration_s) else math.inf
+        self._look(np.zeros(cells.pack.cells), context.bus.voltage_V)
+
+    def save_state(self) -> dict[str, Any]:
+        flowing = self.state.current_A, self.state.bus_V
+        return {"cells": self.cells.save_state(), "condition": self._condition.save_state(), "flowing": flowing}
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        self.cells.load_state(state["cells"])
+        self._condition.load_state(state["condition"])
+        self._look(*state["flowing"])
+
+    def _suffer_until(self, time_ns: int) -> None:
+        self._condition.suffer_until(time_ns)
+        self._look(self.state.current_A, self.state.bus_V)
+
+    def _begin_part(self, time_ns: int, until_ns: int) -> tuple[int, Limits]:
+        """Apply the events that are due. Returns the latest end of a part of a step, and the limits until then.
+
+        A part ends no later than the next event, the run's end, or the next change of the limits.
+        """
+        condition, end_ns = self._condition, self._end_ns
+        if condition.next_event_ns <= time_ns:
+            self._suffer_until(time_ns)
+        if condition.next_event_ns < until_ns or end_ns < until_ns:
+            until_ns = int(min(until_ns, condition.next_event_ns, math.inf if time_ns >= end_ns else end_ns))
+        if daily := self.context.daily_limits:
+            return min(until_ns, daily.next_change_ns(time_ns)), daily.at(time_ns)
+        return until_ns, self.context.limits
+
+    def _carry(self, time_ns: int, until_ns: int, current_A: Array, load: Load, shortfall_W: float) -> Readings:
+        """Hold the currents for a while. The readings are as if the load were all served."""
+        step_s, condition = (until_ns - time_ns) / NS_PER_S, self._condition
+        flow = self.cells.step(current_A, step_s, time_ns / NS_PER_S)
+        if self._by_means:
+            delivered_W, loss_W = flow.mean_delivered_W, flow.mean_loss_W
+            voltage_V, power_W = flow.mean_voltage_V, flow.mean_power_W
+        else:
+            delivered_W, loss_W, voltage_V, power_W = flow.delivered_W, flow.loss_W, flow.voltage_V, flow.power_W
+        more_W = 0.0
+        if self._conversion_loss_W:
+            more_W = self._conversion_loss_W(self._converters, np.ascontiguousarray(voltage_V, float), current_A)
+        if standby_W := self._standby_W * condition.serving:  # in a shortfall, the converters get what there is
+            spare_W = delivered_W - more_W - min(load.power_W, 0.0)
+            more_W += min(standby_W, max(spare_W, 0.0)) if shortfall_W > 0 else standby_W
+        return Readings(
+            until_ns,
+            step_s,
+            self.state,
+            current_A,
+            voltage_V,
+            power_W,
+            power_W,  # simulated converters follow their references exactly
+            delivered_W - more_W,
+            loss_W + more_W,
+            condition.soh,
+        )
+
+    def _finish(self, readings: Readings, bus_V: float) -> Readings:
+        """Age the cells by what they have just carried, and take their new state."""
+        self._condition.age(readings.held_s)
+        self._look(readings.current_A, bus_V)
+        return readings
+
+    def _look(self, current_A: Array, bus_V: float) -> None:
+        cells, in_service, (capacity_Ah, ohm) = self.cells, self._condition.in_service, self._condition.believed
+        self.state = Measurement(
+            cells.soc, cells.temperature_K, current_A, cells.voltage_V, in_service, bus_V, capacity_Ah, ohm
+        )
+
+
+def _is_short(step_s: float, pack: Pack, limits: Limits) -> bool:
+    """Whether a step's first instant can stand for all of it, with the books right to 0.5 % of the loss."""
+    usable_V = pack.ocv_V(np.linspace(*limits.soc, 101))
+    slope_V = np.abs(np.diff(usable_V)).max() * 100 / (limits.soc[1] - limits.soc[0])
+    sag_Vs = 3600 * pack.capacity_Ah * (pack.resistance_ohm + pack.converter_resistance_ohm)
+    return step_s <= LONG_STEP_S and 0.5 * slope_V * step_s <= 0.005 * sag_Vs.min()

@@ -9,6 +9,7 @@ from .components.controller import ControllerSettings as ControllerSettings
 from .components.demand.demand import Demand as Demand
 from .components.demand.settings import DemandSettings as DemandSettings
 from .components.estimation.estimator import Estimator as Estimator
+from .components.model.battery.simulator import Flow as Flow
 from .components.planner.inversion import invert as invert
 from .components.planner.model import RolloutModel as RolloutModel
 from .components.planner.planner import Planner as Planner
@@ -20,6 +21,7 @@ from .components.planner.policy import Parameter as Parameter
 from .components.planner.policy import Policy as Policy
 from .components.planner.settings import PlannerSettings as PlannerSettings
 from .components.planner.solver import Solver as Solver
+from .components.plant import CellSimulator as CellSimulator
 from .components.plant import Plant as Plant
 from .components.plant import PlantSettings as PlantSettings
 from .components.recorder import Recorder as Recorder

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import packloop
-from packloop.components.model.battery.simulator import Flow
+from packloop import Flow, Plant
 from packloop.components.model.pack.rating import stored_Wh
-from packloop.components.plant import Plant
 from packloop.orchestration.scenario.warnings import warnings_of
 from packloop.protocols import Command, Inputs, Load
 from support import built, fused, small

@@ -6,7 +6,7 @@ import numpy as np
 
 from ....protocols import Context, InputError, Pack
 from ....protocols.units import quantity
-from ...plant import Cells, Plant, PlantSettings, true_cells
+from ...plant import CellSimulator, Plant, PlantSettings, true_cells
 from .circuit import circuit_of
 from .settings import PybammKeys
 
@@ -20,7 +20,7 @@ class PybammPlant(Plant):
     class Settings(PybammKeys, PlantSettings):
         pass
 
-    def make_cells(self, pack: Pack) -> Cells:
+    def make_cells(self, pack: Pack) -> CellSimulator:
         from .cells import PybammCells  # here, as it loads the compiler
 
         return PybammCells(true_cells(self.settings, self.context, pack), self.settings, self.context)

@@ -13,6 +13,8 @@ from .model.battery.bus import START_PERIODS, default_gains
 if TYPE_CHECKING:
     from .model.battery.sharing import Sharer
 
+_LOSS_LEARNT = 0.3  # how much of each new reading of the unforeseen loss counts, on a held bus
+
 
 class ControllerSettings(Settings):
     period_s: Period = 0.1
@@ -56,6 +58,9 @@ class Controller(Component):
 
     On a settled bus all that happens many times within a step. The controller then sends the plan's shares, and the
     plant works out the currents at which the loop settles.
+
+    A held bus's voltage says nothing of the pack. The correction is then the loss that the model did not foresee,
+    which each measurement shows anew, so nothing can wind up.
     """
 
     Settings = ControllerSettings
@@ -120,7 +125,8 @@ class Controller(Component):
         context, seen, time_s = self.context, inputs["measurement"], time_ns / NS_PER_S
         # The forecast for the instant at which this command takes effect.
         forecast_W = inputs["forecast"].power_at_W(time_s + context.delay_s)
-        error_V = context.bus.voltage_V - seen.bus_V if math.isfinite(seen.bus_V) else 0.0
+        held = context.bus.held
+        error_V = context.bus.voltage_V - seen.bus_V if math.isfinite(seen.bus_V) and not held else 0.0
         integral_W = self._integral_W + self._ki_W_per_Vs * error_V * context.period_s
         correction_W = self._kp_W_per_V * error_V + integral_W
         power_W = correction_W + (forecast_W if math.isfinite(forecast_W) else 0.0)
@@ -137,6 +143,8 @@ class Controller(Component):
         sharer.remember(current_A, from_s, until_ns / NS_PER_S)
         if shortfall_W * error_V <= 0:  # anti-windup: never integrate towards what no cell can give
             self._integral_W = integral_W
+        if held and math.isfinite(loss_W := sharer.unforeseen_loss_W(seen.delivered_W)):
+            self._integral_W += _LOSS_LEARNT * (loss_W - integral_W)
         return Command(current_A, correction_W, shortfall_W, cause)
 
     def _observe(self, sharer: "Sharer", seen: Measurement, stamp_ns: int, from_s: float) -> None:

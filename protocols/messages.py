@@ -68,6 +68,7 @@ class Measurement:
     capacity_Ah: Array = field(default_factory=_empty)
     resistance_ohm: Array = field(default_factory=_empty)  # R0
     soc_std: Array = field(default_factory=_empty)  # of an estimated SoC. The planner keeps a margin for it
+    delivered_W: float = math.nan  # what a meter shows that the pack gives a held bus, while these currents flow
 
 
 @dataclass(slots=True)

@@ -89,3 +89,4 @@ class Bus(NamedTuple):
     capacitance_F: float
     resistive_load: bool  # else the load draws constant power
     settled: bool = False  # the fast loop settles within a step, so the bus stays at its rated voltage
+    held: bool = False  # something else holds the voltage, and the pack follows the demand as a set-point

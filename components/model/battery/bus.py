@@ -18,7 +18,11 @@ def step_bus(
     """C·V·dV/dt = delivered − load, solved exactly for the stored energy. Returns V and the power shed.
 
     While the controller reports a shortfall, the load is cut to what keeps the bus from drifting further.
+    A held bus stays at its voltage, and its holder makes up whatever the pack misses.
     """
+    if bus.held:
+        missing_W = demand_W - delivered_W
+        return bus.voltage_V, missing_W if shortfall_W * missing_W > 0 and demand_W * missing_W > 0 else 0.0
     half_F = 0.5 * bus.capacitance_F
     stored_J, rated_J = half_F * voltage_V**2, half_F * bus.voltage_V**2
     unloaded_J = stored_J + delivered_W * step_s

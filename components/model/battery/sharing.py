@@ -183,6 +183,16 @@ class Sharer:
         )
         return current_A, shortfall_W, CAUSES[cause] if shortfall_W else ""
 
+    def unforeseen_loss_W(self, metered_W: float) -> float:
+        """How much less the bus got from the measured currents than the model of the last `share` expects.
+
+        Where `metered_W` is NaN, the power at the cells' terminals less the loss in R_C stands for it.
+        """
+        state, sheet = self._state, self._sheet
+        if math.isnan(metered_W):
+            metered_W = (state.voltage_V - self._pack.converter_resistance_ohm * state.current_A) @ state.current_A
+        return float((sheet[SOURCE_V] - sheet[PATH_OHM] * state.current_A) @ state.current_A - metered_W)
+
     def remember(self, current_A: Array, from_s: float, until_s: float) -> None:
         """Note that these currents will flow between two times."""
         if until_s > from_s:

@@ -191,6 +191,9 @@ class BusSettings(Settings):
     rated voltage within every step. By default the bus is settled if the plant's step is too long to follow the
     capacitor, which for the default capacitor means over 1 s. It stays dynamic if you give the controller's gains, a
     rig, or a plant or a controller of your own."""
+    held: bool = False
+    """Something else holds the bus's voltage, such as the grid or a power supply. The controller then has no PI loop,
+    and follows the forecast's present value as a set-point of power."""
 
     def filled(self, pack: PackSettings, limits: Limits, period_s: float, plant_s: float = 0.0) -> "BusSettings":
         """With the defaults written out.
@@ -209,7 +212,7 @@ class BusSettings(Settings):
 
     def build(self) -> Bus:
         assert self.voltage_V and self.capacitance_F, "fill the defaults first"
-        return Bus(self.voltage_V, self.capacitance_F, self.load == "resistive", self.model == "settled")
+        return Bus(self.voltage_V, self.capacitance_F, self.load == "resistive", self.model == "settled", self.held)
 
 
 def full_power_W(cells: int, limits: Limits) -> float:

@@ -8,7 +8,7 @@ from ...protocols import Array, Limits, Pack
 from ...protocols.hosting.cores import threads_apart
 from ..support.compiling import kernel, leaf
 from . import kernel as k
-from .present import fit_over_horizon, horizon_of
+from .present import fit_over_horizon, horizon_of, mean_of
 from .problem import CLIPPING_PASSES, Problem, Start
 from .vectorising.lowering import LANES, call_stage, compile_stage
 
@@ -18,7 +18,7 @@ _START, _SHARE, _CLIP, _ADVANCE, _FINISH = range(len(k.Stages._fields))
 _LINE = 16  # float32s in a cache line
 
 
-def _aligned_rows(rows: int, length: int) -> np.ndarray:
+def aligned_rows(rows: int, length: int) -> np.ndarray:
     """Rows that start on cache lines, an odd number of lines apart so as not to share cache sets."""
     width = (-(-length // _LINE) | 1) * _LINE
     # NumPy asks for huge pages from 4 MB up. On a large pack, small ones would overflow the address cache.
@@ -30,9 +30,9 @@ def _aligned_rows(rows: int, length: int) -> np.ndarray:
 
 @kernel
 def _lay_out_state(table: np.ndarray, given: np.ndarray, temperature_K: Array, ambient_K: Array, *horizon: Any) -> None:
-    soc = horizon[0]
+    soc, counts = horizon[:2]
     given[k.FIT_LOW], given[k.FIT_HIGH], given[k.SOC_PER_J] = fit_over_horizon(*horizon, table[k.U0 : k.R2 + 1])
-    base_soc, base_K, spread = soc.mean(), temperature_K.mean(), 0.0
+    base_soc, base_K, spread = mean_of(soc, counts), mean_of(temperature_K, counts), 0.0
     for j in range(len(soc)):
         table[k.START_SOC, j], table[k.START_K, j] = soc[j] - base_soc, temperature_K[j] - base_K
         table[k.AMBIENT_K, j], spread = ambient_K[j] - base_K, max(spread, abs(soc[j] - base_soc))
@@ -40,7 +40,7 @@ def _lay_out_state(table: np.ndarray, given: np.ndarray, temperature_K: Array, a
 
 
 @leaf
-def _run(address: int, memory: tuple, most: int) -> None:
+def run_stage(address: int, memory: tuple, most: int) -> None:
     for _ in range(most):
         if not call_stage((address, *memory)):
             break
@@ -63,7 +63,7 @@ def _ready(step: int, steps_s: Array, demand_W: Array, slots: np.ndarray) -> int
 
 
 @leaf
-def _memory(table: np.ndarray, given: np.ndarray, cells: int, work: np.ndarray, slots: np.ndarray) -> tuple:
+def memory_of(table: np.ndarray, given: np.ndarray, cells: int, work: np.ndarray, slots: np.ndarray) -> tuple:
     addresses = table.ctypes.data, work.ctypes.data, slots.ctypes.data, given.ctypes.data
     return (*addresses, table.shape[1], work.shape[1] // slots.shape[1], cells)
 
@@ -81,14 +81,14 @@ def _share_out(
     step_s: float,
 ) -> tuple[Array, Array, bool]:
     """The shares of one θ at the start, for discharge and for charge, and whether all are finite."""
-    memory, shares, finite = _memory(table, given, cells, work, slots), np.empty((2, cells)), True
+    memory, shares, finite = memory_of(table, given, cells, work, slots), np.empty((2, cells)), True
     for lane in range(slots.shape[1]):
         slots[k.POWER_W, lane], slots[k.STEP_S, lane] = power_W, step_s
         for part in range(len(theta)):
             slots[k.THETA + part, lane] = theta[part]
     for side in range(2):
-        _run(stages[side, _START], memory, 1)
-        _run(stages[side, _SHARE], memory, 2)
+        run_stage(stages[side, _START], memory, 1)
+        run_stage(stages[side, _SHARE], memory, 2)
         total = 0.0
         for j in range(cells):
             shares[side, j] = np.float64(work[k.PER_TOTAL, j * slots.shape[1]]) * table[k.U0, j]
@@ -114,7 +114,7 @@ def _roll_out(
 ) -> Array:
     """A line of rows for each particle. `stages` has their addresses, for discharge and for charge."""
     (steps, families), lanes, squares = weights.shape, slots.shape[1], k.THETA + thetas.shape[1]
-    memory = _memory(table, given, cells, work, slots)
+    memory = memory_of(table, given, cells, work, slots)
     # A particle that equals the one before it is copied, as when the ensemble gathers in a corner.
     distinct, is_new = [0], np.zeros(len(thetas), np.bool_)
     for particle in range(1, len(thetas)):
@@ -129,14 +129,14 @@ def _roll_out(
             for part in range(thetas.shape[1]):
                 slots[k.THETA + part, lane] = thetas[distinct[first + min(lane, used - 1)], part]
         side = _ready(0, steps_s, demand_W, slots)
-        _run(stages[side, _START], memory, 1)
-        _run(stages[side, _SHARE], memory, 2)
+        run_stage(stages[side, _START], memory, 1)
+        run_stage(stages[side, _SHARE], memory, 2)
         for step in range(steps):
             if _any(slots, k.MAY_CLIP):
-                _run(stages[side, _CLIP], memory, CLIPPING_PASSES - 1)
-            _run(stages[side, _ADVANCE], memory, 1)
+                run_stage(stages[side, _CLIP], memory, CLIPPING_PASSES - 1)
+            run_stage(stages[side, _ADVANCE], memory, 1)
             side = _ready(min(step + 1, steps - 1), steps_s, demand_W, slots)
-            _run(stages[side, _SHARE if step + 1 < steps else _FINISH], memory, 2)
+            run_stage(stages[side, _SHARE if step + 1 < steps else _FINISH], memory, 2)
             for lane in range(used):
                 line = rows[distinct[first + lane]]
                 for family in range(families):
@@ -153,7 +153,7 @@ class CompiledRollouts:
         sides, families = k.trace_stages(problem)
         self._code = [[*map(compile_stage, stages)] for stages in sides]
         addresses = np.array([[code.address for code in side] for side in self._code], np.int64)
-        self._table, self._given = _aligned_rows(k.TABLE_ROWS, cells), np.zeros(k.GIVEN, np.float32)
+        self._table, self._given = aligned_rows(k.TABLE_ROWS, cells), np.zeros(k.GIVEN, np.float32)
         self._given[k.PER_SCALES :] = 1 / np.array(problem.violation_scales)
         self._fixed = addresses, problem.steps_s, problem.row_weights(families), self._table, self._given
         self._problem, self._threads = problem, threads
@@ -167,6 +167,8 @@ class CompiledRollouts:
         table, given = self._table, self._given
         if start.pack is not self._pack:
             self._lay_out_pack(start.pack, start.numbers)
+        if start.counts is not None:
+            table[k.COUNT, : len(start.soc)], given[k.COUNTED] = start.counts, start.counts.sum()
         if start.limits is not self._limits:
             self._limits = start.limits
             given[k.LIMITS : k.PER_SCALES] = np.hstack((*start.limits, self._problem.band_edges(start.limits)))
@@ -202,8 +204,8 @@ class CompiledRollouts:
 
     def _new_memory(self) -> tuple[np.ndarray, np.ndarray]:
         """The work and the slots of one thread."""
-        slots = _aligned_rows(1, self._slots * LANES)[0, : self._slots * LANES].reshape(-1, LANES)
-        return _aligned_rows(k.WORK_ROWS, self._table.shape[1] * LANES), slots
+        slots = aligned_rows(1, self._slots * LANES)[0, : self._slots * LANES].reshape(-1, LANES)
+        return aligned_rows(k.WORK_ROWS, self._table.shape[1] * LANES), slots
 
     def _lay_out_pack(self, pack: Pack, numbers: Array) -> None:
         self._pack, table = pack, self._table[:, : pack.cells]

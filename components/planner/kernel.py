@@ -11,13 +11,23 @@ import numpy as np
 from ...protocols import Limits
 from .policy import RESISTANCE_FLOOR_OHM, Cells, mistakes_named
 from .problem import FAMILIES, Problem
-from .vectorising.tracing import Stage, TracingError, as_value, for_each_cell, in_given, in_slot, in_table, in_work
+from .vectorising.tracing import (
+    Stage,
+    TracingError,
+    as_value,
+    counted,
+    for_each_cell,
+    in_given,
+    in_slot,
+    in_table,
+    in_work,
+)
 
 # The table's rows, which a solve does not change.
 START_SOC, START_K, AMBIENT_K, U0, U1, U2, R0, R1, R2 = range(9)
-CONVERTER_OHM, CAPACITY_AS, SOC_PER_AS, K_PER_J, COOLING_PER_S, NUMBER, TABLE_ROWS = range(9, 16)
+CONVERTER_OHM, CAPACITY_AS, SOC_PER_AS, K_PER_J, COOLING_PER_S, NUMBER, COUNT, TABLE_ROWS = range(9, 17)
 # What is given for the whole solve. The fit's span is the change of SoC over which the parabolas hold.
-BASE_SOC, BASE_K, FIT_LOW, FIT_HIGH, SOC_PER_J, SOC_SPREAD, LIMITS = range(7)
+BASE_SOC, BASE_K, FIT_LOW, FIT_HIGH, SOC_PER_J, SOC_SPREAD, COUNTED, LIMITS = range(8)
 BAND_EDGES, PER_SCALES = LIMITS + 10, LIMITS + 12
 GIVEN = PER_SCALES + len(FAMILIES) - 1
 # The work's rows: how far a cell's SoC has moved, its temperature, and its current for each unit of TOTAL.
@@ -53,6 +63,8 @@ def trace_stages(problem: Problem) -> tuple[list[Stages], int]:
                 raise TracingError("`costs` must return as many terms in charge as in discharge")
             shares, costs = for_each_cell(shares), [*map(as_value, costs)]
         stages.append(Stages(start, step.share(shares), step.clip(), step.advance(costs), Stage(step.bands())))
+    if problem.sample_cells:
+        stages = [Stages._make(counted(each, in_table(COUNT), in_given(COUNTED)) for each in side) for side in stages]
     return stages, len(FAMILIES) + counts.pop()
 
 

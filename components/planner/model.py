@@ -21,6 +21,10 @@ class RolloutModel:
     Settings: ClassVar[type[BaseSettings]] = BaseSettings
     """The type of `planner.rollout_settings`."""
 
+    reads_counts: ClassVar[bool] = False
+    """Set this in a class that overrides `residuals` and allows for `planner.sample_cells`. Each cell of `start` then
+    stands for `start.counts` cells of the pack, while `start.demand_W` is still that of the whole pack."""
+
     start: "Start"
     """What this solve starts from: `soc`, `temperature_K`, `pack`, `limits`, `numbers` and each step's `demand_W`."""
 

@@ -9,9 +9,14 @@ import numpy as np
 from ...protocols import Array, Component, Context, Forecast, Inputs, Limits, Measurement, Outputs, Pack, Plan
 from ...protocols.clock import NS_PER_S
 from ...protocols.errors import require_extra
+from ...protocols.units import quantity
 from .kernel import trace_stages
 from .policies import POLICIES
 from .settings import PlannerSettings
+
+SUGGESTED_SAMPLE, USUAL_ITERATIONS = 1024, 5
+# Rough times for one cell, step and particle. They are not measured here, so that a scenario warns alike everywhere.
+CELL_STEP_S, UNCOMPILED_CELL_STEP_S = 3e-9, 250e-9
 
 
 def _with_margin(limits: Limits, soc_std: Array) -> Limits:
@@ -59,6 +64,23 @@ class Planner(Component):
             require_extra("nlp", "planner.method: cell_level", "casadi")
         if settings.compiles and settings.policy not in POLICIES:
             trace_stages(settings.problem(context.pack, context.limits))
+
+    @classmethod
+    def warnings(cls, settings: PlannerSettings, context: Context) -> list[str]:
+        if settings.method == "cell_level" and settings.sample_cells:
+            return ["`planner.sample_cells` has no effect under `cell_level`, which optimises every cell's current"]
+        if settings.method != "enki" or settings.sample_cells or context.pack.cells <= 4 * SUGGESTED_SAMPLE:
+            return []
+        cell_steps = context.pack.cells * (settings.horizon + 1) * settings.particles
+        iterations = 1 if settings.filled().warm_start else min(settings.max_iterations, USUAL_ITERATIONS)
+        solve_s = cell_steps * iterations * (CELL_STEP_S if settings.compiles else UNCOMPILED_CELL_STEP_S)
+        if solve_s <= context.period_s:
+            return []
+        return [
+            f"a solve for {context.pack.cells:,} cells may take about {quantity(solve_s, 's', 1)} of a core, and the "
+            f"planner's period is {quantity(context.period_s, 's')}. Set `planner.sample_cells` to {SUGGESTED_SAMPLE}, "
+            "to search on a sample of the cells"
+        ]
 
     def first_outputs(self) -> Outputs:
         return {"plan": self._first_plan()}

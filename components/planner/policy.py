@@ -120,7 +120,10 @@ def shares_of(policy: Policy, theta: Array, cells: Cells) -> Array:
 
 def costs_of(policy: Policy, theta: Array, cells: Cells, current_A: Array) -> list[float]:
     """The 2-norm of each of the policy's cost terms."""
-    norms = [float(np.linalg.norm(term)) for term in policy.costs(tuple(theta), _copied(cells), current_A.copy())]
+    terms = policy.costs(tuple(theta), _copied(cells), current_A.copy())
+    if (counts := getattr(current_A, "counts", None)) is not None:  # of a sample
+        terms = [term * np.sqrt(counts) if np.shape(term) == counts.shape else term for term in terms]
+    norms = [float(np.linalg.norm(term)) for term in terms]
     if math.isfinite(sum(norms)):
         return norms
     raise _no_answer(f"the costs of {type(policy).__name__} are {norms}", policy.costs, theta, cells, current_A)

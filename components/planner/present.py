@@ -10,11 +10,27 @@ from ..support.compiling import kernel, leaf
 from .policy import RESISTANCE_FLOOR_OHM, Cells
 from .problem import Problem, Start
 
+_EACH_ONCE = np.empty(0)  # the counts of cells that are no sample
+
 
 @leaf
-def _soc_per_joule(capacity_Ah: Array, ocv_curve_V: Array, soc: Array) -> float:
+def _sum_of(values: Array, counts: Array) -> float:
+    total = 0.0
+    for j in range(len(values)):
+        total += values[j] * counts[j] if len(counts) else values[j]
+    return total
+
+
+@leaf
+def mean_of(values: Array, counts: Array) -> float:
+    """The pack's mean, from a sample's values and counts. With no counts, the values are those of all cells."""
+    return _sum_of(values, counts) / (counts.sum() if len(counts) else len(values))
+
+
+@leaf
+def _soc_per_joule(capacity_Ah: Array, ocv_curve_V: Array, soc: Array, counts: Array) -> float:
     """How far the pack's SoC falls for each joule that it gives, losses aside."""
-    return 1 / (3600 * capacity_Ah.sum() * curve_at(ocv_curve_V, soc.mean()))
+    return 1 / (3600 * _sum_of(capacity_Ah, counts) * curve_at(ocv_curve_V, mean_of(soc, counts)))
 
 
 @kernel
@@ -27,12 +43,12 @@ def _observe(
         seen[2, j] = curve_at(ocv_curve_V, soc[j])
         seen[3, j] = base_ohm[j] + curve_at(curve_ohm, soc[j]) + RESISTANCE_FLOOR_OHM
         spread = max(spread, abs(seen[0, j]))
-    return seen, mean_soc, mean_K, spread, _soc_per_joule(capacity_Ah, ocv_curve_V, soc)
+    return seen, mean_soc, mean_K, spread, _soc_per_joule(capacity_Ah, ocv_curve_V, soc, np.empty(0))
 
 
 def cells_at(start: Start, step_s: float) -> Cells:
     """What a policy sees for the plan, which is held for `step_s`. The sign is that of discharge."""
-    soc, temperature_K, demand_W, pack, limits, numbers = start
+    soc, temperature_K, demand_W, pack, limits, numbers, _ = start
     base_ohm, power_W = pack.resistance_ohm + pack.converter_resistance_ohm, abs(demand_W[0])
     seen, mean_soc, mean_K, spread, soc_per_J = _observe(
         soc, temperature_K, pack.capacity_Ah, base_ohm, pack.ocv_curve_V, pack.resistance_curve_ohm
@@ -89,6 +105,7 @@ def _fit_parabolas(curve: Array, soc: Array, near: float, far: float, fits: np.n
 @leaf
 def fit_over_horizon(
     soc: Array,
+    counts: Array,
     capacity_Ah: Array,
     base_ohm: Array,
     ocv_curve_V: Array,
@@ -99,7 +116,7 @@ def fit_over_horizon(
     fits: np.ndarray,
 ) -> tuple[float, float, float]:
     """Fill six rows with the parabolas of u and R. Returns the ends of their span, and the pack's SoC per joule."""
-    soc_per_J = _soc_per_joule(capacity_Ah, ocv_curve_V, soc)
+    soc_per_J = _soc_per_joule(capacity_Ah, ocv_curve_V, soc, counts)
     travel, low, high = 0.0, -1e-3, 1e-3
     for step in range(len(steps_s)):
         # Over a short horizon a cell may move twice as far as the pack. Over a long one, all go about as far.
@@ -116,9 +133,10 @@ def fit_over_horizon(
 
 def horizon_of(problem: Problem, start: Start) -> tuple:
     """The arguments of `fit_over_horizon`, up to the rows that it fills."""
-    pack = start.pack
+    pack, counts = start.pack, _EACH_ONCE if start.counts is None else start.counts
     curves = pack.ocv_curve_V, pack.resistance_curve_ohm
-    return start.soc, pack.capacity_Ah, pack.resistance_ohm, *curves, start.demand_W, problem.steps_s, problem.coarse
+    cells = start.soc, counts, pack.capacity_Ah, pack.resistance_ohm
+    return *cells, *curves, start.demand_W, problem.steps_s, problem.coarse
 
 
 @kernel

@@ -24,6 +24,7 @@ class Problem(NamedTuple):
     band_margin: float
     barrier: tuple[float, float] | None
     coarse: bool  # the horizon can run a pack full or empty many times over, and any policy is steep
+    sample_cells: int | None = None  # if the rollouts are of a sample, the most cells that it has
 
     @property
     def steep(self) -> bool:
@@ -52,6 +53,7 @@ class Start(NamedTuple):
     pack: Pack  # the paper's model of the cells as they are now
     limits: Limits
     numbers: Array  # each cell's place in the whole pack
+    counts: Array | None = None  # in a sample, how many cells each stands for. The demand is still the whole pack's
 
 
 def lengthening_steps_s(first_s: float, count: int, total_s: float) -> Array:

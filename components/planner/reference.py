@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ...protocols import Array, Pack
+from .counted import counted
 from .policy import RESISTANCE_FLOOR_OHM, Cells, costs_of, shares_of
 from .problem import CLIPPING_PASSES, Problem, Start
 
@@ -15,16 +16,18 @@ def total_power_W(demand_W: Array | float, b_per_W: Array) -> Array:
     return 2 * demand_W / (1 + np.sqrt(np.maximum(1 - 4 * b_per_W * demand_W, 0)))
 
 
-def currents_A(shares: Array, ocv_V: Array, path_ohm: Array, demand_W: float, caps_A: Array | float) -> Array:
+def currents_A(
+    shares: Array, ocv_V: Array, path_ohm: Array, demand_W: float, caps_A: Array | float, counts: Array | float = 1.0
+) -> Array:
     """i = w·S/u. A cell past its cap is held there, and S is found again for the others."""
     capped_A = np.copysign(caps_A, demand_W)
     per_W, free = shares / ocv_V, np.ones(shares.shape, bool)
     current_A = per_W
     for _ in range(CLIPPING_PASSES):
         held_A = np.where(free, 0.0, capped_A)
-        rest_W = demand_W - ((ocv_V - path_ohm * held_A) * held_A).sum(axis=-1, keepdims=True)
-        free_share = (shares * free).sum(axis=-1, keepdims=True) + 1e-12
-        b_per_W = (path_ohm * per_W**2 * free).sum(axis=-1, keepdims=True) / free_share**2
+        rest_W = demand_W - ((ocv_V - path_ohm * held_A) * held_A * counts).sum(axis=-1, keepdims=True)
+        free_share = (shares * free * counts).sum(axis=-1, keepdims=True) + 1e-12
+        b_per_W = (path_ohm * per_W**2 * free * counts).sum(axis=-1, keepdims=True) / free_share**2
         current_A = np.where(free, per_W * total_power_W(rest_W, b_per_W) / free_share, capped_A)
         free &= np.abs(current_A) <= caps_A
     return current_A.clip(-caps_A, caps_A)
@@ -41,8 +44,8 @@ def _beyond(values: Array, limit: tuple[float, float]) -> Array:
     return np.maximum(limit[0] - values, values - limit[1])
 
 
-def _deviation(values: Array) -> Array:
-    return values - values.mean(axis=-1, keepdims=True)
+def _deviation(values: Array, counts: Array | None) -> Array:
+    return values - np.average(values, -1, counts, keepdims=True)
 
 
 def advance(
@@ -61,11 +64,14 @@ def _seen(start: Start, states: tuple[Array, ...], demand_W: float, step_s: floa
     """What the policy sees, for each particle."""
     pack, sign, power_W = start.pack, 1.0 if demand_W >= 0 else -1.0, abs(demand_W)
     fixed = pack.capacity_Ah, pack.heat_capacity_J_per_K, pack.thermal_resistance_K_per_W, pack.ambient_K, start.numbers
-    soc_per_step = power_W * step_s / (3600 * pack.capacity_Ah.sum() * pack.ocv_V(start.soc.mean()))
-    of_step = np.abs(_deviation(start.soc)).max(), power_W, step_s, soc_per_step, start.limits
-    means = zip(states[0].mean(axis=-1), states[1].mean(axis=-1), strict=True)
+    capacity_Ah, mean_soc = counted(pack.capacity_Ah, start.counts).sum(), counted(start.soc, start.counts).mean()
+    soc_per_step = power_W * step_s / (3600 * capacity_Ah * pack.ocv_V(mean_soc))
+    of_step = np.abs(start.soc - mean_soc).max(), power_W, step_s, soc_per_step, start.limits
+    means = zip(*(np.average(each, -1, start.counts) for each in states[:2]), strict=True)
     for own_states, own_means in zip(zip(*states, strict=True), means, strict=True):
-        yield Cells._make((sign, *own_states, *fixed, *own_means, *of_step))
+        yield Cells._make(
+            (sign, *(counted(each, start.counts) for each in (*own_states, *fixed)), *own_means, *of_step)
+        )
 
 
 @np.errstate(all="ignore")
@@ -74,10 +80,18 @@ def rollout(problem: Problem, start: Start, thetas: Array, model: Callable | Non
     pack, limits, policy = start.pack, start.limits, problem.policy
     soc, temperature_K = (np.tile(values, (len(thetas), 1)) for values in (start.soc, start.temperature_K))
     model, rows = model or functools.partial(advance, pack), []
+    counts = 1.0 if start.counts is None else start.counts
     for step_s, demand_W in zip(problem.steps_s, start.demand_W + 0.0, strict=True):
         ocv_V = pack.ocv_V(soc)
         path_ohm = pack.cell_resistance_ohm(soc) + pack.converter_resistance_ohm + RESISTANCE_FLOOR_OHM
-        states = soc, temperature_K, _deviation(soc), _deviation(temperature_K), ocv_V, path_ohm
+        states = (
+            soc,
+            temperature_K,
+            _deviation(soc, start.counts),
+            _deviation(temperature_K, start.counts),
+            ocv_V,
+            path_ohm,
+        )
         seen = list(_seen(start, states, demand_W, step_s))
         shares = np.array([shares_of(policy, theta, cells) for theta, cells in zip(thetas, seen, strict=True)])
         caps_A = np.inf
@@ -85,21 +99,22 @@ def rollout(problem: Problem, start: Start, thetas: Array, model: Callable | Non
             end = int(demand_W < 0)
             headroom_A = seen[0].sign * (soc - limits.soc[end]) * 3600 * pack.capacity_Ah / step_s
             caps_A = headroom_A.clip(0, abs(limits.current_A[1 - end]))
-        current_A = currents_A(shares, ocv_V, path_ohm, demand_W, caps_A)
-        own_costs = [costs_of(policy, *each) for each in zip(thetas, seen, current_A, strict=True)]
+        current_A = currents_A(shares, ocv_V, path_ohm, demand_W, caps_A, counts)
+        own_A = [counted(each, start.counts) for each in current_A]
+        own_costs = [costs_of(policy, *each) for each in zip(thetas, seen, own_A, strict=True)]
 
         soc, temperature_K, voltage_V = model(soc, temperature_K, current_A, step_s)
-        loss_W = ((ocv_V - voltage_V + pack.converter_resistance_ohm * current_A) * current_A).sum(axis=-1)
+        loss_W = ((ocv_V - voltage_V + pack.converter_resistance_ohm * current_A) * current_A * counts).sum(axis=-1)
         violations = (
             _beyond(soc, limits.soc),
             _beyond(temperature_K, limits.temperature_K),
             _beyond(current_A, limits.current_A),
             _beyond(voltage_V, limits.voltage_V),
-            np.abs(_deviation(soc)) - problem.band_margin * limits.soc_band,
-            np.abs(_deviation(temperature_K)) - problem.band_margin * limits.temperature_band_K,
+            np.abs(_deviation(soc, start.counts)) - problem.band_margin * limits.soc_band,
+            np.abs(_deviation(temperature_K, start.counts)) - problem.band_margin * limits.temperature_band_K,
         )
         norms = [
-            np.linalg.norm(penalty(violation / scale, problem.barrier), axis=-1)
+            np.linalg.norm(penalty(violation / scale, problem.barrier) * np.sqrt(counts), axis=-1)
             for violation, scale in zip(violations, problem.violation_scales, strict=True)
         ]
         rows.append(np.column_stack((np.sqrt(np.maximum(loss_W, 0)), *norms, own_costs)))

@@ -11,12 +11,14 @@ import numpy as np
 from ...protocols import Array
 from ...protocols.hosting.cores import usable_cores
 from ..support.cluster.spreading import Job, Spread
+from .applying import Applier
 from .compiled import LANES, CompiledRollouts
 from .enki import NotFinite, Posterior, invert, onto_simplex, refine
 from .model import ModelRollouts
 from .policy import Policy
 from .problem import Problem, Start
 from .reference import NumpyRollouts, rollout
+from .sampling import sample_of
 from .settings import PlannerSettings
 
 WARM_SPREAD = 1 / 3  # of the prior's standard deviation
@@ -67,12 +69,15 @@ class Search:
         self._problem, self._prior, self._settings, self._random = problem, prior, settings, random
         self._warm_start, self._compiles = settings.filled().warm_start, settings.compiles
         self._last: tuple[bool, Array] | None = None  # whether the last solve discharged, and its mean
-        self.rollouts = _open_rollouts(problem, cells, settings, log)
+        self._applier = Applier(problem.policy, cells) if problem.sample_cells and self._compiles else None
+        self.rollouts = _open_rollouts(problem, problem.sample_cells or cells, settings, log)
 
     def solve(self, start: Start) -> Posterior:
         prior, settings, discharging = self._prior, self._settings, bool(start.demand_W[0] >= 0)
         last, self._last = self._last, None
         noise = self._random.standard_normal((settings.particles, len(prior.mean))) * prior.std
+        if self._problem.sample_cells:
+            start = sample_of(start, self._problem.sample_cells)
         self.rollouts.begin(start)
         try:
             if last and last[0] == discharging:
@@ -88,8 +93,10 @@ class Search:
             self._last = discharging, found.mean.copy()
         return found
 
-    def compiled_shares(self, theta: Array) -> list[Array] | None:
-        """The shares at the last solve's start, if the kernel can give them: on a small pack it is far quicker."""
+    def compiled_shares(self, theta: Array, start: Start) -> list[Array] | None:
+        """The shares at the last solve's start, if compiled code can give them, which is far quicker."""
+        if self._applier:
+            return self._applier.shares(theta, start, self._settings.period_s)
         if not self._compiles:
             return None
         kernel: Any = self.rollouts.here() if isinstance(self.rollouts, Spread) else self.rollouts

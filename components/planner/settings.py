@@ -104,6 +104,9 @@ class PlannerSettings(Settings):
     particles: int = Field(default=50, ge=4, le=100_000)
     """How many values of θ EnKI tries in each iteration. More give a steadier θ, and take longer. It is the paper's
     M."""
+    sample_cells: int | None = Field(default=None, ge=128)
+    """Search for θ on a weighted sample of this many cells, and then apply it to every cell. The sample keeps the
+    extreme cells, and 1,024 suit a pack of any size. By default, and in a smaller pack, every cell is rolled out."""
     max_iterations: int = Field(default=5, ge=1, le=1000)
     """The most iterations that EnKI may take for one plan. A warm start always takes one."""
     warm_start: bool | None = None
@@ -182,6 +185,7 @@ class PlannerSettings(Settings):
             weights.band_margin,
             self.barrier and (self.barrier.alpha, self.barrier.beta),
             bool(rated_A * max(filled.step_s, self.period_s) > COARSE_SOC * 3600 * pack.capacity_Ah.mean()),
+            self.sample_cells if self.method == "enki" and pack.cells > (self.sample_cells or math.inf) else None,
         )
 
     @field_validator("policy")
@@ -226,6 +230,13 @@ class PlannerSettings(Settings):
                 raise InputError(f"{value:g} is not allowed for '{name}'. Give 0 or more.", "theta")
         if self.theta is not None and policy.adds_up_to_one and abs(sum(self.theta) - 1) > 0.011:
             raise InputError(f"the values add up to {sum(self.theta):g}. Scale them to add up to 1.", "theta")
+        model = self.rollout_class
+        if self.sample_cells and model and model.residuals is not RolloutModel.residuals and not model.reads_counts:
+            raise InputError(
+                f"{model.__name__} has its own `residuals`, which would take the sample for the whole pack. Weigh "
+                "each cell by `self.start.counts` there and set `reads_counts = True`, or remove this key.",
+                "sample_cells",
+            )
         if self.barrier and self.method == "cell_level":
             raise InputError("cell_level needs a continuous penalty. Remove the barrier.", "barrier")
         return self

@@ -78,7 +78,7 @@ class Solver(AbstractContextManager):
         elif self._search:
             plan.theta, covariance, plan.iterations, _ = self._search.solve(start)
             plan.theta_covariance = covariance.ravel()
-            shares = self._search.compiled_shares(plan.theta) or self._policy_shares(plan.theta, start)
+            shares = self._search.compiled_shares(plan.theta, start) or self._policy_shares(plan.theta, start)
         else:
             plan.theta = self._prior.mean.copy()
             shares = self._policy_shares(plan.theta, start)

@@ -15,7 +15,7 @@ from llvmlite import binding, ir
 from numba import types
 from numba.extending import intrinsic
 
-from .tracing import REDUCTIONS, Stage, Value, as_value
+from .tracing import REDUCTIONS, Stage, Value, as_value, in_order
 
 LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
 _AHEAD = 32  # cells
@@ -36,9 +36,13 @@ class MachineCode(NamedTuple):
     engine: Any  # owns the memory at that address
 
 
-def compile_stage(stage: Stage) -> MachineCode:
-    """The function returns 0 unless the stage's `again` holds for some particle."""
-    return _compiled(tuple((place, as_value(value)) for place, value in stage.writes.items()), as_value(stage.again))
+def compile_stage(stage: Stage, across_cells: bool = False) -> MachineCode:
+    """The function returns 0 unless the stage's `again` holds for some particle.
+
+    `across_cells` is for one particle alone. Each lane is then a cell, and the rows must be padded to whole vectors.
+    """
+    writes = tuple((place, as_value(value)) for place, value in stage.writes.items())
+    return _compiled(_WriterAcrossCells if across_cells else _Writer, writes, as_value(stage.again))
 
 
 def _call_stage(_: Any, arguments: Any) -> Any:
@@ -55,27 +59,15 @@ call_stage: Any = intrinsic(_call_stage)
 
 
 @functools.lru_cache(64)
-def _compiled(writes: tuple[tuple[Value, Value], ...], again: Value) -> MachineCode:
+def _compiled(writer: type["_Writer"], writes: tuple[tuple[Value, Value], ...], again: Value) -> MachineCode:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
         binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), opt=2, jit=True
     )
-    engine = binding.create_mcjit_compiler(binding.parse_assembly(str(_Writer(writes, again).module)), machine)
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(str(writer(writes, again).module)), machine)
     engine.finalize_object()
     return MachineCode(engine.get_function_address("stage"), engine)
-
-
-def _in_order(roots: list[Value], known: Any = ()) -> list[Value]:
-    """All that the roots need and that is not yet known, each after its inputs."""
-    ordered, waiting = {}, [(root, False) for root in reversed(roots)]
-    while waiting:
-        value, ready = waiting.pop()
-        if ready:
-            ordered[value] = None
-        elif value not in ordered and value not in known:
-            waiting += [(value, True), *((each, False) for each in reversed(value.inputs))]
-    return list(ordered)
 
 
 def _constant(kind: Any, value: Any) -> Any:
@@ -84,6 +76,8 @@ def _constant(kind: Any, value: Any) -> Any:
 
 class _Writer:
     """Writes one stage in LLVM's language."""
+
+    _cells_a_vector = 1
 
     def __init__(self, writes: tuple[tuple[Value, Value], ...], again: Value) -> None:
         self.module = ir.Module()
@@ -95,7 +89,7 @@ class _Writer:
 
         of_cells = [(place, value) for place, value in writes if place.per_cell]
         of_pack = [(place, value) for place, value in writes if not place.per_cell]
-        sums = [each for each in _in_order([again, *(value for _, value in writes)]) if each.operation in REDUCTIONS]
+        sums = [each for each in in_order([again, *(value for _, value in writes)]) if each.operation in REDUCTIONS]
         sweeps = max([each.sweeps for each in sums] + [value.sweeps + 1 for _, value in of_cells], default=0)
         for sweep in range(1, sweeps + 1):
             self._sweep([each for each in sums if each.sweeps == sweep], of_cells if sweep == sweeps else [])
@@ -106,18 +100,25 @@ class _Writer:
     def _sweep(self, sums: list[Value], writes: list[tuple[Value, Value]]) -> None:
         build, cells = self._build, self._arguments[6]
         roots = [each.inputs[0] for each in sums] + [value for _, value in writes]
-        self._work_out([each for each in _in_order(roots, self._known) if not each.per_cell])
+        self._work_out([each for each in in_order(roots, self._known) if not each.per_cell])
         before = dict(self._known)
         nothing = [0.0 if each.operation == "sum" else -math.inf for each in sums]
         with self._loop(_INDEX(0), cells, _BLOCK, [_constant(_WIDE, each) for each in nothing]) as (first, totals):
             end = build.add(first, _INDEX(_BLOCK))
             end = build.select(build.icmp_signed("<", end, cells), end, cells)
-            with self._loop(first, end, 1, [_constant(_VECTOR, each) for each in nothing]) as (self._cell, parts):
+            empty = [_constant(_VECTOR, each) for each in nothing]
+            with self._loop(first, end, self._cells_a_vector, empty) as (self._cell, parts):
                 self._work_out(roots)
                 self._store(writes)
-                parts[:] = map(self._combine, sums, parts, [self._number(each.inputs[0]) for each in sums])
+                parts[:] = map(self._combine, sums, parts, map(self._term, sums, empty))
             totals[:] = map(self._combine, sums, totals, [build.fpext(part, _WIDE) for part in parts])
-        self._known = before | {each: build.fptrunc(total, _VECTOR) for each, total in zip(sums, totals, strict=True)}
+        self._known = before | dict(zip(sums, map(self._result, sums, totals), strict=True))
+
+    def _term(self, reduction: Value, nothing: Any) -> Any:
+        return self._number(reduction.inputs[0])
+
+    def _result(self, reduction: Value, total: Any) -> Any:
+        return self._build.fptrunc(total, _VECTOR)
 
     def _combine(self, reduction: Value, so_far: Any, more: Any) -> Any:
         if reduction.operation == "sum":
@@ -140,7 +141,7 @@ class _Writer:
         build.position_at_end(after)
 
     def _work_out(self, roots: list[Value]) -> None:
-        for value in _in_order(roots, self._known):
+        for value in in_order(roots, self._known):
             self._known[value] = self._instruction(value)
 
     def _store(self, writes: list[tuple[Value, Value]]) -> None:
@@ -221,3 +222,33 @@ class _Writer:
                 above = build.sub(build.bitcast(*numbers, _BITS), root_half)
                 return build.sitofp(build.ashr(above, _constant(_BITS, 23)), _VECTOR)
         raise AssertionError(operation)
+
+
+class _WriterAcrossCells(_Writer):
+    """Writes a stage for one particle, with neighbouring cells in the lanes."""
+
+    _cells_a_vector = LANES
+
+    def _term(self, reduction: Value, nothing: Any) -> Any:
+        left = self._spread(self._build.sitofp(self._build.sub(self._arguments[6], self._cell), _FLOAT))
+        is_cell = self._build.fcmp_ordered("<", ir.Constant(_VECTOR, [*map(float, range(LANES))]), left)
+        return self._build.select(is_cell, super()._term(reduction, nothing), nothing)
+
+    def _result(self, reduction: Value, total: Any) -> Any:
+        for half in range(LANES.bit_length() - 1):
+            partners = ir.Constant(_BITS, [lane ^ 1 << half for lane in range(LANES)])
+            total = self._combine(reduction, total, self._build.shuffle_vector(total, total, partners))
+        return super()._result(reduction, total)
+
+    def _pointer(self, place: Value) -> Any:
+        if not place.per_cell:
+            return super()._pointer(place)
+        build, memory = self._build, ("table", "work").index(place.operation)
+        row = build.mul(_INDEX(place.detail * (LANES if memory else 1)), self._arguments[4 + memory])
+        first = build.gep(build.inttoptr(self._arguments[memory], _FLOAT.as_pointer()), [build.add(row, self._cell)])
+        return build.bitcast(first, _VECTOR.as_pointer())
+
+    def _instruction(self, value: Value) -> Any:
+        if value.operation == "table":
+            return self._build.load(self._pointer(value), align=4)
+        return super()._instruction(value)

@@ -131,6 +131,27 @@ class Stage(NamedTuple):
 CELL_COUNT = node("count")
 
 
+def in_order(roots: list[Value], known: Any = ()) -> list[Value]:
+    """All that the roots need and that is not yet known, each after its inputs."""
+    ordered, waiting = {}, [(root, False) for root in reversed(roots)]
+    while waiting:
+        value, ready = waiting.pop()
+        if ready:
+            ordered[value] = None
+        elif value not in ordered and value not in known:
+            waiting += [(value, True), *((each, False) for each in reversed(value.inputs))]
+    return list(ordered)
+
+
+def counted(stage: Stage, counts: Value, total: Value) -> Stage:
+    """The stage for a sample, in which each cell stands for `counts` of the pack's `total`."""
+    roots, new = [as_value(each) for each in (stage.again, *stage.writes.values())], {CELL_COUNT: total}
+    for value in in_order(roots, new):
+        inputs = [new[each] * counts if value.operation == "sum" else new[each] for each in value.inputs]
+        new[value] = node(value.operation, *inputs, detail=value.detail, per_cell=value.per_cell)
+    return Stage(dict(zip(stage.writes, map(new.get, roots[1:]), strict=True)), new[roots[0]])
+
+
 def _divide(top: Any, bottom: Any) -> Any:
     # Division is slow, so one that is the same for all cells is done once.
     once = as_value(top).per_cell and not as_value(bottom).per_cell

@@ -7,7 +7,7 @@ from typing import Any
 from ...protocols.units import quantity
 from ..engine.lifecycle import DANGER
 from .findings import Finding
-from .stored.folder import CHECKPOINTS
+from .stored.contents import CHECKPOINTS
 from .stored.reading import StoredRun
 from .stored.summary import Summary
 

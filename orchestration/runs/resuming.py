@@ -15,7 +15,9 @@ from ..engine.message_log import message_log_path
 from ..engine.progress import NO_CHECKPOINTS, Progress
 from ..results.pages.report import write_report
 from ..results.run import Run, open_run
-from ..results.stored.folder import RESERVE, remove_derived, unwritable
+from ..results.stored.contents import RESERVE, remove_derived
+from ..results.stored.folder import lock_run, unwritable
+from ..results.stored.lock import Lock
 from ..results.stored.summary import last_row_s, versions
 from ..results.stored.tables import stored_rows, write_tables
 from ..scenario.names import MAIN_HOST
@@ -29,6 +31,7 @@ _FREE_KEYS = (
     *("duration_s", "placement", "transport", "freeze_timeout_s", "checkpoint_period_s"),
     *("planner.threads", "planner.ray"),
 )
+_CURE = "Make room, or copy the folder to where you can write"
 _SAME_BITS = ("local", "processes", "ray")  # of the planner's back ends
 
 
@@ -58,7 +61,15 @@ def go_on(
     warn: Callable[[str], None] = log_warning,
 ) -> Run:
     """As `resume`, but a failure or an interrupt raises nothing: the result's summary tells of it."""
-    run = Run(open_run(run).folder.absolute())
+    with lock_run(open_run(run).folder, _CURE) as lock:
+        return go_on_holding(lock, overrides, report, show, warn)
+
+
+def go_on_holding(
+    lock: Lock, overrides: Mapping[str, Any] | None, report: bool, show: bool, warn: Callable[[str], None]
+) -> Run:
+    """As `go_on`, for a caller who holds the folder already."""
+    run = Run(lock.folder)
     folder, reached_s = run.folder, run.summary["simulated_s"]
     _check_resumable(run)
     origin = check_origin(folder)
@@ -81,20 +92,18 @@ def go_on(
         if changed:
             change_scenario(folder, scenario)
     except OSError as error:
-        raise unwritable(error, "Make room, or copy the folder to where you can write") from None
+        raise unwritable(error, _CURE) from None
     if others := [f"{name} {then}" for name, then in run.summary["versions"].items() if versions().get(name) != then]:
         warn(f"The run began with {', '.join(others)}. From here on it has the versions that are installed now.")
     at_home = {f"{part.key}.host": MAIN_HOST for part in scenario.parts.values() if part.slot.host != MAIN_HOST}
     progress = Progress(load_scenario(scenario, at_home), warn)
     progress.resume(Cut(checkpoint.time_ns, checkpoint.parts), checkpoint.wall_s, checkpoint.stepping_wall_s)
     log_launcher(progress, folder, "resumed")
-    return conduct(progress, folder, origin, report, show)
+    return conduct(progress, lock, origin, report, show)
 
 
 def _check_resumable(run: Run) -> None:
     again = f"Start a new run with: packloop run {run.folder / 'scenario.yaml'}"
-    if run.status == "running":
-        raise InputError(f"{run.folder} is still running, in process {run.summary['launcher_pid']}. End that first.")
     if run.scenario.get("mode") == "realtime":
         raise InputError(f"a run in real time or on a rig is never resumed, since the world has moved on. {again}")
     unsaved = [text for text in run.summary.get("warnings", ()) if text.startswith(NO_CHECKPOINTS)]

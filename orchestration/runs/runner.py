@@ -16,8 +16,10 @@ from ..engine.progress import Progress
 from ..processes.gateway import Network, split_address
 from ..processes.keys import Keys
 from ..processes.supervisor import Supervisor, run_apart
-from ..results.stored.folder import RESERVE, create_folder, unwritable
-from ..results.stored.summary import SummaryWriter, last_row_s, read_summary
+from ..results.stored.contents import RESERVE
+from ..results.stored.folder import taking_folder, unwritable
+from ..results.stored.lock import Lock, LockLost
+from ..results.stored.summary import SummaryWriter, last_row_s
 from ..results.stored.writing import write_json
 from ..rig import require_arming
 from ..scenario.names import MAIN_HOST
@@ -114,40 +116,35 @@ def launch(
 ) -> "Run":
     """As `run`, but a failure or an interrupt raises nothing: the result's summary tells of it."""
     require_arming(scenario, MAIN_HOST, armed)
-    if out is not None and overwrite and _is_running(Path(out)):
-        raise InputError(f"{out} holds a run that is still going. End that first, or choose another --out.")
-    folder = create_folder(out, scenario.settings.name, overwrite)
+    with taking_folder(out, scenario.settings.name, overwrite) as lock:
+        return conduct(Progress(scenario, warn), lock, begin(lock.folder, scenario), report, show, armed, network)
+
+
+def begin(folder: Path, scenario: Scenario) -> str:
+    """Write what a new run starts from into its folder. Returns the origin, which marks its checkpoints."""
     try:
         origin = write_origin(folder, scenario)
         if cuts_of(scenario):
             write_checkpoint(folder, Checkpoint(origin, 0, {}))
+        (folder / "logs").mkdir(exist_ok=True)
     except OSError as error:
         raise unwritable(error) from None
-    except InputError:
-        (folder / "logs").rmdir()
-        raise
-    return conduct(Progress(scenario, warn), folder, origin, report, show, armed, network)
-
-
-def _is_running(folder: Path) -> bool:
-    try:
-        return read_summary(folder)["status"] == "running"
-    except InputError:
-        return False
+    return origin
 
 
 def conduct(
     progress: Progress,
-    folder: Path,
+    lock: Lock,
     origin: str,
     report: bool,
     show: bool,
     armed: bool = False,
     network: Network | None = None,
 ) -> "Run":
-    """Take a new or a resumed run to its end. `origin` marks its checkpoints."""
-    scenario, summary = progress.scenario, SummaryWriter(progress, folder)
-    keeper = Keeper(progress, folder, origin) if cuts_of(scenario) else None
+    """Take a new or a resumed run to its end, in the folder that `lock` holds. `origin` marks its checkpoints."""
+    scenario, folder = progress.scenario, lock.folder
+    summary = SummaryWriter(progress, folder, lock)
+    keeper = Keeper(progress, lock, origin) if cuts_of(scenario) else None
     for text in warnings_of(scenario):
         progress.warn(text)
     if scenario.settings.mode == "lockstep" and scenario.settings.checkpoint_period_s != 0:
@@ -173,7 +170,7 @@ def conduct(
             update_view = watching.enter_context(live_view(progress))
             watching.enter_context(_ticking(update_view))
         _run_components(progress, folder, armed, network)
-    return _conclude(progress, folder, summary, keeper, report)
+    return _conclude(progress, lock, summary, keeper, report)
 
 
 def _run_components(progress: Progress, folder: Path, armed: bool, network: Network | None) -> None:
@@ -192,13 +189,15 @@ def _run_components(progress: Progress, folder: Path, armed: bool, network: Netw
     progress.finish()
 
 
-def _conclude(progress: Progress, folder: Path, summary: SummaryWriter, keeper: Keeper | None, report: bool) -> "Run":
+def _conclude(progress: Progress, lock: Lock, summary: SummaryWriter, keeper: Keeper | None, report: bool) -> "Run":
     """Write the results. The summary goes first, as it is small and says what happened."""
     from ..results.pages.report import write_report
     from ..results.run import Run
     from ..results.stored.tables import write_tables
 
+    folder = lock.folder
     try:
+        lock.require()
         (folder / RESERVE).unlink(missing_ok=True)
         summary.write(final=True)
         if keeper:
@@ -208,6 +207,8 @@ def _conclude(progress: Progress, folder: Path, summary: SummaryWriter, keeper: 
         if report:
             write_report(result)
         return result
+    except LockLost as error:
+        raise unwritable(error, "This process has left it as it is") from None
     except OSError as error:
         if progress.status != "failed":
             progress.status = "failed"

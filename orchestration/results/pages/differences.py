@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ...scenario.scenario import file_digest
-from ..stored.folder import ORIGIN
+from ..stored.contents import ORIGIN
 from ..stored.reading import StoredRun
 
 

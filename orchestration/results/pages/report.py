@@ -5,15 +5,12 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-from ....components.recorder import JOURNAL
 from ....protocols.clock import DAY_S
 from ....protocols.units import quantity
 from ..findings import Finding, findings_table
-from ..stored.folder import RESERVE
 from ..stored.reading import StoredRun, require_unchanged
 from ..stored.summary import last_row_s
-from ..stored.tables import write_tables
-from ..stored.writing import write_json
+from ..stored.tables import add_tables
 from ..verdict import verdict
 from .cell_curves import CellCurves
 from .cell_table import cell_table
@@ -30,10 +27,8 @@ _LONG_S = 3 * DAY_S
 def write_report(run: StoredRun | str | os.PathLike[str]) -> Path:
     """Write `report.html` into the folder of `run`, and return its path. A killed run gets its tables first."""
     require_unchanged(run := run if isinstance(run, StoredRun) else StoredRun(run))
-    if run.status != "running" and ((run.folder / JOURNAL).exists() or (run.folder / RESERVE).exists()):
-        (run.folder / RESERVE).unlink(missing_ok=True)
-        write_json(run.folder / "summary.json", run.summary)
-        write_tables(run.folder, last_row_s(run.summary))
+    if run.status != "running":
+        add_tables(run.folder, last_row_s(run.summary))
     summary, data = run.summary, Recorded(run)
     found = verdict(run) + ([_worst_cells(data, data.cells)] if data.cells and summary["cells"] > 1 else [])
     before = findings_table(found) + (f"<pre>{escape(summary['traceback'])}</pre>" if summary["traceback"] else "")

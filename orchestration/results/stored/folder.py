@@ -6,21 +6,17 @@ import itertools
 import os
 import re
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from ....components.recorder import JOURNAL
 from ....protocols import InputError, yaml_text
 from ...scenario.scenario import Scenario, file_digest
-from .writing import write_text
+from .contents import copied_inputs, is_run, remove_results, run_around, unlocked_launcher
+from .lock import FolderBusy, Lock, is_lock
+from .writing import replacing, write_text
 
 FORMAT = 1
-TABLES = ("pack", "cells", "plans", "signals")
-RESERVE = ".reserve"  # space that is given back at the end, so that a full disk still takes the summary
-CHECKPOINTS = "checkpoints"
-ORIGIN = "origin.json"
-_RECORDS = ("summary.json", "processes.json", ORIGIN, CHECKPOINTS, JOURNAL, "logs", "messages")
-_DERIVED = ("report.html", "export/results.mat", *(f"export/{name}.csv" for name in ("summary", *TABLES)))
 _COPY_UP_TO_BYTES = 20 * 2**20
 
 
@@ -40,34 +36,43 @@ def new_folder(name: str) -> Path:
     raise AssertionError
 
 
+@contextlib.contextmanager
+def taking_folder(out: str | os.PathLike[str] | None, name: str, overwrite: bool) -> Iterator[Lock]:
+    """Holds a folder for a new run: `out`, or a new one that is named after `name`. A user's own files stay in it."""
+    with contextlib.ExitStack() as stack:
+        try:
+            folder = new_folder(name) if out is None else Path(out)
+            folder.mkdir(parents=True, exist_ok=True)
+            lock = stack.enter_context(lock_run(folder))
+            if not all(map(is_lock, folder.iterdir())):
+                if not is_run(folder):
+                    raise InputError(f"{folder} is not empty, and is no run's folder. Choose another --out.")
+                if not overwrite:
+                    raise InputError(f"{folder} holds an earlier run. Choose another --out, or add --overwrite.")
+                remove_results(folder)
+        except OSError as error:
+            raise unwritable(error) from None
+        yield lock
+
+
 def create_folder(out: str | os.PathLike[str] | None, name: str, overwrite: bool) -> Path:
-    """An empty folder for a run: `out`, or a new one that is named after `name`. Overwriting keeps users' own files."""
+    """A folder for logs alone, as a node has. No other writer takes it, since it is neither empty nor a run's."""
+    with taking_folder(out, name, overwrite) as lock:
+        (lock.folder / "logs").mkdir()
+        return lock.folder
+
+
+def lock_run(folder: Path, cure: str = "Choose another --out") -> Lock:
+    """Become the one writer of a run's folder, or raise `InputError`."""
+    if whole := run_around(folder):
+        raise InputError(f"{folder} holds one loop of the run in {whole}. Give that folder, or another.")
+    if pid := unlocked_launcher(folder):
+        raise FolderBusy(f"{folder} is in use by a run of an earlier packloop (process {pid}). End that first.")
     try:
-        folder = new_folder(name) if out is None else Path(out)
-        folder.mkdir(parents=True, exist_ok=True)
-        if any(folder.iterdir()):
-            if not (folder / "logs").is_dir() or not (folder / "scenario.yaml").is_file():
-                raise InputError(f"{folder} is not empty, and is no run's folder. Choose another --out.")
-            if not overwrite:
-                raise InputError(f"{folder} holds an earlier run. Choose another --out, or add --overwrite.")
-            remove_derived(folder)
-            for path in (folder / entry for entry in (*_RECORDS, *(f"{table}.parquet" for table in TABLES))):
-                if path.is_dir():
-                    shutil.rmtree(path)
-                else:
-                    path.unlink(missing_ok=True)
-        (folder / "logs").mkdir()  # fails if another run has taken the folder in the same instant
+        return Lock(folder, "a run")
     except OSError as error:
-        raise unwritable(error) from None
-    return folder.absolute()
-
-
-def remove_derived(folder: Path) -> None:
-    """Remove the report and the export, which would show rows that the tables no longer have."""
-    for name in _DERIVED:
-        (folder / name).unlink(missing_ok=True)
-    with contextlib.suppress(OSError):  # it stays if the user has put other files there
-        (folder / "export").rmdir()
+        error.filename = str(folder)
+        raise unwritable(error, cure) from None
 
 
 class UnwritableError(InputError):
@@ -93,29 +98,43 @@ def read_document(folder: Path) -> dict[str, Any]:
         raise InputError(f"{path}: {error}") from None
 
 
-def stored_document(folder: Path, scenario: Scenario) -> tuple[dict[str, Any], list[str]]:
-    """Copy the scenario's files into a run's folder. Returns what scenario.yaml is to hold, and the files it names."""
-    files: list[str] = []
+class Stored(NamedTuple):
+    document: dict[str, Any]  # what scenario.yaml is to hold
+    files: list[str]  # all that it names
+    copies: dict[str, str]  # those of them that we put into inputs/, with their digests
+
+
+def stored_document(folder: Path, scenario: Scenario) -> Stored:
+    """Copy the scenario's files into a run's folder."""
+    files, copies, earlier = [], {}, copied_inputs(folder)
 
     def relocate(path: Path) -> str:
-        files.append(_copy_in(folder, path))
-        return files[-1]
+        # Code may import its neighbours, so it stays where it is, as does a very large table.
+        if path.suffix == ".py" or path.stat().st_size > _COPY_UP_TO_BYTES:
+            name = _as_text(path, folder)
+        else:
+            name = _name_for_copy(folder, path, digest := file_digest(path))
+            if is_new := not (folder / name).exists():
+                (folder / "inputs").mkdir(exist_ok=True)
+                with path.open("rb") as source, replacing(folder / name) as copy:
+                    shutil.copyfileobj(source, copy)
+            if is_new or earlier.get(name) == digest:
+                copies[name] = digest
+        files.append(name)
+        return name
 
-    return scenario.as_document(relocate), files
+    return Stored(scenario.as_document(relocate), files, copies)
 
 
-def _copy_in(folder: Path, path: Path) -> str:
-    # Code may import its neighbours, so it stays where it is, as does a very large table.
-    if path.suffix == ".py" or path.stat().st_size > _COPY_UP_TO_BYTES:
-        return _as_text(path, folder)
-    if path.parent == (folder / "inputs").resolve():
-        return f"inputs/{path.name}"
-    copy = folder / "inputs" / path.name
-    if copy.exists() and file_digest(copy) != file_digest(path):
-        copy = copy.with_stem(f"{path.stem}-{file_digest(path)[:8]}")
-    copy.parent.mkdir(exist_ok=True)
-    shutil.copyfile(path, copy)
-    return f"inputs/{copy.name}"
+def _name_for_copy(folder: Path, path: Path, digest: str) -> str:
+    """One that is free, or whose file has these contents already."""
+    stems = itertools.chain([path.stem, f"{path.stem}-{digest[:8]}"], (f"{path.stem}-{n}" for n in itertools.count(2)))
+    names = (f"inputs/{stem}{path.suffix}" for stem in stems)
+    return next(name for name in names if not (folder / name).exists() or _has_digest(folder / name, digest))
+
+
+def _has_digest(path: Path, digest: str) -> bool:
+    return path.is_file() and file_digest(path) == digest
 
 
 def _as_text(path: Path, folder: Path) -> str:
@@ -127,13 +146,12 @@ def _as_text(path: Path, folder: Path) -> str:
     raise InputError(f"the path {path} is not UTF-8, so the run cannot note it. Rename it, or put --out beside it.")
 
 
-def write_scenario(folder: Path, scenario: Scenario) -> tuple[dict[str, Any], list[str]]:
-    """Returns what `stored_document` does. Copies that only an earlier scenario.yaml named are removed."""
-    path = folder / "scenario.yaml"
-    earlier = path.read_text("utf-8", "replace") if path.exists() else ""
-    document, files = stored_document(folder, scenario)
-    write_text(path, yaml_text.dump(document))
-    for name in (f"inputs/{copy.name}" for copy in list(folder.glob("inputs/*"))):
-        if name not in files and f" {name}\n" in earlier:
-            (folder / name).unlink()
-    return document, files
+def write_scenario(folder: Path, scenario: Scenario) -> Stored:
+    """Our copies that only an earlier scenario.yaml named are removed, unless the user has edited them."""
+    stored = stored_document(folder, scenario)
+    write_text(folder / "scenario.yaml", yaml_text.dump(stored.document))
+    unused = {name: digest for name, digest in copied_inputs(folder).items() if name not in stored.files}
+    for path in list(folder.glob("inputs/*")):
+        if (digest := unused.get(f"inputs/{path.name}")) and _has_digest(path, digest):
+            path.unlink()
+    return stored

@@ -9,13 +9,13 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import psutil
-
 from ....protocols import InputError
 from ....protocols.clock import NS_PER_S
 from ...engine.lifecycle import DANGER, TRIP
 from ...engine.progress import NO_CHECKPOINTS, Progress
+from .contents import SUMMARY, unlocked_launcher
 from .folder import FORMAT, refuse_newer
+from .lock import Lock, is_held
 from .writing import write_json
 
 Summary: TypeAlias = dict[str, Any]
@@ -36,9 +36,9 @@ def versions() -> dict[str, str]:
 
 
 class SummaryWriter:
-    def __init__(self, progress: Progress, folder: Path) -> None:
-        self._progress, self._path, scenario = progress, folder / "summary.json", progress.scenario
-        self._due_s = 0.0
+    def __init__(self, progress: Progress, folder: Path, lock: Lock) -> None:
+        self._progress, self._path, scenario = progress, folder / SUMMARY, progress.scenario
+        self._lock, self._due_s = lock, 0.0
         self._fixed = {
             "notes": scenario.notes,
             "cells": scenario.pack.cells,
@@ -80,6 +80,9 @@ class SummaryWriter:
             "warnings": _warnings(progress),
             **self._fixed,
         }
+        if not final:  # by this a reader tells whether the run is still going
+            summary["lock"] = Path(os.path.relpath(self._lock.path, self._path.parent)).as_posix()
+        self._lock.require()
         write_json(self._path, summary)
 
 
@@ -125,10 +128,24 @@ def _warnings(progress: Progress) -> list[str]:
 
 def read_summary(folder: Path) -> Summary:
     """The folder's summary in today's form. A run whose launcher has died counts as failed."""
-    path = folder / "summary.json"
+    summary = _read(folder)
+    while summary["status"] == "running" and not _is_alive(folder, summary):
+        then, summary = summary, _read(folder)  # it may have ended just now, and given its lock back
+        if summary == then:
+            summary |= {"status": "failed", "reason": "the launcher was killed before the run ended"}
+    summary.pop("lock", None)
+    return summary
+
+
+def _is_alive(folder: Path, summary: Summary) -> bool:
+    return is_held(folder / summary["lock"]) if "lock" in summary else bool(unlocked_launcher(folder))
+
+
+def _read(folder: Path) -> Summary:
+    path = folder / SUMMARY
     try:
-        written_s, summary = path.stat().st_mtime, json.loads(path.read_text("utf-8-sig"))
-        written_as, status = int(summary["format"]), summary["status"]
+        summary = json.loads(path.read_text("utf-8-sig"))
+        written_as, _ = int(summary["format"]), summary["status"]
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Give the folder of a run.") from None
     except (ValueError, KeyError, TypeError):
@@ -136,8 +153,6 @@ def read_summary(folder: Path) -> Summary:
     refuse_newer(folder, written_as, FORMAT)
     for event in summary.get("events", ()):
         event.setdefault("kind", _old_kind(event))
-    if status == "running" and not _is_alive(summary["launcher_pid"], written_s):
-        summary |= {"status": "failed", "reason": "the launcher was killed before the run ended"}
     return summary
 
 
@@ -145,15 +160,6 @@ def _old_kind(event: dict[str, Any]) -> str | None:
     if event["component"] != "plant":
         return None
     return next((kind for kind, words in _OLD_WORDS.items() if event["text"].startswith(words)), None)
-
-
-def _is_alive(pid: int, written_s: float) -> bool:
-    """A process that started after the summary was written has only been given the same id."""
-    try:
-        process = psutil.Process(pid)
-        return process.status() != psutil.STATUS_ZOMBIE and process.create_time() <= written_s + 2
-    except psutil.Error:
-        return False
 
 
 def is_same_run(then: Summary, now: Summary) -> bool:

@@ -14,7 +14,8 @@ from ....components.recorder import CELL_COLUMNS, JOURNAL, PACK_COLUMNS, PLAN_CO
 from ....protocols import InputError
 from ....protocols.hosting.platforms import replace_file
 from ...engine.message_log import StreamReader
-from .folder import TABLES
+from .contents import RESERVE, TABLES, run_around
+from .lock import FolderBusy, Lock
 
 _BATCH_VALUES = 200_000
 _DTYPES = {pa.float64(): np.float64, pa.int32(): np.int32, pa.int64(): np.int64}
@@ -214,7 +215,19 @@ def journal_batches(
         yield from _kept(folder, stored_rows(folder), tables)
 
 
-def write_tables(folder: Path, until_s: float) -> None:
+def add_tables(folder: Path, until_s: float) -> None:
+    """Give a run that was killed, or whose disk was full, its Parquet tables. Its journal stays the record."""
+    journal, pack = folder / JOURNAL, folder / "pack.parquet"
+    if not journal.exists() or (pack.exists() and pack.stat().st_mtime_ns > journal.stat().st_mtime_ns):
+        return
+    whole = run_around(folder) or folder
+    with contextlib.suppress(FolderBusy), Lock(whole, "a report", evict=False, patience_s=0.0):
+        if journal.exists():
+            (whole / RESERVE).unlink(missing_ok=True)
+            write_tables(folder, until_s, keep_journal=True)
+
+
+def write_tables(folder: Path, until_s: float, keep_journal: bool = False) -> None:
     """Turn the journal into tables, and remove it once all are whole. Only a run with signals gets that table."""
     partials = {table: folder / f".{table}.partial" for table in TABLES}
     writers: dict[str, pq.ParquetWriter] = {}
@@ -235,7 +248,8 @@ def write_tables(folder: Path, until_s: float) -> None:
                 begin(table, SCHEMAS[table])
         for table in writers:
             replace_file(partials[table], folder / f"{table}.parquet")
-        (folder / JOURNAL).unlink(missing_ok=True)
+        if not keep_journal:
+            (folder / JOURNAL).unlink(missing_ok=True)
     finally:
         for path in partials.values():
             with contextlib.suppress(OSError):

@@ -6,7 +6,6 @@ A file in `checkpoints/` is a line of text, the SHA-256 of the rest, and a msgpa
 import contextlib
 import hashlib
 import os
-import shutil
 import time
 from collections import deque
 from pathlib import Path
@@ -17,7 +16,9 @@ from ....protocols.state import pack_state, unpack_state
 from ...engine.cuts import Gatherer
 from ...engine.lifecycle import Message
 from ...engine.progress import Progress
-from ...results.stored.folder import CHECKPOINTS, refuse_newer
+from ...results.stored.contents import CHECKPOINT_PATTERN, CHECKPOINTS, remove_checkpoints
+from ...results.stored.folder import refuse_newer
+from ...results.stored.lock import Lock
 from ...results.stored.writing import write_bytes
 
 FORMAT = 1
@@ -41,7 +42,7 @@ class DamageError(Exception):
 
 def checkpoint_paths(folder: Path) -> list[Path]:
     """The newest first."""
-    return sorted((folder / CHECKPOINTS).glob(f"{'[0-9]' * 19}.checkpoint"), reverse=True)
+    return sorted(folder.glob(CHECKPOINT_PATTERN), reverse=True)
 
 
 def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
@@ -71,8 +72,8 @@ def read_checkpoint(path: Path) -> Checkpoint:
 class Keeper:
     """Hears the components' parts on one thread, and writes the newest whole cut on another."""
 
-    def __init__(self, progress: Progress, folder: Path, origin: str) -> None:
-        self._progress, self._folder, self._origin = progress, folder, origin
+    def __init__(self, progress: Progress, lock: Lock, origin: str) -> None:
+        self._progress, self._lock, self._origin = progress, lock, origin
         self._gatherer: Gatherer | None = Gatherer(progress.health)
         self._whole: deque[Checkpoint] = deque(maxlen=KEPT)
         self._written_ns = deque([progress.resumed.time_ns], maxlen=KEPT + 1)
@@ -93,14 +94,15 @@ class Keeper:
         for checkpoint in self._whole:  # the one before the last too, even if the last is on disk already
             self._write(checkpoint)
         if not self._gatherer and not any(self._written_ns):
-            shutil.rmtree(self._folder / CHECKPOINTS, ignore_errors=True)
+            remove_checkpoints(self._lock.folder)
 
     def _write(self, checkpoint: Checkpoint) -> bool:
         """Returns whether the checkpoint was new, so that the disk was used."""
         if checkpoint.time_ns in self._written_ns or checkpoint.time_ns <= self._progress.resumed.time_ns:
             return False
         try:
-            write_checkpoint(self._folder, checkpoint)
+            self._lock.require()
+            write_checkpoint(self._lock.folder, checkpoint)
             self._written_ns.append(checkpoint.time_ns)
         except OSError as error:
             self._progress.warn(f"A checkpoint could not be written: {error.strerror}.")

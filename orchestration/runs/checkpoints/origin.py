@@ -11,7 +11,8 @@ from typing import Any
 
 from ....protocols import InputError
 from ....protocols.hosting.neighbours import neighbour_files
-from ...results.stored.folder import ORIGIN, read_document, stored_document, write_scenario
+from ...results.stored.contents import ORIGIN
+from ...results.stored.folder import read_document, stored_document, write_scenario
 from ...results.stored.writing import write_json
 from ...scenario.scenario import Scenario, file_digest
 
@@ -48,10 +49,10 @@ def with_neighbours(path: Path) -> dict[str, bytes]:
 
 def write_origin(folder: Path, scenario: Scenario, identity: str = "") -> str:
     """Write scenario.yaml and origin.json. Returns the origin's id, which marks the run's checkpoints."""
-    document, files = write_scenario(folder, scenario)
+    document, files, copies = write_scenario(folder, scenario)
     digests = {name: file_digest(folder / name) for name in (*files, *map(str, code_behind(scenario)))}
     identity = identity or hashlib.sha256(json.dumps([document, digests]).encode()).hexdigest()[:16]
-    write_json(folder / ORIGIN, {"id": identity, "scenarios": [document], "files": digests})
+    write_json(folder / ORIGIN, {"id": identity, "scenarios": [document], "files": digests, "copies": copies})
     return identity
 
 
@@ -62,7 +63,7 @@ def restate_origin(folder: Path, scenario: Scenario) -> None:
 
 def change_scenario(folder: Path, scenario: Scenario) -> None:
     """Rewrite scenario.yaml. The present one stays allowed, in case we are killed between the two files."""
-    allowed = [stored_document(folder, scenario)[0], read_document(folder)]
+    allowed = [stored_document(folder, scenario).document, read_document(folder)]
     write_json(folder / ORIGIN, _read(folder) | {"scenarios": allowed})
     write_scenario(folder, scenario)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ....protocols.encoding import pack_plain, unpack
 from ....protocols.hosting.children import Children
-from ...results.stored.folder import ORIGIN
+from ...results.stored.contents import ORIGIN
 from ...scenario.scenario import Scenario
 from ..checkpoints.origin import restate_origin, with_neighbours
 from .mirror import Changes, Mirror, apply_changes

@@ -14,13 +14,14 @@ from ...engine.progress import NO_CHECKPOINTS
 from ...results.measures import MEASURES, measure_rows, measures_of
 from ...results.run import Run
 from ...results.stored.folder import safe_name
+from ...results.stored.lock import Lock, is_lock
 from ...results.stored.sweep_folder import is_sweep, write_sweep
 from ...scenario.scenario import Scenario, ScenarioSource, load_scenario
 from ...scenario.warnings import warnings_of
 from ..runner import log_warning
 from .executors import WORKER_TIMEOUT_S, run_locally, run_on_ray
 from .finished import finished_rows
-from .grid import lay_out
+from .grid import Grid, lay_out
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -85,10 +86,24 @@ def sweep(
     if jobs is not None and jobs < 1:
         raise InputError(f"--jobs is {jobs}. Give 1 or more.")
     base = load_scenario(scenario, {**(overrides or {}), "placement": "fused"})
-    identity, rows, tasks = grid = lay_out(base, vary or {}, seeds)
-    folder = Path("runs", f"{safe_name(base.settings.name)}-sweep-{identity[:8]}") if out is None else Path(out)
+    grid = lay_out(base, vary or {}, seeds)
+    folder = Path("runs", f"{safe_name(base.settings.name)}-sweep-{grid.identity[:8]}") if out is None else Path(out)
     folder.mkdir(parents=True, exist_ok=True)
-    if not is_sweep(folder) and any(folder.iterdir()):
+    with Lock(folder, "a sweep"):
+        return _conduct(folder, base, grid, jobs, ray, ray_timeout_s, on_progress)
+
+
+def _conduct(
+    folder: Path,
+    base: Scenario,
+    grid: Grid,
+    jobs: int | None,
+    ray: str | None,
+    ray_timeout_s: float,
+    on_progress: Callable[[int, int], None],
+) -> Sweep:
+    identity, rows, tasks = grid
+    if not is_sweep(folder) and not all(map(is_lock, folder.iterdir())):
         raise InputError(f"{folder} is not empty, and is no sweep's folder. Choose another --out.")
     finished = finished_rows(folder, grid) if is_sweep(folder) else {}
     rows |= {name: rows.get(name, {}) | row for name, row in finished.items()}

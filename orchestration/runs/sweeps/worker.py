@@ -1,7 +1,6 @@
 """One run of a sweep, in a process of its own so that a crash costs only its row. That process runs this module."""
 
 import json
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -33,24 +32,26 @@ class Attempt:
 
 
 def _work(document: dict[str, Any], base: Path, folder: Path) -> None:
-    from ...results.stored.folder import UnwritableError
+    from ...engine.progress import Progress
+    from ...results.stored.contents import remove_results
+    from ...results.stored.folder import UnwritableError, lock_run
     from ...scenario.scenario import Scenario
     from ..checkpoints.origin import restate_origin
-    from ..resuming import go_on
-    from ..runner import launch
+    from ..resuming import go_on_holding
+    from ..runner import begin, conduct, log_warning
 
     scenario = Scenario(document, base)
-    if folder.exists():
+    folder.mkdir(exist_ok=True)
+    with lock_run(folder) as lock:
         try:
             # The folder is named by all of the run's inputs, so they are the same, though maybe at other paths.
             restate_origin(folder, scenario)
-            go_on(folder, report=False)
-            return
+            go_on_holding(lock, None, False, False, log_warning)
         except UnwritableError:
             raise
         except InputError:  # it has no checkpoint to go on from
-            shutil.rmtree(folder)
-    launch(scenario, folder, report=False)
+            remove_results(folder)
+            conduct(Progress(scenario, log_warning), lock, begin(folder, scenario), report=False, show=False)
 
 
 _MODULE = f"{__package__}.worker"

@@ -9,6 +9,7 @@ from ....protocols import Array, Command, Context, InputError, Inputs, Measureme
 from ...model.battery.bus import step_bus
 from ...model.battery.meter import Meter
 from ...plant import CellSimulator, Plant, PlantSettings, true_cells
+from ...plant.hardware import held_back_W
 from .component import SIGNALS, Fmu, fmu_warnings, ports
 from .settings import FmuSettings
 
@@ -59,7 +60,7 @@ class FmuPlant(Fmu):
             load.power_W,
             delivered_W,
             ocv_V.dot(current_A) - delivered_W,
-            command.shortfall_W,
+            0.0,
             bus_V,
             *self._meter.bus_range_V(time_ns, bus_V),
             then["soc"],
@@ -80,6 +81,8 @@ class FmuPlant(Fmu):
             flows = now.delivered_W, load.power_W, command.shortfall_W, context.period_s
             self._bus_V, now.unmet_W = step_bus(context.bus, bus_V, *flows)
             seen.bus_V = self._bus_V
+        elif "unmet_W" not in (told or ()):
+            now.unmet_W = held_back_W(now.demand_W, now.delivered_W, command.shortfall_W)
         if load.optional_charge and now.unmet_W < 0:  # what the pack declines of an offer was never a demand
             now.demand_W, now.unmet_W = now.demand_W - now.unmet_W, 0.0
         if not self._sends_end:

@@ -1,4 +1,4 @@
-"""The hard limits hold under any plan and demand, at any step, for any cell."""
+"""The hard limits hold under any plan and demand, at any step, for any cell, and withhold no more than they must."""
 
 import tempfile
 
@@ -100,6 +100,31 @@ def test_no_plan_or_demand_takes_a_cell_past_a_limit(cases, rich):
     @given(hard_cases(rich))
     def check(changes):
         assert_within_limits(changes)
+
+    check()
+
+
+def with_sound_cells(changes, sound, load):
+    """Adds cells that can carry 5 A all through the run, and asks for this share of what those alone can do."""
+    own = {"capacity_Ah": 500, "resistance_ohm": 0.01, "heat_capacity_J_per_K": 1e6, "initial_soc": 0.5}
+    own |= {"initial_temperature_K": 298}
+    pack = changes["pack"] | {key: changes["pack"][key] + [value] * sound for key, value in own.items()}
+    changes = changes | {"pack": pack | {"cells": pack["cells"] + sound}, "limits.voltage_V": [2.5, 4.8]}
+    # Such a cell rests above 3.7 V. With its converter it has under 0.025 ohm, and RC pairs add under 0.09.
+    each_W = 5 * (3.7 - 5 * (0.115 if "cell" in pack else 0.025)) if load > 0 else 5 * 3.7
+    return changes | {"demand": {"profile": {"kind": "constant", "power_W": load * sound * each_W}}}
+
+
+@pytest.mark.parametrize("rich", [False, True], ids=["the paper's cell", "RC pairs"])
+@pytest.mark.parametrize("cases", [10, slow(40)])
+def test_a_pack_that_can_deliver_does_whatever_its_plan_and_its_other_cells(cases, rich):
+    @fewer(cases)
+    @given(hard_cases(rich), st.sampled_from([1, 3]), st.sampled_from([-0.97, -0.2, 0.01, 0.5, 0.97]))
+    def check(changes, sound, load):
+        with tempfile.TemporaryDirectory() as folder:
+            summary = fused(with_sound_cells(changes, sound, load), out=folder).summary
+        assert summary["shortfall"] is None
+        assert summary["delivered_Wh"] == pytest.approx(summary["demand_Wh"], rel=0.02)
 
     check()
 

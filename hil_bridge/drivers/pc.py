@@ -22,8 +22,13 @@ class Pc:
     def sleep(self, time_s: float) -> None:
         time.sleep(time_s)
 
-    def device(self, name: str, open_driver: Callable[[], D]) -> Device[D]:
-        return ThreadedDevice(name, open_driver)
+    def pace(self, time_s: float) -> None:
+        """Hold back one driver's thread, if the time is above 0."""
+        if time_s > 0:
+            time.sleep(time_s)
+
+    def device(self, name: str, open_driver: Callable[[], D], when_idle: Callable[[D], Any] | None = None) -> Device[D]:
+        return ThreadedDevice(name, open_driver, when_idle)
 
     def grpc_channel(self, address: str) -> Any:
         import grpc

@@ -13,7 +13,12 @@ from .base import Driver
 
 D = TypeVar("D", bound=Driver)
 _CLOSE_S = 0.25
+_IDLE_S = 0.1
 _FORESEEN = (ComponentError, OSError)
+
+
+class NoAnswer(ComponentError):
+    """A device did not answer, which it may yet do when it is asked again."""
 
 
 def describe(error: BaseException) -> str:
@@ -55,8 +60,11 @@ class Device(Generic[D]):
 
 
 class ThreadedDevice(Device[D]):
-    def __init__(self, name: str, open_driver: Callable[[], D]) -> None:
+    """`when_idle` is a job that it runs by itself while it is given no other."""
+
+    def __init__(self, name: str, open_driver: Callable[[], D], when_idle: Callable[[D], Any] | None = None) -> None:
         super().__init__(name)
+        self._when_idle = when_idle
         self._changed, self._idle = threading.Condition(), threading.Event()
         self._job: Callable[[D], Any] | None = None
         self._result: Any = None
@@ -98,8 +106,8 @@ class ThreadedDevice(Device[D]):
                 self._busy_since_s, self._result = None, self._result if result is None else result
                 if self._job is None:
                     self._idle.set()
-                self._changed.wait_for(lambda: self._job or self._closing)
-                job, self._job, self._busy_since_s = self._job, None, time.monotonic()
+                asked = self._changed.wait_for(lambda: self._job or self._closing, self._when_idle and _IDLE_S)
+                job, self._job, self._busy_since_s = self._job if asked else self._when_idle, None, time.monotonic()
             if job is None or driver is None:
                 break
             result = self._attempt(job, driver)

@@ -23,6 +23,7 @@ class Input:
     """One place in a scan, as the client has set it up."""
 
     name: str
+    card: str
     number: int
     differential: bool
     range_V: float

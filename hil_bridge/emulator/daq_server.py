@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import grpc
+import numpy as np
 from nidaqmx import SessionInitializationBehavior
 from nidaqmx import constants as ni
 from nidaqmx._stubs import nidaqmx_pb2, nidaqmx_pb2_grpc
 
 from ...protocols import Array
-from ..rigs.daq_settings import PCIE_6321_RATE_HZ
+from ..rigs.daq_settings import PCIE_6321_RATE_HZ, chassis_of
 from .cards import INPUTS, RANGES_V, TYPE_K_V_PER_K, Input
 from .rig import EmulatedRig
 
@@ -19,12 +20,12 @@ pb: Any = nidaqmx_pb2  # generated code
 services: Any = nidaqmx_pb2_grpc
 _SEEBECK_V_PER_K = {ni.ThermocoupleType.K.value: TYPE_K_V_PER_K, ni.ThermocoupleType.J.value: 51.7e-6}
 _TASK_NAME, _CHANNEL_COUNT, _TERMINALS, _READ_POSITION = 0x1276, 0x217B, 0x1097, 0x1221
+_TIMING_ENGINES = 3  # of a CompactDAQ chassis, one for each input task
 _OVERWRITE, _RELATIVE_TO, _OFFSET = 0x1211, 0x190A, 0x190B
 
 
 @dataclass
 class _Task:
-    card: str = ""
     inputs: list[Input] = field(default_factory=list)
     rate_Hz: float = 1000.0
     buffered: int = 1000
@@ -33,6 +34,17 @@ class _Task:
     acquired: int = 0
     read_to: int = 0
     last_samples: Array | None = None
+
+    @property
+    def cards(self) -> dict[str, list[Input]]:
+        cards: dict[str, list[Input]] = {}
+        for each in self.inputs:
+            cards.setdefault(each.card, []).append(each)
+        return cards
+
+    @property
+    def chassis(self) -> str:
+        return chassis_of(self.inputs[0].card) if self.inputs else ""
 
 
 def _refuse(call: Any, code: int, text: str) -> Any:
@@ -63,15 +75,15 @@ class DaqService(services.NiDAQmxServicer):
     def _add_input(self, request: Any, call: Any, terminals: int, range_V: float) -> Input:
         task, (card, _, number) = self._task(request, call), request.physical_channel.lower().partition("/ai")
         name = request.name_to_assign_to_channel or request.physical_channel
-        if card not in self._rig.cards.names or task.card not in ("", card):
+        if card not in self._rig.cards.names or task.chassis not in ("", chassis_of(card)):
             _refuse(call, -200220, f"The device identifier of {request.physical_channel} is invalid.")
         if not number.isdigit() or int(number) >= INPUTS:
             _refuse(call, -200170, f"The physical channel {request.physical_channel} does not exist on this device.")
         if any(each.name == name for each in task.inputs):
             _refuse(call, -200489, f"The task already has a channel named {name}.")
-        added = Input(name, int(number), False, range_V)
+        added = Input(name, card, int(number), False, range_V)
         _set_terminals(added, terminals, call)
-        task.card, task.inputs = card, [*task.inputs, added]
+        task.inputs.append(added)
         return added
 
     def GetSystemInfoAttributeUInt32(self, request: Any, context: Any) -> Any:
@@ -99,7 +111,7 @@ class DaqService(services.NiDAQmxServicer):
         # Scaled as the client asks, so that a wrong type, unit or cold junction reads wrong.
         added = self._add_input(request, context, ni.TerminalConfiguration.DEFAULT.value, RANGES_V[0])
         with self._rig.now():
-            block_K = self._rig.cards.block_K(self._task(request, context).card)
+            block_K = self._rig.cards.block_K(added.card)
         built_in = block_K - (0 if request.units_raw == ni.TemperatureUnits.K.value else 273.15)
         added.zero = request.cjc_val if request.cjc_source_raw == ni.CJCSource.CONSTANT_USER_VALUE.value else built_in
         added.per_V = 1 / _SEEBECK_V_PER_K.get(request.thermocouple_type_raw, 60e-6)
@@ -122,9 +134,11 @@ class DaqService(services.NiDAQmxServicer):
 
     def StartTask(self, request: Any, context: Any) -> Any:
         task = self._task(request, context)
-        if task.rate_Hz * len(task.inputs) > PCIE_6321_RATE_HZ:
+        if task.rate_Hz * max(map(len, task.cards.values()), default=0) > PCIE_6321_RATE_HZ:
             _refuse(context, -200081, "The sample rate is more than the device allows for this many channels.")
-        if any(other.card == task.card and other.started_s is not None for other in list(self.tasks.values())):
+        running = [each for each in list(self.tasks.values()) if each.started_s is not None]
+        beside = [each for each in running if each.chassis == task.chassis]
+        if len(beside) >= _TIMING_ENGINES or any(each.cards.keys() & task.cards for each in beside):
             _refuse(context, -50103, "The specified resource is reserved.")
         with self._rig.now() as task.started_s:
             return pb.StartTaskResponse()
@@ -149,7 +163,12 @@ class DaqService(services.NiDAQmxServicer):
             _refuse(context, -200277, "The offset is before the first sample.")
         if task.last_samples is None or "daq_frozen" not in self._faults:
             with self._rig.now():
-                task.last_samples = self._rig.cards.scan(task.card, task.inputs, task.rate_Hz, count)
+                rows = {
+                    each.name: row
+                    for card, inputs in task.cards.items()
+                    for each, row in zip(inputs, self._rig.cards.scan(card, inputs, task.rate_Hz, count), strict=True)
+                }
+            task.last_samples = np.array([rows[each.name] for each in task.inputs])
         return pb.ReadAnalogF64Response(read_array=task.last_samples.ravel().tolist(), samps_per_chan_read=count)
 
     def StopTask(self, request: Any, context: Any) -> Any:

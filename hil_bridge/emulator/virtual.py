@@ -52,7 +52,10 @@ class VirtualPc(Pc):
             self._now_s = min(end_s, self._now_s + _LONGEST_STEP_S, wire[0][0] if wire else math.inf)
             self.rig.receive(wire.popleft()[1] if wire and wire[0][0] <= self._now_s else b"")
 
-    def device(self, name: str, open_driver: Callable[[], D]) -> Device[D]:
+    def pace(self, time_s: float) -> None:
+        pass  # a driver has no thread here, and its own delays are not modelled
+
+    def device(self, name: str, open_driver: Callable[[], D], when_idle: Callable[[D], Any] | None = None) -> Device[D]:
         return _InlineDevice(name, open_driver, self)
 
     def grpc_channel(self, address: str) -> Any:

@@ -25,7 +25,7 @@ _ABANDONED_S = 1.0  # a bridge that is alive reads its cards more often than thi
 
 
 class _Card:
-    """A card runs one input task at a time, so all its channels share one."""
+    """A card runs one input task at a time, so all its channels share one, as do those of a chassis."""
 
     def __init__(self, task: Any, wires: list[Wire], settings: DaqSettings) -> None:
         self._task, self._count = task, settings.averaged_samples
@@ -108,7 +108,7 @@ class DaqSensors(Sensors):
         self._cards: list[tuple[_Card, list[int], list[int]]] = []
         with contextlib.ExitStack() as opened:
             channel = settings.grpc and opened.enter_context(pc.grpc_channel(settings.grpc))
-            for card, scan in settings.scans().items():
+            for card, scan in settings.tasks().items():
                 name = f"packloop-{card.lower()}" if channel else ""
                 try:
                     if channel and not _clear_abandoned(channel, name, pc):

@@ -19,6 +19,11 @@ def _check_channels(text: str) -> str:
     return text
 
 
+def chassis_of(card: str) -> str:
+    """The chassis of a module such as cDAQ1Mod2. Any other card stands for itself."""
+    return re.sub(r"(?<=.)mod\d+$", "", card, flags=re.IGNORECASE)
+
+
 class Wire(NamedTuple):
     """One analog input, and what it measures."""
 
@@ -126,3 +131,12 @@ class DaqSettings(Settings):
             kelvins = [wire for wire in wires if wire.card == card and wire.quantity == "temperature"]
             scans[card] = volts + kelvins[: bool(volts)] + kelvins
         return scans
+
+    def tasks(self) -> dict[str, list[Wire]]:
+        """The scans, joined for each chassis. A chassis runs only three tasks, and one may span its modules."""
+        tasks: dict[str, list[Wire]] = {}
+        spellings: dict[str, str] = {}
+        for card, scan in self.scans().items():
+            chassis = spellings.setdefault(chassis_of(card).lower(), chassis_of(card))
+            tasks[chassis] = tasks.pop(chassis, []) + scan
+        return tasks

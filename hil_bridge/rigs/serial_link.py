@@ -7,8 +7,10 @@ import serial
 from ...protocols.errors import ComponentError
 from ..drivers.pc import Pc
 from .dsp import DspLink
-from .frames import REPORT, Frame, FrameReader, encode
-from .settings import SerialSettings
+from .frames import FRAMING_BYTES, REPORT, Frame, FrameReader, encode
+from .settings import BAUD_RULE, SerialSettings
+
+_GARBAGE_FRAMES = 20  # so many frames' worth of bytes with no frame among them
 
 
 class SerialConverters(DspLink):
@@ -25,12 +27,21 @@ class SerialConverters(DspLink):
                 ) from None
             raise
         self._reader = FrameReader(cells)
+        self._garbage: int | None = 0  # bytes, until the first frame has come
 
     def write_frame(self, frame: Frame) -> None:
         self._port.write(encode(frame))
 
     def read_frames(self) -> list[Frame]:
-        return [frame for frame in self._reader.feed(self._port.read(65536)) if frame.flags & REPORT]
+        frames = self._reader.feed(data := self._port.read(65536))
+        if self._garbage is not None:
+            self._garbage = None if frames else self._garbage + len(data)
+        if (self._garbage or 0) > _GARBAGE_FRAMES * (FRAMING_BYTES + 2 * self.cells):
+            raise ComponentError(
+                f"{self.settings.port} yields only garbage. Check the DSP's number of cells and its baud rate: "
+                f"{BAUD_RULE}. Give LSPCLK as `clock_Hz`, and `packloop check` works it out"
+            )
+        return [frame for frame in frames if frame.flags & REPORT]
 
     def discard_unsent(self) -> None:
         self._port.reset_output_buffer()

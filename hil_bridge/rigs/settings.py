@@ -1,11 +1,20 @@
 """The description of the link to a rig's DSP, and of its electronic load."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from ...protocols import InputError, Settings
 from ...protocols.settings import NonNegative, Positive
+
+BAUD_RULE = "a C2000 makes only LSPCLK / (8 × (BRR + 1)) baud, which must come within 2 % of the port's rate"
+_BAUD_TOLERANCE = 0.02
+_BAUD_RATES = (9600, 19_200, 38_400, 57_600, 115_200, 230_400, 250_000, 460_800, 500_000, 625_000, 921_600)
+
+
+def baud_error(baud: int, clock_Hz: float) -> float:
+    """By what fraction the nearest rate that the DSP can make misses this one."""
+    return clock_Hz / (8 * max(round(clock_Hz / (8 * baud)), 2)) / baud - 1
 
 
 class DspSettings(Settings):
@@ -19,6 +28,16 @@ class SerialSettings(DspSettings):
     """The serial port, such as /dev/ttyUSB0 or COM3, or one of pyserial's URLs."""
     baud: int = Field(default=460_800, gt=0)
     """The port's baud rate. The line has 8 data bits, no parity and one stop bit."""
+    clock_Hz: Positive | None = None
+    """The DSP's low-speed peripheral clock, LSPCLK. With it, a baud rate that the DSP cannot make is refused."""
+
+    @model_validator(mode="after")
+    def _check_baud(self) -> Self:
+        if self.clock_Hz and abs(error := baud_error(self.baud, self.clock_Hz)) > _BAUD_TOLERANCE:
+            fits = [rate for rate in _BAUD_RATES if abs(baud_error(rate, self.clock_Hz)) <= _BAUD_TOLERANCE]
+            cure = f"Use {fits[-1]}, or change" if fits else "Change"
+            raise InputError(f"the DSP would be {abs(error):.1%} off, as {BAUD_RULE}. {cure} its clock.", "baud")
+        return self
 
 
 class CanSettings(DspSettings):
@@ -51,8 +70,11 @@ class LoadSettings(Settings):
     """Whether the instrument can also feed the bus. If not, it is set to 0 W for a negative demand."""
     timeout_s: Positive = 1.0
     """The bridge trips when an answer takes longer than this."""
+    gap_s: NonNegative = 0.005
+    """The least time from an answer to the next message."""
     setup: list[str] = ["FUNC POW"]
-    """Commands to send once, with the load off. They must select constant power."""
+    """Commands to send once, with the load off. They must select constant power. If the instrument must be put under
+    remote control, as with SYST:LOCK ON, list that first."""
     set_power: Annotated[str, AfterValidator(_check_template)] = "POW {power_W:.3f}"
     """The command that sets the power, with `{power_W}` where the number goes."""
     switch_on: str = "INP ON"

@@ -37,7 +37,7 @@ class Devices:
             # The cards first: if another bridge holds them, we must not disturb its DSP or its load.
             self.sensors = self._open("sensors", sensor_opener(rig.sensors, cells, pc))
             self.converters = self._open("converters", converter_opener(rig.converters, cells, pc))
-            self.load = (load := rig.load) and self._open("load", lambda: ScpiLoad(load, pc))
+            self.load = (load := rig.load) and self._open("load", lambda: ScpiLoad(load, pc), ScpiLoad.keep_alive)
             self._opened = self._opened.pop_all()
 
     def exchange(self, references_A: Array | None, patience_s: float, load_W: float | None = None) -> Readings:
@@ -68,8 +68,8 @@ class Devices:
         with self._opened:
             self.make_safe()
 
-    def _open(self, name: str, open_driver: Callable[[], D]) -> Device[D]:
-        device, timeout_s = self.pc.device(name, open_driver), self._rig.open_timeout_s
+    def _open(self, name: str, open_driver: Callable[[], D], when_idle: Callable[[D], Any] | None = None) -> Device[D]:
+        device, timeout_s = self.pc.device(name, open_driver, when_idle), self._rig.open_timeout_s
         self._opened.callback(device.close)
         if not device.wait(timeout_s) or device.error:
             fault = device.traceback or device.error or f"no answer within {timeout_s:g} s"

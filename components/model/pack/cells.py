@@ -1,7 +1,8 @@
-"""Types of cell: the bundled one, and a user's own, in a scenario or in a file."""
+"""Types of cell: the bundled ones, which are the cell files beside this module, and a user's own."""
 
+import functools
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Self
@@ -15,6 +16,7 @@ from ....protocols.remarks import warn
 from ....protocols.settings import DataFile, Kelvin, NonNegative, Ordered, Positive, Soc, find_file, tagged
 from ....protocols.system import REFERENCE_K
 from ....protocols.units import quantity, quantity_range
+from ....protocols.validation import validate
 from .curves import Curve, Polynomial, Sampled, Surface, arrhenius, sample_curve, sample_surface
 
 CELL_FORMAT = 1
@@ -169,17 +171,10 @@ else:
     CellChoice = tagged({"name": str, "own": CellType}, _cell_form)
 
 
-def _bundled_cells() -> dict[str, CellType]:
-    return {
-        "samsung-25r": CellType(
-            ocv_V=Polynomial(polynomial=[3.3, 2.61, -9.36, 19.7, -19.0, 6.9]),
-            resistance_ohm=Polynomial(polynomial=[0.0313], exponential=(0.0678, -13.2)),
-            capacity_Ah=2.5,
-            heat_capacity_J_per_K=40.23,
-            thermal_resistance_K_per_W=41.05,
-            limits=CellLimits(current_A=(-5, 5), voltage_V=(2.5, 4.2)),
-        )
-    }
+@functools.cache
+def _bundled_cells() -> dict[str, Callable[[], CellType]]:
+    files = sorted(Path(__file__).parent.glob("*.yaml"))
+    return {path.stem: functools.cache(lambda path=path: validate(CellType, _read_cell_file(path))) for path in files}
 
 
 def cell_type(cell: str | CellType) -> CellType:
@@ -189,7 +184,7 @@ def cell_type(cell: str | CellType) -> CellType:
     bundled = _bundled_cells()
     if cell not in bundled:
         raise InputError(f"unknown cell '{cell}'. {suggest(cell, bundled)} Or name a cell file.", "cell")
-    return bundled[cell]
+    return bundled[cell]()
 
 
 def _resistance(cell: CellType, part: CellType | RcPair, key: str) -> Sampled:

@@ -26,10 +26,10 @@ _LONG_STEPS_HELD = 25  # a capacitor that bears the full power for this many lon
 
 class PackSettings(Settings):
     cells: int = Field(ge=1, le=MAX_CELLS)
-    """The number of cells, or of modules. Each has a converter of its own."""
+    """The number of cells, or of modules. Each has a converter of its own, unless `plant.wiring` is given."""
     cell: CellChoice = "samsung-25r"
-    """The type of cell. Name the bundled `samsung-25r` or a cell file such as `packloop fit` writes, or write a cell
-    file's keys here."""
+    """The type of cell. Name a bundled one or a cell file such as `packloop fit` writes, or write a cell file's keys
+    here. `samsung-25r` is the paper's cell, and `lg-m50` has RC pairs and an OCV from 2.5 to 4.2 V."""
     series: int = Field(default=1, ge=1, le=100_000)
     """How many cells stand in series in the module behind each converter."""
     parallel: int = Field(default=1, ge=1, le=100_000)

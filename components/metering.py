@@ -47,10 +47,10 @@ class Tap:
 
 
 def tap_for(component: Component) -> Tap | None:
-    """A tap if this is the plant, it sends telemetry, and it has no `meter` of its own."""
+    """A tap for a plant that sends telemetry, and has no `meter` of its own."""
     sends = getattr(component.outputs.get("telemetry"), "__name__", "") == "Telemetry"
     has_own = isinstance(getattr(component, "meter", None), Meter)
-    return Tap(component.context) if component.context.name == "plant" and sends and not has_own else None
+    return Tap(component.context) if sends and not has_own else None
 
 
 class Listener(Component):

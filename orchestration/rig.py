@@ -1,16 +1,7 @@
-"""A scenario's rig outside a run: the check of its channels, and its emulator.
-
-Run as a module, this is the process in which a run keeps its emulator.
-"""
+"""A scenario's rig outside a run: the check of its channels, and its emulator."""
 
 import contextlib
-import json
-import pickle
-import subprocess
-import sys
-import threading
 from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..components.demand.demand import Demand
@@ -20,7 +11,6 @@ from ..hil_bridge.safety.inspection import ChannelCheck, inspect
 from ..hil_bridge.settings import RigSettings
 from ..protocols import InputError
 from ..protocols.errors import require_extra
-from ..protocols.hosting.children import Children, python_module
 from .scenario.scenario import Scenario, ScenarioSource, load_scenario
 
 if TYPE_CHECKING:
@@ -32,19 +22,6 @@ def rig_of(scenario: Scenario) -> RigSettings:
     if scenario.settings.plant.rig is None:
         raise InputError("the scenario has no rig. For an example: packloop init rig-20-hil", "plant.rig")
     return scenario.settings.plant.rig
-
-
-def require_arming(scenario: Scenario, host: str, armed: bool) -> None:
-    """Refuse to run a real rig on this host without --arm."""
-    plant = scenario.settings.plant
-    if plant.rig and not plant.rig.emulated and plant.host == host and not armed:
-        raise InputError("this scenario powers real cells. Check the rig with `packloop rig check`, then add --arm.")
-
-
-def launcher_patience_s(scenario: Scenario, name: str) -> float:
-    """For how long this component may go on while its launcher is suspended. 0 stands for no limit."""
-    rig = scenario.settings.plant.rig
-    return max(rig.trip.stale_command_s, 1.0) if rig and name == "plant" else 0.0
 
 
 @contextlib.contextmanager
@@ -111,24 +88,3 @@ def check_rig(
         test = GuidedTest(devices, rig, context, inspection.rest)
         pulsed = test.pulse_each_cell() if guided else []
         return inspection.channels + pulsed + (test.warm_each_thermocouple(warm) if warm else [])
-
-
-def start_emulator(children: Children, scenario: Scenario, log: Path) -> subprocess.Popen:
-    """Start the emulator's process. It prints its addresses as one line of JSON, and writes its events to `log`."""
-    job = children.scratch / "emulator.pickle"  # in a folder that only we can write to
-    job.write_bytes(pickle.dumps((scenario.settings.plant, scenario.context("plant"))))
-    with log.open("ab") as errors:
-        return children.start([*python_module(__name__), str(job)], stdout=subprocess.PIPE, stderr=errors)
-
-
-def _serve(job: Path) -> None:
-    from ..hil_bridge.emulator.emulator import Emulator
-
-    settings, context = pickle.loads(job.read_bytes())
-    with Emulator(settings, context, None, lambda event: print(json.dumps(event), file=sys.stderr)) as emulator:
-        print(json.dumps(emulator.addresses), flush=True)
-        threading.Event().wait()
-
-
-if __name__ == "__main__":
-    _serve(Path(sys.argv[1]))

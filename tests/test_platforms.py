@@ -78,7 +78,7 @@ def windows(monkeypatch):
 def test_windows_keeps_100_hz(windows):
     stepper = RealtimeStepper(Idle(None, None), Clock.every(0.01), 10**9, [], [])
     stepper._ending.wait = windows.wait_on_lock
-    stepper.run(platforms.now_ns(), lambda time_ns: None)
+    stepper.run(platforms.now_ns())
     progress = stepper.progress()
     assert progress["steps"] == 101 and progress["lateness"]["worst_s"] < 1e-3
 

@@ -6,10 +6,10 @@ one, and which of its samples are in flight there, so it saves its part by itsel
 
 from collections import deque
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from ...protocols.clock import to_ns
-from .stepping import NEVER_NS
+from .stepping import NEVER_NS, Moment
 
 if TYPE_CHECKING:
     from ..scenario.scenario import Scenario
@@ -43,9 +43,9 @@ class Cuts(NamedTuple):
 
 
 def last_cut_ns(scenario: "Scenario") -> int:
-    """The last cut lies before the plant's last step, which a longer run would take at its full length."""
-    clock = scenario.parts["plant"].clock
-    return clock.time_ns(clock.last_step(to_ns(scenario.settings.duration_s)))
+    """The last cut lies before the last step of each pacing part, which a longer run would take at its full length."""
+    end_ns = to_ns(scenario.settings.duration_s)
+    return min(part.clock.time_ns(part.clock.last_step(end_ns)) for part in scenario.parts.values() if part.paces)
 
 
 def programs_in(scenario: "Scenario") -> list[str]:
@@ -62,12 +62,16 @@ def cuts_of(scenario: "Scenario") -> Cuts | None:
     return Cuts(min(max(period_ns, fastest.time_ns(1)), NEVER_NS), last_cut_ns(scenario), period_s is None)
 
 
+Resumed: TypeAlias = tuple[Moment, bytes]
+"""The moment to go on from, with one component's state at it."""
+
+
 class Cut(NamedTuple):
     time_ns: int
-    parts: dict[str, bytes]  # by component. At time 0 there are none
+    parts: dict[str, bytes]  # by component. At the start of a run there are none
 
-    def part_of(self, name: str) -> tuple[int, bytes] | None:
-        return (self.time_ns, self.parts[name]) if self.parts else None
+    def part_of(self, name: str) -> Resumed | None:
+        return (Moment(self.time_ns), self.parts[name]) if self.parts else None
 
 
 class _Part(NamedTuple):

@@ -3,23 +3,23 @@
 import contextlib
 import dataclasses
 import logging
+import pkgutil
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from ...protocols import Component, Context, InputError
-from ...protocols.clock import NS_PER_S, Clock, to_ns
+from ...protocols.clock import NS_PER_S, Clock
 from ...protocols.encoding import pack_plain, unpack
 from ...protocols.errors import ComponentError
 from ...protocols.hosting import activity
 from ...protocols.hosting.loading import own_traceback
-from ...protocols.links import Link
 from ...protocols.state import pack_state, state_of, unpack_state
-from .cuts import Cuts
+from .cuts import Cuts, Resumed
 from .message_log import MessageLog, message_log_path
 from .realtime import RealtimeStepper
-from .stepping import NEVER_NS, Channel, Stepper
+from .stepping import NEVER_NS, Ends, Moment, Stepper
 
 Message: TypeAlias = dict[str, Any]
 MAX_EVENTS = 200  # for each component; its log has them all
@@ -46,20 +46,32 @@ def failure(error: BaseException) -> Message:
     }
 
 
-class _Log(logging.Handler):
-    """Writes a component's log file, and makes an event of each warning."""
+class Recipe(NamedTuple):
+    """How to build a component."""
 
-    def __init__(self, life: "Life", path: Path) -> None:
+    make: Callable[[Any, Context], Component]  # its class, as a rule
+    settings: Any
+    end_ns: int
+    tap: str = ""  # as in `Part`
+    keep_messages: bool = False
+
+
+class _Log(logging.Handler):
+    """Writes a component's log file if it has one, and makes an event of each warning."""
+
+    def __init__(self, life: "Life", path: Path | None) -> None:
         super().__init__()
         self._life, self._path = life, path
-        path.touch()
+        if path:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.touch()
 
     def emit(self, record: logging.LogRecord) -> None:
         time_s = self._life.stepper.time_ns / NS_PER_S if self._life.stepper else 0.0
         text = record.getMessage()
-        # A full disk is the recorder's to report.
-        with contextlib.suppress(OSError), self._path.open("a", encoding="utf-8", errors="replace") as file:
-            file.write(f"{time_s:12.4f} s  {record.levelname:<7}  {self.format(record)}\n")
+        if self._path:  # a full disk is reported where the record is written
+            with contextlib.suppress(OSError), self._path.open("a", encoding="utf-8", errors="replace") as file:
+                file.write(f"{time_s:12.4f} s  {record.levelname:<7}  {self.format(record)}\n")
         if record.levelno >= logging.WARNING:
             kind = getattr(record, "kind", None)
             self._life.add_event(time_s, text, kind if kind in (TRIP, DANGER) else None)
@@ -73,11 +85,10 @@ class Life:
         context: Context,
         tell: Callable[[Message], None],
         cuts: Cuts | None = None,
-        resumed: tuple[int, bytes] | None = None,
+        resumed: Resumed | None = None,
     ) -> None:
-        """`resumed` is the time of the checkpoint to go on from, with this component's part of it."""
-        assert context.folder is not None
-        self.tell, self._folder, self._cuts, self._resumed = tell, context.folder, cuts, resumed
+        """Nothing is written if the context has no folder."""
+        self.name, self.tell, self._cuts, self._resumed = context.name, tell, cuts, resumed
         self.component: Component | None = None
         self.stepper: Stepper | None = None
         self.cut_ns = NEVER_NS  # `save` is due before any step at or after this time
@@ -87,42 +98,23 @@ class Life:
         self._failed = False
         # Outside logging's registry, which would keep every run's loggers for good.
         self.log = logging.Logger(f"packloop.{context.name}", logging.INFO)
-        self.log.addHandler(_Log(self, log_path(context.folder, context.name)))
+        self.log.addHandler(_Log(self, context.folder and log_path(context.folder, context.name)))
         self._context = dataclasses.replace(context, log=self.log)
 
-    def build(
-        self,
-        kind: type[Component],
-        settings: Any,
-        inlets: Iterable[tuple[Link, Channel]],
-        outlets: Iterable[tuple[Link, Channel]],
-        keep_messages: bool,
-    ) -> Stepper:
-        context, tap = self._context, None
-        self.component = kind(settings, context)
-        if context.name == "plant":
-            from ...components.metering import tap_for
-
-            tap = tap_for(self.component)
-        if keep_messages and self.component.outputs:
-            self._messages = MessageLog(message_log_path(self._folder, context.name))
-        timing = Clock.every(context.period_s), to_ns(context.duration_s)
+    def build(self, recipe: Recipe, inlets: Ends, outlets: Ends) -> None:
+        context = self._context
+        self.component = component = recipe.make(recipe.settings, context)
+        tap = pkgutil.resolve_name(recipe.tap)(component) if recipe.tap else None
+        if recipe.keep_messages and component.outputs and context.folder:
+            self._messages = MessageLog(message_log_path(context.folder, context.name))
         stepper = (RealtimeStepper if context.realtime else Stepper)(
-            self.component, *timing, inlets, outlets, self._messages, tap
+            component, Clock.every(context.period_s), recipe.end_ns, inlets, outlets, self._messages, tap
         )
         from_ns = self._load(stepper, *self._resumed) if self._resumed else 0
         self.stepper, self._resumed = stepper, None
-        if self._cuts and self._part(stepper):  # so that one which cannot save is named at the start
+        if self._cuts and self._part():  # so that one which cannot save is named at the start
             self.cut_ns = self._cuts.next_ns(from_ns)
-        self.log.info("%s is ready", kind.__name__)
-        return stepper
-
-    def run(self, epoch_ns: int) -> None:
-        """Step to the end, on a thread or in a process of its own."""
-        assert self.stepper is not None
-        self.stepper.run(epoch_ns, self.save)
-        if reason := self.stepper.component.stop_reason:
-            self.stop(self.stepper.time_ns, reason)
+        self.log.info("%s is ready", type(component).__name__)
 
     def save(self, next_step_ns: int) -> None:
         """If a cut lies before the next step, send our part of it to the launcher."""
@@ -130,7 +122,7 @@ class Life:
             return
         assert self._cuts is not None and self.stepper is not None
         began_s, self.cut_ns = time.perf_counter(), NEVER_NS
-        if data := self._part(self.stepper):
+        if data := self._part():
             covers = {"after_ns": self.stepper.time_ns, "until_ns": self._cuts.latest_ns(next_step_ns)}
             for start in range(0, len(data), _PIECE_BYTES):
                 end = start + _PIECE_BYTES
@@ -179,25 +171,31 @@ class Life:
         self.log.handlers = [logging.NullHandler()]
         self.tell({"type": "done"})
 
-    def _part(self, stepper: Stepper) -> bytes | None:
+    def state(self, moment: Moment | None = None) -> bytes:
+        """All that a newly built component needs to go on from this moment, or from a cut before our next step."""
+        stepper = self.stepper
+        assert stepper is not None
+        part = {"state": state_of(stepper.component), "tap": stepper.tap and stepper.tap.save_state()}
+        part |= {"status": pack_plain(dict(stepper.component.status())), "events": self._events}
+        part |= {"in_flight": stepper.in_flight(moment), "log_bytes": self._messages and self._messages.size_bytes}
+        return pack_state(part)
+
+    def _part(self) -> bytes | None:
         """Our part of a checkpoint. A component that cannot give one costs the checkpoints, and not the run."""
         try:
-            part = {"state": state_of(stepper.component), "tap": stepper.tap and stepper.tap.save_state()}
-            part |= {"status": pack_plain(dict(stepper.component.status())), "events": self._events}
-            part |= {"in_flight": stepper.in_flight(), "log_bytes": self._messages and self._messages.size_bytes}
-            return pack_state(part)
+            return self.state()
         except Exception as error:
             foreseen = isinstance(error, NotImplementedError | TypeError | ComponentError)
             self.log.info("no checkpoints: %s", error if foreseen else own_traceback(error))
             self.tell({"type": "unsaved", "reason": str(error) if foreseen else f"{type(error).__name__}: {error}"})
             return None
 
-    def _load(self, stepper: Stepper, time_ns: int, data: bytes) -> int:
+    def _load(self, stepper: Stepper, moment: Moment, data: bytes) -> int:
         part = unpack_state(data)
         stepper.component.load_state(part["state"])
         if stepper.tap:
             stepper.tap.load_state(part["tap"])
-        stepper.resume_at(time_ns, part["in_flight"])
+        stepper.resume_at(moment, self.name, part["in_flight"])
         self._events = part["events"]
         for event in self._events:
             self.tell(event)
@@ -205,4 +203,4 @@ class Life:
         if lost := [key for key in then if key in now and pack_plain(then[key]) != pack_plain(now[key])]:
             fault = f"after load_state, its status differs in {', '.join(lost)}. If the results depend on that"
             self.tell({"type": "warning", "text": f"{fault}, they are wrong: add what is missing to save_state."})
-        return time_ns
+        return moment.time_ns

@@ -39,6 +39,7 @@ class Progress:
         self.resumed = Cut(0, {})
         self.warnings: list[str] = []
         self.health = {name: Health() for name in scenario.parts}
+        self._pacers = [name for name, part in scenario.parts.items() if part.paces]
         self.events: list[dict[str, Any]] = []
         self.status: Status = "running"
         self.reason = self.traceback = ""
@@ -54,7 +55,8 @@ class Progress:
     def resume(self, cut: Cut, wall_s: float, stepping_wall_s: float) -> None:
         """The run goes on from this cut, which took these wall times to reach."""
         self.resumed, self._began_s, self._stepped_before_s = cut, self._began_s - wall_s, stepping_wall_s
-        self.health["plant"].time_ns = cut.time_ns
+        for name in self._pacers:
+            self.health[name].time_ns = cut.time_ns
 
     def start(self) -> None:
         self._stepping_s, self.note = time.monotonic(), ""
@@ -105,8 +107,9 @@ class Progress:
         self.warn(f"{NO_CHECKPOINTS}{since}, because '{name}' cannot save its state: {reason.rstrip('.')}.")
 
     def is_dispensable(self, name: str) -> bool:
-        """In real time the controller has safe shares to fall back on, so the loop outlives its planner."""
-        return self.scenario.settings.mode == "realtime" and name == "planner" and self.health["controller"].steps > 0
+        """Whether the run can go on without this component."""
+        part = self.scenario.parts.get(name)
+        return bool(part and part.outlived_by and self.health[part.outlived_by].steps)
 
     def fail(self, reason: str, culprit: str | None = None, traceback: str = "") -> None:
         if self._conclude("failed", reason):
@@ -129,12 +132,15 @@ class Progress:
 
     @property
     def simulated_s(self) -> float:
-        plant, settings = self.scenario.parts["plant"], self.scenario.settings
-        time_ns = self.health["plant"].time_ns
+        return min(map(self.reached_s, self._pacers))
+
+    def reached_s(self, name: str) -> float:
+        """How far this component has come. Its last step takes it to the end of the run."""
+        health, duration_s = self.health[name], self.scenario.settings.duration_s
         if self.stop_ns is not None:
-            return min(time_ns, self.stop_ns) / NS_PER_S
-        at_end = self.health["plant"].steps and plant.clock.next_ns(time_ns) > to_ns(settings.duration_s)
-        return settings.duration_s if at_end else time_ns / NS_PER_S
+            return min(health.time_ns, self.stop_ns) / NS_PER_S
+        at_end = health.steps and self.scenario.parts[name].clock.next_ns(health.time_ns) > to_ns(duration_s)
+        return duration_s if at_end else health.time_ns / NS_PER_S
 
     @property
     def wall_s(self) -> float:

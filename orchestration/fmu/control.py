@@ -1,7 +1,6 @@
 """A scenario's controller and planner, stepped by an FMI host in place of packloop's plant and demand."""
 
 import contextlib
-import dataclasses
 import logging
 import math
 import tempfile
@@ -11,14 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from ...protocols import Array, Component, Forecast, InputError, Inputs, Measurement
+from ...protocols import Array, Forecast, InputError, Measurement
 from ...protocols.clock import NS_PER_S
-from ...protocols.encoding import Codec
+from ...protocols.encoding import Codec, Snapshot, decode_fields
 from ...protocols.errors import ComponentError
-from ...protocols.links import FIRST_STAMP_NS, Link
+from ...protocols.links import Link
+from ..engine.fused import Queue, fuse, own_context, recipes_of
+from ..engine.lifecycle import Life
+from ..engine.ports import Channel
+from ..engine.simulation import Simulation
+from ..engine.stepping import ENDLESS_NS
 from ..scenario.scenario import Scenario, load_scenario
 
 FROM_HOST = {("plant", "measurement"), ("demand", "forecast")}
+_HOSTS_KINDS = {"measurement": Measurement, "forecast": Forecast}
 _MOST_SOC, _LEAST_K = 1.5, 150.0  # beyond these, an input is in another unit
 
 
@@ -41,86 +46,84 @@ def control_parts(scenario: Scenario) -> list[str]:
     return [name for name in scenario.parts if name in needed]
 
 
-class _Samples:
-    """What one link carries. As in a run, the reader gets a decoded copy."""
+class _FromHost(Queue):
+    """Carries one of the host's inputs, which is held through the host's step."""
 
-    def __init__(self, link: Link, kind: type) -> None:
-        self.link, self._codec, self._queue = link, Codec(kind), deque[tuple[int, Any]]()
-
-    def add(self, stamp_ns: int, message: Any) -> None:
-        self._queue.append(self._codec.decode(self._codec.encode(stamp_ns, message)))
-
-    def read(self, time_ns: int) -> tuple[int, Any]:
-        """The newest sample that has arrived by then, with its stamp."""
-        queue = self._queue
-        while len(queue) > 1 and queue[1][0] + self.link.delay_ns <= time_ns:
-            queue.popleft()
-        return queue[0]
+    def __init__(self, link: Link, kind: type, control: "Control") -> None:
+        self.newest_only, snapshot = True, Codec(kind).snapshot
+        # Stamped as packloop's own plant would have, since the hard limits allow for a sample's age.
+        self.receive = lambda: snapshot(control.given_ns - link.delay_ns, control.given[link.output])
 
 
 class Control:
-    """Each component steps at its own instants within the host's step, with the host's inputs held."""
+    """A simulation whose plant and demand are the host's. Each component steps at its own instants."""
 
     def __init__(self, scenario_file: Path, warnings: logging.Handler) -> None:
-        self._scenario = scenario = load_scenario(scenario_file)
+        scenario = load_scenario(scenario_file)
         self.reference_A = np.zeros(scenario.pack.cells)
+        self.given: dict[str, Any] = {}
+        self.given_ns = 0
         self._in_service = np.ones(scenario.pack.cells)
         self._closing = contextlib.ExitStack()
         folder = Path(self._closing.enter_context(tempfile.TemporaryDirectory(prefix="packloop-")))
-        self._components: dict[str, Component] = {}
-        for name in control_parts(scenario):
-            part, log = scenario.parts[name], logging.Logger(name)
-            assert part.kind is not None
-            log.addHandler(warnings)
-            built = part.kind(part.settings, dataclasses.replace(scenario.context(name, folder), log=log))
-            self._components[name] = self._closing.enter_context(contextlib.closing(built))
-        self._due_ns = dict.fromkeys(self._components, 0)
-        self._inlets = {name: [link for link in scenario.links if link.reader == name] for name in self._components}
-        self._command = next(link for link in scenario.links if (link.reader, link.input) == ("plant", "command"))
-        self._samples = {
-            link: _Samples(link, self._components[link.writer].outputs[link.output])
+        self._simulation = self._closing.enter_context(contextlib.closing(Simulation()))
+        names = control_parts(scenario)
+        channels: dict[Link, Channel] = {
+            link: Queue() if link.writer in names else _FromHost(link, _HOSTS_KINDS[link.output], self)
             for link in scenario.links
-            if link.writer in self._components and (link.reader in self._components or link == self._command)
+            if link.reader in names
         }
-        for name, component in self._components.items():
-            self._send(name, FIRST_STAMP_NS, component.first_outputs())
+        self._command = next(link for link in scenario.links if (link.reader, link.input) == ("plant", "command"))
+        self._commands: deque[Snapshot] = deque()
+        channels[self._command] = to_host = Queue(newest_only=True)
+        to_host.send = self._commands.append
+
+        def life_of(name: str) -> Life:
+            life = Life(own_context(scenario, name, folder), lambda message: None)
+            life.log.addHandler(warnings)
+            return life
+
+        fuse(self._simulation, recipes_of(scenario, names, ENDLESS_NS), channels, life_of)
+        self._simulation.start()
+        self._log = self._simulation.lives["controller"].log
+        self._period_s = scenario.parts["controller"].clock.period_s
         self._start_s: float | None = None
         self._reached_s = 0.0
         self._warned: set[str] = set()
 
     def step(self, time_s: float, step_s: float, inputs: Array) -> str | None:
         """Leaves in `reference_A` the command that stands at the step's end. Returns the reason, if it is to stop."""
-        controller = self._components["controller"].context
         if self._start_s is None:
             self._start_s = self._reached_s = time_s
         # A host that adds up its time in floats is a little off each instant, on either side.
-        slack_s = 1e-3 * min(step_s, controller.period_s) + 4 * math.ulp(time_s)
+        slack_s = 1e-3 * min(step_s, self._period_s) + 4 * math.ulp(time_s)
         self._check_step(time_s, step_s, slack_s)
         self._reached_s = time_s + step_s
         began_ns, slack_ns = round((time_s - self._start_s) * NS_PER_S), math.ceil(slack_s * NS_PER_S)
         end_ns = round((self._reached_s - self._start_s) * NS_PER_S)
         soc, temperature_K, current_A, voltage_V = inputs[:-2].reshape(4, -1)
         self._check_units(soc, temperature_K)
-        given = {
+        self.given = {
             "measurement": Measurement(soc, temperature_K, current_A, voltage_V, self._in_service, float(inputs[-2])),
-            "forecast": Forecast(began_ns / NS_PER_S + np.array([0.0, controller.period_s]), inputs[-1:]),
+            "forecast": Forecast(began_ns / NS_PER_S + np.array([0.0, self._period_s]), inputs[-1:]),
         }
-        while True:
-            # At one instant `min` takes the first, and they are in stepping order.
-            name, due_ns = min(self._due_ns.items(), key=lambda item: item[1])
-            if due_ns >= end_ns - slack_ns:
-                break
-            self._step(name, due_ns, given, min(due_ns, began_ns + slack_ns))
-            self._due_ns[name] = self._scenario.parts[name].clock.next_ns(due_ns)
+        while (due_ns := self._simulation.next_ns) < end_ns - slack_ns:
+            self.given_ns = min(due_ns, began_ns + slack_ns)
+            try:
+                self._simulation.advance(due_ns)
+            except Exception as error:
+                error.add_note(f"{self._simulation.at_fault.name} failed at {due_ns / NS_PER_S:g} s:")
+                raise
         if step_s:
-            self._take(self._samples[self._command].read(end_ns + slack_ns)[1].current_A)
-        return next((f"{name}: {c.stop_reason}" for name, c in self._components.items() if c.stop_reason), None)
+            self._take(end_ns + slack_ns - self._command.delay_ns)
+        built = (stepper.component for stepper in self._simulation.steppers)
+        return next((f"{each.context.name}: {each.stop_reason}" for each in built if each.stop_reason), None)
 
     def close(self) -> None:
         self._closing.close()
 
     def _check_step(self, time_s: float, step_s: float, slack_s: float) -> None:
-        period_s = self._components["controller"].context.period_s
+        period_s = self._period_s
         if not (0 <= step_s < math.inf and abs(time_s - self._reached_s) <= max(slack_s, 1e-9)):
             raise ComponentError(
                 f"the host asks for a step of {step_s:g} s from {time_s:g} s, and the last one ended at "
@@ -145,28 +148,14 @@ class Control:
     def _warn_once(self, topic: str, text: str) -> None:
         if topic not in self._warned:
             self._warned.add(topic)
-            self._components["controller"].context.log.warning("%s", text)
+            self._log.warning("%s", text)
 
-    def _step(self, name: str, time_ns: int, given: dict[str, Any], given_ns: int) -> None:
-        messages, stamps_ns = {}, {}
-        for link in self._inlets[name]:
-            if link in self._samples:
-                stamps_ns[link.input], messages[link.input] = self._samples[link].read(time_ns)
-            else:  # stamped as packloop's own plant would have, since the hard limits allow for a sample's age
-                stamps_ns[link.input], messages[link.input] = given_ns - link.delay_ns, given[link.output]
-        ages_s = {port: (time_ns - max(stamp_ns, 0)) / NS_PER_S for port, stamp_ns in stamps_ns.items()}
-        try:
-            self._send(name, time_ns, self._components[name].step(time_ns, Inputs(messages, ages_s, stamps_ns)))
-        except Exception as error:
-            error.add_note(f"{name} failed at {time_ns / NS_PER_S:g} s:")
-            raise
-
-    def _send(self, name: str, stamp_ns: int, outputs: Any) -> None:
-        for link, samples in self._samples.items():
-            if link.writer == name and (stamp_ns >= 0 or link.delay_ns):
-                samples.add(stamp_ns, outputs[link.output])
-
-    def _take(self, current_A: Array) -> None:
+    def _take(self, sent_by_ns: int) -> None:
+        """Take up the newest command that was sent by then."""
+        commands = self._commands
+        while len(commands) > 1 and commands[1][0] <= sent_by_ns:
+            commands.popleft()
+        current_A = decode_fields(commands[0])[1]["current_A"]
         if len(current_A) != len(self.reference_A) or not np.isfinite(current_A).all():
             raise ComponentError(f"the controller must command {len(self.reference_A)} finite currents, and did not")
         self.reference_A = current_A

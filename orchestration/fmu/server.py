@@ -40,7 +40,7 @@ class Channel(logging.Handler):
                 frame = frame[os.write(self._file.fileno(), frame) :]
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.send(WARNED, f"{record.name}: {record.getMessage()}")
+        self.send(WARNED, f"{record.name.removeprefix('packloop.')}: {record.getMessage()}")
 
     def _beat(self) -> None:
         with contextlib.suppress(OSError):

@@ -13,7 +13,7 @@ from ...components.adapters.fmi.units import conversion, unit_of_field
 from ...protocols import InputError, Load, Measurement
 from ...protocols.encoding import wire_fields
 from ...protocols.errors import suggest
-from ..scenario.wiring import ROLES
+from ..scenario.roles import ROLES
 
 _WATCHED = {"measurement": ("plant.measurement", Measurement), "load": ("demand.load", Load)}
 _INTERFACE = ("input", "output", "parameter", "structuralParameter")

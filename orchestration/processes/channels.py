@@ -20,7 +20,7 @@ class SocketChannel:
 
     def __init__(self, context: zmq.Context, end: Message, writing: bool, setup: Message, keys: Keys | None) -> None:
         self.name, self.remote, self._end, self._keys = end["name"], end["remote"], end, keys
-        self._timeout_s = setup["freeze_timeout_s"]
+        self.newest_only, self._timeout_s = setup["realtime"], setup["freeze_timeout_s"]
         self._socket = socket = context.socket(zmq.PUSH if writing else zmq.PULL)
         # CONFLATE can drop the newest sample. That is harmless only where the next follows before the reader steps.
         slow_writer = Clock(*end["writer_clock"]).period_s > Clock(*end["reader_clock"]).period_s

@@ -13,13 +13,13 @@ from pathlib import Path
 import zmq
 import zmq.asyncio
 
-from ...components.recorder import JOURNAL
 from ...protocols import InputError
 from ...protocols.encoding import PROTOCOL, pack_plain
 from ...protocols.errors import MessageError
 from ..engine.lifecycle import Message, log_path
 from ..engine.message_log import message_log_path
 from ..engine.progress import Progress
+from ..scenario.part import Part
 from ..scenario.scenario import Scenario
 from .host import read_control
 from .keys import Keys
@@ -56,16 +56,16 @@ def greeting(scenario: Scenario) -> Message:
     return {"protocol": PROTOCOL, "version": version("packloop"), "scenario": scenario.fingerprint()}
 
 
-def files_of(name: str) -> list[Path]:
+def files_of(part: Part) -> list[Path]:
     """What a component writes within a run's folder. A node sends these on."""
-    files = [log_path(Path(), name), message_log_path(Path(), name)]
-    return [*files, Path(JOURNAL)] if name == "recorder" else files
+    return [log_path(Path(), part.name), message_log_path(Path(), part.name), *map(Path, part.files)]
 
 
 @dataclass
 class _Node:
     host: str
     heard_at_s: float
+    files: set[Path]  # that it may add to
     gone: bool = False
 
 
@@ -174,7 +174,8 @@ class Gateway:
         elif self._network.keys.allowed.get(str(host)) != key:
             self._refuse(identity, f"its key is not that of the host '{host}'")
         else:
-            self._nodes[identity] = _Node(str(host), time.monotonic())
+            hosted = (part for part in self._scenario.parts.values() if part.slot.host == host)
+            self._nodes[identity] = _Node(str(host), time.monotonic(), {f for part in hosted for f in files_of(part)})
             self._send(identity, {"type": "welcome"})
 
     def _refuse(self, identity: bytes, reason: str) -> None:
@@ -190,7 +191,7 @@ class Gateway:
             self._hear(message["name"], message["message"])
         elif message["type"] == "pids":
             self.pids |= {name: int(message["pids"].get(name, 0)) for name in hosted}
-        elif message["type"] == "append" and any(Path(message["path"]) in files_of(name) for name in hosted):
+        elif message["type"] == "append" and Path(message["path"]) in node.files:
             (path := self._folder / message["path"]).parent.mkdir(exist_ok=True)
             with path.open("ab") as file:
                 file.write(message["data"])
@@ -203,7 +204,7 @@ class Gateway:
         if not node.gone:
             node.gone, hosted = True, self._hosted(node)
             reason = f"the link to the host '{node.host}' ({', '.join(hosted)}) broke: {cause}"
-            # The recorder's last rows may have been on their way, so this fails even a finished run.
+            # The record's last rows may have been on their way, so this fails even a finished run.
             if self._progress.status == "complete":
                 self._progress.status = "running"
             for name in hosted:

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import json
 import math
 import subprocess
 import time
@@ -21,10 +20,10 @@ from ...protocols.hosting.lifeline import PATIENCE
 from ...protocols.hosting.platforms import HAS_LOCAL_SOCKETS, now_ns
 from ..engine.cuts import Cut
 from ..engine.lifecycle import Message, log_path
-from ..rig import launcher_patience_s, start_emulator
+from ..scenario.part import Companion
 from ..scenario.scenario import Scenario
 from .keys import Keys
-from .pairing import PAIR, Pairing
+from .pairing import Pairing
 from .setup_message import describe_link, setup_message
 
 START_IN_S = 0.2  # time for the links to connect before the first deadline
@@ -58,9 +57,9 @@ class Host:
         self._keys = keys or (Keys.for_one_run(name) if self._on_tcp else None)
         self._controls: dict[str, zmq.asyncio.Socket] = {}
         self._processes: dict[str, subprocess.Popen] = {}
-        self._emulator: subprocess.Popen | None = None
+        self._companions: dict[str, Companion] = {}
         self._watchers: list[asyncio.Task] = []
-        self._pairing = Pairing() if scenario.settings.mode == "lockstep" else None
+        self._pairing = Pairing([name for name, part in scenario.parts.items() if part.shares_core])
         self._cleanup = contextlib.ExitStack()
 
     async def __aenter__(self) -> "Host":
@@ -71,9 +70,6 @@ class Host:
             self._own_keys = Keys.for_one_run("host") if self._on_tcp else None
             if self._own_keys:
                 cleanup.callback(self._own_keys.guard(zmq.Context.shadow(self._zmq)).stop)
-            plant = self._scenario.parts["plant"]
-            if "plant" in self.names and not plant.is_own and plant.settings.rig and plant.settings.rig.emulated:
-                self._emulator = start_emulator(self._children, self._scenario, log_path(self._folder, "emulator"))
             for name in self.names:
                 self._start(name)
             self._cleanup = cleanup.pop_all()
@@ -91,8 +87,8 @@ class Host:
 
     @property
     def pids(self) -> dict[str, int]:
-        processes = self._processes | ({"emulator": self._emulator} if self._emulator else {})
-        return {name: process.pid for name, process in processes.items()}
+        companions = {companion.name: companion.pid for companion in self._companions.values()}
+        return {name: process.pid for name, process in self._processes.items()} | companions
 
     def tell_all(self, message: Message) -> None:
         if message["type"] == "start":  # by this host's own clock
@@ -105,18 +101,21 @@ class Host:
         return "tcp://127.0.0.1:*" if self._on_tcp else f"ipc://{self._children.scratch}/{label}"
 
     def _start(self, name: str) -> None:
+        if (part := self._scenario.parts[name]).companion:
+            logs = log_path(self._folder, name).parent
+            self._companions[name] = part.companion(self._children, part.settings, self._scenario.context(name), logs)
         control, timeout_s = self._zmq.socket(zmq.DEALER), self._scenario.settings.freeze_timeout_s
         # ZeroMQ's own thread answers these, so a long step passes and only a frozen process does not.
         control.heartbeat_ivl, control.heartbeat_timeout = int(100 * timeout_s), int(900 * timeout_s)
         monitor = control.get_monitor_socket(zmq.EVENT_DISCONNECTED | zmq.EVENT_ACCEPTED)
         env = {"PYTHONUNBUFFERED": "1", "PYTHONFAULTHANDLER": "1", "PYDANTIC_DISABLE_PLUGINS": "__all__"}
-        env[PATIENCE] = str(launcher_patience_s(self._scenario, name))
+        env[PATIENCE] = str(part.patience_s)
         if self._own_keys:
             self._own_keys.serve(control)
             env["PACKLOOP_SECRET_KEY"] = self._own_keys.secret
         control.bind(self._endpoint(f"control-{name}"))
         env["PACKLOOP_CONTROL"] = control.getsockopt_string(zmq.LAST_ENDPOINT)
-        command = self._scenario.parts[name].slot.command
+        command = part.slot.command
         try:
             with log_path(self._folder, name).open("ab") as log:
                 self._processes[name] = self._children.start(
@@ -143,15 +142,11 @@ class Host:
             for side, writing in (("inputs", False), ("outputs", True))
         }
         settings, armed = scenario.parts[name].settings, self._armed
-        if name == "plant" and self._emulator:
-            assert self._emulator.stdout is not None
-            addresses = await asyncio.to_thread(self._emulator.stdout.readline)
-            if not addresses:
-                raise ChildProcessError(f"its emulator did not start. See {log_path(self._folder, 'emulator')}")
-            settings = settings.model_copy(update={"rig": settings.rig.attached_to(*json.loads(addresses))})
-            armed = True  # without asking, but only because every address is now the emulator's
+        if companion := self._companions.get(name):
+            settings = await asyncio.to_thread(companion.attached)
+            armed = True  # without asking, but only because every address is now the companion's
         setup = setup_message(scenario, scenario.context(name, self._folder, armed), settings, links, self._keys)
-        return setup | {"resumed": self.resumed.part_of(name)}
+        return setup | {"resumed": self.resumed.parts and (self.resumed.time_ns, self.resumed.parts[name])}
 
     async def _watch(self, name: str, control: zmq.asyncio.Socket, monitor: zmq.asyncio.Socket) -> None:
         try:
@@ -203,8 +198,8 @@ class Host:
 
     def _relay(self, name: str, message: Message) -> None:
         self._hear(name, message)
-        if self._pairing and self._pairing.is_due(name, message, time.monotonic()):
-            share_a_core([self.pids[each] for each in PAIR], self.pids.values())
+        if self._pairing.is_due(name, message, time.monotonic()):
+            share_a_core([self.pids[each] for each in self._pairing.names], self.pids.values())
 
     def _mourn(self, name: str, fault: str) -> None:
         """Report a failure on behalf of a component that cannot do so itself."""

@@ -20,7 +20,6 @@ from ...protocols.encoding import pack_plain
 from ...protocols.errors import suggest
 from ..engine.lifecycle import Message
 from ..results.stored.folder import create_folder
-from ..rig import require_arming
 from ..scenario.names import MAIN_HOST
 from ..scenario.scenario import Scenario, ScenarioSource, load_scenario
 from .gateway import MAX_RELAYED_BYTES, PING_S, files_of, greeting, split_address
@@ -58,7 +57,7 @@ def join(
     loaded = load_scenario(scenario, overrides)
     if host not in loaded.hosts:
         raise InputError(f"the scenario puts no component on a host '{host}'. {suggest(host, sorted(loaded.hosts))}")
-    require_arming(loaded, host, arm)
+    loaded.require_arming(host, arm)
     node = _Node(loaded, host, Keys.load(Path(keys)), split_address(connect, "--connect"))
     address = split_address(listen, "--listen")[0]
     folder = create_folder(out, f"{loaded.settings.name}-{host}", overwrite=False)
@@ -171,7 +170,8 @@ class _Node:
     def _ship(self, host: Host, folder: Path) -> bool:
         """Send on what the components have added to their files, so that the launcher's folder is whole."""
         shipped = False
-        for path in (path for name in host.names for path in files_of(name) if (folder / path).exists()):
+        paths = (path for name in host.names for path in files_of(self._scenario.parts[name]))
+        for path in (path for path in paths if (folder / path).exists()):
             with (folder / path).open("rb") as file:
                 file.seek(self._shipped_bytes.get(path, 0))
                 for _ in range(8):

@@ -58,6 +58,7 @@ def setup_message(scenario: "Scenario", context: Context, own: Any, links: Messa
         "freeze_timeout_s": settings.freeze_timeout_s,
         "keep_messages": settings.record.messages,
         "class": part.class_name,
+        "tap": part.tap,
         "python_path": own_search_path(),
         "cuts": cuts_of(scenario),
     }

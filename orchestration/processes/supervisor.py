@@ -65,7 +65,7 @@ class Supervisor:
         if progress.stop_ns is not None:
             self._tell_all({"type": "end", "time_ns": progress.stop_ns})
             await self._until(finished)
-        # A planner that is still at work when a real-time run ends has nobody left to plan for.
+        # One that the run can do without may still be at work, and has nobody left to work for.
         deadline_s = time.monotonic() + ABORT_GRACE_S
         await self._until(lambda: self._done == progress.health.keys() or time.monotonic() > deadline_s)
 

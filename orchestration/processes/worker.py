@@ -18,8 +18,9 @@ from ...protocols.hosting.lifeline import Lifeline
 from ...protocols.hosting.loading import load_class
 from ...protocols.validation import validate
 from ..engine.cuts import Cuts
-from ..engine.lifecycle import Life, Message, failure
-from ..engine.stepping import STATUS_PERIOD_S
+from ..engine.lifecycle import Life, Message, Recipe, failure
+from ..engine.simulation import Simulation
+from ..engine.stepping import STATUS_PERIOD_S, Moment
 from .channels import SocketChannel
 from .keys import Keys
 from .setup_message import read_context, read_link
@@ -43,7 +44,9 @@ class Worker:
         self._start: queue.SimpleQueue[Message | None] = queue.SimpleQueue()
         self._channels: list[SocketChannel] = []
         cuts = setup["cuts"] and Cuts(*setup["cuts"])
-        self._life = Life(read_context(setup), self._outbox.put, cuts, setup.pop("resumed"))
+        resumed = setup.pop("resumed")
+        self._life = Life(read_context(setup), self._outbox.put, cuts, resumed and (Moment(resumed[0]), resumed[1]))
+        self._simulation = Simulation()
         self._terminated = self._done = False
 
     def run(self) -> None:
@@ -70,7 +73,9 @@ class Worker:
             [(read_link(end), SocketChannel(self._zmq, end, side == "outputs", setup, keys)) for end in setup[side]]
             for side in ("inputs", "outputs")
         )
-        self._life.build(kind, validate(kind.Settings, setup["settings"]), inlets, outlets, setup["keep_messages"])
+        settings = validate(kind.Settings, setup["settings"])
+        recipe = Recipe(kind, settings, setup["end_ns"], setup["tap"], setup["keep_messages"])
+        self._simulation.add(self._life, recipe, inlets, outlets)
         gc.freeze()  # a full collection over the compiler's objects would cost several deadlines
         gc.enable()
         channels = [channel for _, channel in inlets + outlets]
@@ -79,7 +84,10 @@ class Worker:
             for channel in channels:
                 channel.connect(start["endpoints"])
             self._channels = channels
-            self._life.run(start["epoch_ns"])
+            if setup["realtime"]:
+                self._simulation.run_in_realtime(start["epoch_ns"])
+            else:
+                self._simulation.run()
 
     def _terminate(self, *_: object) -> None:
         self._terminated = True
@@ -88,8 +96,7 @@ class Worker:
 
     def _end_at(self, time_ns: int | None) -> None:
         self._start.put(None)
-        if self._life.stepper:
-            self._life.stepper.end_at(time_ns)
+        self._simulation.end_at(time_ns)
 
     def _talk(self) -> None:
         try:

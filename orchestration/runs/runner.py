@@ -21,7 +21,6 @@ from ..results.stored.folder import taking_folder, unwritable
 from ..results.stored.lock import Lock, LockLost
 from ..results.stored.summary import SummaryWriter, last_row_s
 from ..results.stored.writing import write_json
-from ..rig import require_arming
 from ..scenario.names import MAIN_HOST
 from ..scenario.scenario import Scenario, ScenarioSource, load_scenario
 from ..scenario.warnings import warnings_of
@@ -115,7 +114,7 @@ def launch(
     warn: Callable[[str], None] = log_warning,
 ) -> "Run":
     """As `run`, but a failure or an interrupt raises nothing: the result's summary tells of it."""
-    require_arming(scenario, MAIN_HOST, armed)
+    scenario.require_arming(MAIN_HOST, armed)
     with taking_folder(out, scenario.settings.name, overwrite) as lock:
         return conduct(Progress(scenario, warn), lock, begin(lock.folder, scenario), report, show, armed, network)
 

@@ -16,8 +16,9 @@ from ...protocols.validation import validate
 from .defaults import filled
 from .names import MAIN_HOST
 from .overrides import plain, put
+from .part import Part
 from .settings import FORMAT, ScenarioSettings
-from .wiring import Part, wire
+from .wiring import wire
 
 ScenarioSource: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | Scenario"
 
@@ -69,6 +70,13 @@ class Scenario:
             armed=armed,
             folder=folder,
         )
+
+    def require_arming(self, host: str, armed: bool) -> None:
+        """Refuse to run a real rig on this host without --arm."""
+        if not armed and any(part.needs_arming and part.slot.host == host for part in self.parts.values()):
+            raise InputError(
+                "this scenario powers real cells. Check the rig with `packloop rig check`, then add --arm."
+            )
 
     def as_document(self, relocate: Callable[[Path], str] = str) -> dict[str, Any]:
         """Plain values with every default. `relocate` gives what to write for each file."""

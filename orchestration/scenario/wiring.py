@@ -1,87 +1,29 @@
 """From a scenario's sections to its components and the links between them."""
 
-import contextlib
 import graphlib
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...components.adapters.electrochemical.plant import PybammPlant
 from ...components.adapters.fmi import placing
 from ...components.adapters.fmi.component import SIGNALS
-from ...components.controller import Controller
-from ...components.demand.demand import Demand
-from ...components.planner.planner import Planner
-from ...components.plant import Plant
-from ...components.recorder import Recorder
 from ...hil_bridge.bridge import Bridge
 from ...protocols import Component, InputError
 from ...protocols.clock import Clock, to_ns
 from ...protocols.encoding import wire_fields
 from ...protocols.errors import keyed, suggest
-from ...protocols.hosting.loading import load_class, name_of, own_traceback
+from ...protocols.hosting.loading import load_class
 from ...protocols.links import Link
 from ...protocols.messages import BUILT_IN_MESSAGES
 from ...protocols.signals import Signals
 from ...protocols.validation import validate
+from .part import Part
+from .roles import ROLES, Role, duties
 from .settings import ScenarioSettings
 from .slot import Slot, Source
 
-
-class Role(NamedTuple):
-    key: str  # of its section
-    built_in: type[Component]
-    writers: dict[str, str]  # for each input port, the component whose output of that name it reads
-
-
-ROLES = {
-    "demand": Role("demand", Demand, {}),
-    "plant": Role("plant", Plant, {"command": "controller", "load": "demand"}),
-    "controller": Role("controller", Controller, {"measurement": "plant", "forecast": "demand", "plan": "planner"}),
-    "planner": Role("planner", Planner, {"measurement": "plant", "forecast": "demand"}),
-    "recorder": Role(
-        "record", Recorder, {"telemetry": "plant", "command": "controller", "forecast": "demand", "plan": "planner"}
-    ),
-}
 _OTHER_PLANTS: dict[str, type[Component]] = {"rig": Bridge, "pybamm": PybammPlant}  # by the key that asks for each
-
-
-@dataclass(frozen=True)
-class Part:
-    """A component as the scenario places it."""
-
-    name: str
-    key: str
-    slot: Slot
-    clock: Clock
-    kind: type[Component] | None  # None for a program of its own
-    settings: Any
-    inputs: Mapping[str, type | None]  # None takes whatever it is linked to
-    outputs: Mapping[str, type]
-
-    @property
-    def is_own(self) -> bool:
-        return self.slot.is_own
-
-    @property
-    def settings_key(self) -> str:
-        """The key that the errors of its `check` are reported under."""
-        return f"{self.key}.settings" if self.slot.class_name else self.key
-
-    @property
-    def class_name(self) -> str | None:
-        return self.slot.class_name or name_of(self.kind)
-
-    @contextlib.contextmanager
-    def blamed_for(self, what: str, key: str = "") -> Iterator[None]:
-        """An exception in a user's component becomes an `InputError`, with the user's part of the traceback."""
-        try:
-            yield
-        except Exception as error:
-            if isinstance(error, InputError) or not self.is_own:
-                raise
-            raise InputError(f"{what} failed:\n{own_traceback(error)}", key) from None
 
 
 class Wiring(NamedTuple):
@@ -97,10 +39,10 @@ def wire(settings: ScenarioSettings, folder: Path) -> Wiring:
             raise InputError("the name is taken. To replace a built-in, use its own section.", f"components.{name}")
         taken.add(name.lower())
         sections[name] = f"components.{name}", section
-    parts = {}
+    parts, asked = {}, duties(settings)
     for name, (key, section) in sections.items():
         with keyed(key):
-            parts[name] = _part(name, key, section, folder)
+            parts[name] = replace(_part(name, key, section, folder), **asked.get(name, {}))
     links = []
     for part in parts.values():
         with keyed(part.key):

@@ -9,7 +9,7 @@ from packloop.orchestration.processes.pairing import Pairing
     ids=["light", "one is heavy", "waiting for the planner"],
 )
 def test_only_a_light_and_brisk_fast_loop_shares_a_core(steps_per_s, controller_step_s, times):
-    pairing = Pairing()
+    pairing = Pairing(["plant", "controller"])
     due = [
         pairing.is_due(name, {"steps": steps_per_s * now_s, "busy_s": steps_per_s * now_s * step_s}, now_s)
         for now_s in range(5)

@@ -1,0 +1,52 @@
+"""The five roles of a loop: what each reads, and what it asks of the engine."""
+
+from typing import Any, NamedTuple
+
+from ...components.controller import Controller
+from ...components.demand.demand import Demand
+from ...components.metering import tap_for
+from ...components.planner.planner import Planner
+from ...components.plant import Plant
+from ...components.recorder import JOURNAL, Recorder
+from ...hil_bridge.emulator.process import EmulatorProcess
+from ...protocols import Component
+from .settings import ScenarioSettings
+
+
+class Role(NamedTuple):
+    key: str  # of its section
+    built_in: type[Component]
+    writers: dict[str, str]  # for each input port, the component whose output of that name it reads
+
+
+ROLES = {
+    "demand": Role("demand", Demand, {}),
+    "plant": Role("plant", Plant, {"command": "controller", "load": "demand"}),
+    "controller": Role("controller", Controller, {"measurement": "plant", "forecast": "demand", "plan": "planner"}),
+    "planner": Role("planner", Planner, {"measurement": "plant", "forecast": "demand"}),
+    "recorder": Role(
+        "record", Recorder, {"telemetry": "plant", "command": "controller", "forecast": "demand", "plan": "planner"}
+    ),
+}
+
+
+def duties(settings: ScenarioSettings) -> dict[str, dict[str, Any]]:
+    """For each role, the fields of `Part` that follow from it."""
+    lockstep = settings.mode == "lockstep"
+    plant = {"paces": True, "shares_core": lockstep, "tap": f"{tap_for.__module__}:{tap_for.__name__}"}
+    return {
+        "plant": plant | _rig_duties(settings),
+        "controller": {"shares_core": lockstep},
+        "planner": {} if lockstep else {"outlived_by": "controller"},  # which has safe shares to fall back on
+        "recorder": {"files": (JOURNAL,)},
+    }
+
+
+def _rig_duties(settings: ScenarioSettings) -> dict[str, Any]:
+    if not (rig := settings.plant.rig):
+        return {}
+    return {
+        "patience_s": max(rig.trip.stale_command_s, 1.0),
+        "needs_arming": not rig.emulated,
+        "companion": EmulatorProcess if rig.emulated and not settings.plant.is_own else None,
+    }

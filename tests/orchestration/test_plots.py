@@ -12,7 +12,7 @@ import scipy.io
 import packloop
 from packloop.orchestration.results.measures import measure_rows
 from packloop.orchestration.results.pages.drawing.chart import Axis, Band, Chart, Line
-from packloop.orchestration.results.pages.drawing.in_browser import plotly_figure
+from packloop.orchestration.results.pages.drawing.in_browser import drawing
 from packloop.orchestration.results.pages.drawing.layout import lay_out
 from packloop.orchestration.results.pages.drawing.on_paper import draw
 from packloop.orchestration.tools.cells.report import charts as fit_charts
@@ -134,9 +134,9 @@ def test_a_fits_figures_show_a_wide_range_an_untested_temperature_and_a_gap_in_t
     )
     fit = SimpleNamespace(keys=keys | {"valid": {"soc": [0, 1], "temperature_C": [0, 25]}}, trials=[trial])
     _, ohms, _, error = fit_charts(fit)
-    figure, in_page = draw(ohms), plotly_figure(ohms)["y"]
+    figure, in_page = draw(ohms), drawing([ohms])["figures"][0]["y"]
     assert figure.axes[0].get_yscale() == "log" and curves(figure)["40 °C, extrapolated"][1].tolist() == [100, 20]
-    assert in_page["log"] and 10 ** np.array(in_page["span"]) == pytest.approx(figure.axes[0].get_ylim())
+    assert in_page["log"] and in_page["span"] == pytest.approx(figure.axes[0].get_ylim())
     assert curves(draw(error))["model − measured"][1][99:102] == pytest.approx([200, np.nan, 200], nan_ok=True)
 
 

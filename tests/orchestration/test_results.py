@@ -1,13 +1,10 @@
 """The report, comparisons, exports and replays, mostly through the command line."""
 
-import base64
 import csv
-import json
 import os
 import re
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
@@ -33,15 +30,6 @@ FIGURES = [
     "correction",
     "solve",
 ]
-
-
-def figures_of(report):
-    data = re.search(r'id="figures" type="application/json">(.*?)</script>', report.read_text())[1]
-    return {figure["key"]: figure["data"] for figure in json.loads(data)}
-
-
-def y_of(trace):
-    return np.frombuffer(base64.b64decode(trace["y"]["bdata"]), trace["y"]["dtype"])
 
 
 @pytest.mark.isolated
@@ -82,15 +70,6 @@ def test_reports_draw_offline_with_no_error_and_text_stays_text():
             page.locator("#soc .modebar-btn").first.click()
         assert Path(download.value.path()).read_text().startswith("<svg")
     assert not problems
-
-
-def test_a_dip_between_two_rows_shows():
-    run = fused({"record.period_s": 0.07}, "rig-step", report=True)
-    lowest_V = run.summary["extremes"]["bus_V"][0]
-    assert run.pack.bus_V.min() > 29.99 and lowest_V < 29.4
-    assert min(np.nanmin(y_of(trace)) for trace in figures_of(run.folder / "report.html")["bus"]) == pytest.approx(
-        lowest_V
-    )
 
 
 @pytest.mark.parametrize(

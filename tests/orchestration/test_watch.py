@@ -9,6 +9,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+from browser import browsing, zoom
 from playwright.sync_api import sync_playwright
 
 import packloop
@@ -103,7 +104,7 @@ def test_it_moves_on_to_the_next_run_in_the_folder_and_shows_a_rigs_state(served
     assert "Waiting" in json.loads(ask(served)[1])["before"]
     run = fused({"name": "second", "duration_s": 4, "planner.method": "equal"}, out="out", overwrite=True)
     state = json.loads(ask(served)[1])
-    assert state["title"] == "second" and state["figures"][0]["x"]["span"] == [0, 4]
+    assert state["title"] == "second" and state["drawing"]["figures"][0]["x"]["span"] == [0, 4]
 
     run.scenario["plant"]["rig"] = {"emulated": False}
     Path("out/scenario.yaml").write_text(json.dumps(run.scenario))
@@ -118,3 +119,26 @@ def test_a_wrong_folder_or_a_taken_port_is_refused(served, monkeypatch):
         WatchServer(Path("nowhere"))
     with pytest.raises(packloop.InputError, match="Choose another --port"):
         WatchServer(Path("out"), served.server_address[1])
+
+
+@pytest.mark.isolated
+def test_the_page_tells_of_a_stalled_server_and_of_another_run_on_its_port():
+    for name, duration_s in (("first", 10), ("second", 4)):
+        fused({"name": name, "duration_s": duration_s, "planner.method": "equal"}, out=name)
+    with browsing() as page:
+        with started("watch", "first") as watch:
+            url = re.search(r"http://\S+:(\d+)/", watch.stdout.readline())
+            page.goto(url[0])
+            page.wait_for_selector("body[data-drawn='4']")
+            page.wait_for_selector("#notice >> text=Up to date")
+            zoom(page, "power", 2, 3)
+            watch.send_signal(signal.SIGSTOP)
+            page.wait_for_function("() => /out of date. Its data is \\d+ s old/.test(notice.textContent)")
+            watch.send_signal(signal.SIGCONT)
+            page.wait_for_selector("#notice >> text=Up to date")
+        with started("watch", "second", "--port", url[1]):
+            page.wait_for_function(
+                "() => document.getElementById('power')?.layout?.xaxis.range[1] == 4 && document.title == 'second'"
+            )
+            page.wait_for_selector("#notice >> text=another run than before, when the page showed first")
+            assert f"Folder: {Path('second').absolute()}" in page.inner_text("#before")

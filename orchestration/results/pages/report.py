@@ -5,7 +5,6 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-from ....protocols.clock import DAY_S
 from ....protocols.units import quantity
 from ..findings import Finding, findings_table
 from ..stored.reading import StoredRun, require_unchanged
@@ -21,7 +20,6 @@ from .pack_charts import signal_groups
 from .recorded import Recorded
 
 _EVENTS_SHOWN = 300
-_LONG_S = 3 * DAY_S
 
 
 def write_report(run: StoredRun | str | os.PathLike[str]) -> Path:
@@ -35,8 +33,6 @@ def write_report(run: StoredRun | str | os.PathLike[str]) -> Path:
     figures = charts(data)
     if not figures:
         before += paragraph("No rows were recorded.")
-    elif summary["simulated_s"] > _LONG_S:
-        before += paragraph("The figures of a long run are thinned. Run.plot(name, span_s=…) draws any part in full.")
     more = len(signal_groups(data)) - MOST_SIGNAL_CHARTS
     after = paragraph(f"There are {more:,} more signals, which Run.plot draws by name.") if more > 0 else ""
     after += cell_table(data, data.cells) if data.cells else ""

@@ -1,5 +1,7 @@
 """What the page shows of a run now, from its summary and from what its journal has gained."""
 
+import contextlib
+import time
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -8,7 +10,7 @@ import numpy as np
 
 from ....protocols import Array, InputError
 from ...results.findings import findings_table
-from ...results.pages.drawing.in_browser import plotly_figure
+from ...results.pages.drawing.in_browser import MOST_VALUES, drawing
 from ...results.pages.drawing.page import paragraph
 from ...results.pages.figures import charts
 from ...results.pages.recorded import Recorded
@@ -21,6 +23,22 @@ from ...results.stored.tables import JournalTail, to_numpy
 from ...results.verdict import verdict
 
 _CHARTS = ("power", "grid", "bus", "soc", "temperature")
+_MOST_LIVE_VALUES = 1_000_000  # which are packed and sent anew each second
+
+
+def page_state(folder: Path, identity: str, title: str, before: str) -> dict[str, Any]:
+    """What `watch.js` shows: a `drawing`, here empty, with the markup `before` and `after` it.
+
+    `identity` tells this from what else has been in the folder, and is empty while nothing is there.
+    """
+    return {
+        "title": title,
+        "folder": str(folder),
+        "identity": identity and f"{folder} {title} {identity}",
+        "before": paragraph(f"Folder: {folder}") + before,
+        "drawing": {"figures": []},
+        "after": "",
+    }
 
 
 class Follower:
@@ -31,7 +49,7 @@ class Follower:
         self._forget()
 
     def state(self) -> dict[str, Any]:
-        """The page's `title`, its `figures`, and the markup `before` and `after` them."""
+        """As `page_state` gives it. While nothing has changed, it is the same object."""
         try:
             run = Run(self._folder)
             if self._run is None or run.summary != self._run.summary:
@@ -39,8 +57,15 @@ class Follower:
         except (InputError, OSError) as error:  # as while another run takes the folder over
             self._run = None
             self._forget()
-            return {"title": self._folder.name, "before": paragraph(f"Waiting: {error}"), "figures": [], "after": ""}
+            return page_state(self._folder, "", self._folder.name, paragraph(f"Waiting: {error}"))
         return self._state
+
+    def silent_s(self) -> float:
+        """How long ago a run that is under way last wrote its summary."""
+        with contextlib.suppress(OSError):
+            if self._run and self._run.status == "running":
+                return max(time.time() - (self._folder / "summary.json").stat().st_mtime, 0.0)
+        return 0.0
 
     def _forget(self) -> None:
         self._tail, self._pack = JournalTail(self._folder, tables=["pack"]), {}
@@ -53,10 +78,10 @@ class Follower:
         if run.status == "running":
             self._read_on()
             data.pack = pack_columns(run, self._pack) if self._pack else {"time_s": np.empty(0)}
-        return {
-            "title": run.summary["name"],
-            "before": _banner(run) + (_progress(run) if run.status == "running" else findings_table(verdict(run))),
-            "figures": [plotly_figure(chart) for chart in charts(data, _CHARTS)],
+        is_running = run.status == "running"
+        before = _banner(run) + (_progress(run) if is_running else findings_table(verdict(run)))
+        return page_state(self._folder, str(run.summary["launcher_pid"]), run.summary["name"], before) | {
+            "drawing": drawing(charts(data, _CHARTS), _MOST_LIVE_VALUES if is_running else MOST_VALUES),
             "after": events_section(run.summary, newest_first=True),
         }
 

@@ -2,10 +2,12 @@
 
 import contextlib
 import json
+import math
 import os
 import socketserver
 import threading
 import time
+import uuid
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
@@ -39,10 +41,17 @@ class WatchServer(socketserver.ThreadingTCPServer):
         script = Path(__file__).with_name("watch.js").read_text("utf-8")
         self.page = page(name, "", [], script=script).encode("utf-8", "replace")
         self._follower, self._looking = Follower(folder.absolute()), threading.Lock()
+        self._state, self._body, self._tag, self._looked_s = {}, b"", "", -math.inf
 
-    def state(self) -> bytes:
+    def state(self) -> tuple[bytes, str, float]:
+        """The state as JSON, a tag that changes with it, and how long the run has been silent."""
+        asked_s = time.monotonic()
         with self._looking:
-            return json.dumps(self._follower.state()).encode()
+            # A page that gave up on a slow look, and asked again, gets the result of that look.
+            if self._looked_s <= asked_s and (state := self._follower.state()) is not self._state:
+                self._state, self._body, self._tag = state, json.dumps(state).encode(), f'"{uuid.uuid4()}"'
+            self._looked_s = time.monotonic()
+            return self._body, self._tag, self._follower.silent_s()
 
 
 def _wait_for(folder: Path) -> Run:
@@ -62,9 +71,11 @@ class _Handler(BaseHTTPRequestHandler):
         if self.headers.get("Host", "").partition(":")[0].lower() not in ("127.0.0.1", "localhost"):
             self.send_error(HTTPStatus.FORBIDDEN, explain=f"Open {self.server.url} instead")
         elif self.path == "/":
-            self._send("text/html", self.server.page)
+            self._send("text/html", self.server.page, {})
         elif self.path == "/state":
-            self._send("application/json", self.server.state())
+            body, tag, silent_s = self.server.state()
+            is_known = self.headers.get("If-None-Match") == tag
+            self._send("application/json", b"" if is_known else body, {"ETag": tag, "X-Silent-Seconds": str(silent_s)})
         else:
             self.send_error(HTTPStatus.NOT_FOUND)
 
@@ -75,8 +86,10 @@ class _Handler(BaseHTTPRequestHandler):
     def log_message(self, format: str, *args: Any) -> None:
         """A request every second is no news."""
 
-    def _send(self, kind: str, body: bytes) -> None:
-        self.send_response(HTTPStatus.OK)
+    def _send(self, kind: str, body: bytes, headers: dict[str, str]) -> None:
+        self.send_response(HTTPStatus.OK if body else HTTPStatus.NOT_MODIFIED)
+        for name, value in headers.items():
+            self.send_header(name, value)
         self.send_header("Content-Type", f"{kind}; charset=utf-8")
         self.send_header("Content-Length", str(len(body)))
         self.send_header("Cache-Control", "no-store")

@@ -22,6 +22,7 @@ class Axis:
     span: tuple[float, float] | None = None  # by default that of the values
     tick: float | None = None  # the distance between ticks, where it must not be a round number
     log: bool = False  # for the vertical axis, and values that are all positive
+    names: tuple[str, ...] = ()  # for the horizontal axis: what stands at 0, 1, 2 and so on, in place of numbers
 
 
 TIME = Axis("Time", "s")
@@ -64,7 +65,22 @@ class Level:
     colour: str = BLACK
 
 
-Trace: TypeAlias = Line | Band | Level
+@dataclass(frozen=True)
+class Estimates:
+    """A few points, each with a bar that reaches its error to either side. A NaN error has no bar."""
+
+    name: str
+    x: Array
+    y: Array
+    x_error: Array
+    y_error: Array
+    colour: str = BLUE
+    _: KW_ONLY
+    joined: bool = False
+    shape: int = 0  # which kind of marker, where the colours have run out
+
+
+Trace: TypeAlias = Line | Band | Level | Estimates
 
 
 @dataclass(frozen=True)

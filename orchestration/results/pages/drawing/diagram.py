@@ -45,4 +45,4 @@ def wiring_diagram(components: dict[str, Any], links: list[dict[str, Any]]) -> s
             f'<text x="{x + _BOX_WIDTH / 2}" y="{top + 39}">every {quantity(component["period_s"], "s")}</text>',
         ]
     size = f"{(len(names) - 1) * _PITCH + _BOX_WIDTH + 4} {top + _BOX_HEIGHT + _LANE * (len(below) + 1)}"
-    return f'<svg id="wiring" viewBox="-2 0 {size}" role="img">{_ARROW}{"".join(parts)}</svg>'
+    return f'<div class="scroll"><svg id="wiring" viewBox="-2 0 {size}" role="img">{_ARROW}{"".join(parts)}</svg></div>'

@@ -1,35 +1,33 @@
-"""From a chart's description to what is drawn: units, ranges, and few enough points that every peak survives."""
+"""From a chart's description to what is drawn: its units and its ranges."""
 
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
 from .....protocols import Array
-from .....protocols.clock import DAY_S
 from .....protocols.text import printable
-from .....protocols.units import Unit, quantity, unit_for
-from .chart import Axis, Band, Chart, Level, Line
+from .....protocols.units import Unit, unit_for
+from .chart import Axis, Band, Chart, Estimates, Level, Line
+from .thinning import WINDOWS_S, picked, summarised, swings_too_fast, thinned, values_of, window_for
 
-BUCKETS = 900  # about one for each pixel
-_MOST_STROKES = 300  # a line that crosses the chart's height more often than this is a solid block
-_LONG_S, _MOST_LONG_STROKES = 30 * DAY_S, 5  # over more days than these, small daily swings merge too
-_MOST_WINDOWS = 400
-_WINDOWS_S = {size_s: quantity(size_s, "s") for size_s in (1e-3, 1e-2, 0.1, 1, 10)} | {
-    60: "minute",
-    600: "10 minutes",
-    3600: "hour",
-    DAY_S: "day",
-    7 * DAY_S: "week",
-    28 * DAY_S: "four weeks",
-}
+Drawn: TypeAlias = Line | Band | Estimates
 
 
 @dataclass(frozen=True)
 class Scale:
-    label: str
+    """An axis in the unit that it is shown in."""
+
+    title: str
+    unit: Unit
     span: tuple[float, float]
     tick: float | None
     log: bool
+    names: tuple[str, ...]
+
+    @property
+    def label(self) -> str:
+        return printable(self.unit.label(self.title))
 
 
 @dataclass(frozen=True)
@@ -41,55 +39,45 @@ class Layout:
     note: str
     x: Scale
     y: Scale
-    traces: list[Line | Band]
+    traces: list[Drawn]
 
 
 def lay_out(chart: Chart) -> Layout:
-    curves = [trace for trace in chart.traces if not isinstance(trace, Level)]
-    x_span = chart.x.span or _extent([curve.x for curve in curves])
-    x_span = x_span if x_span[1] > x_span[0] else (x_span[0], x_span[0] + 1.0)
-    curves = [curve for curve in (_within(curve, *x_span) for curve in curves) if len(curve.x)]
-    levels = [
-        Line(level.name, np.array(x_span), np.full(2, value), level.colour, dash="dash", width=1, legend=not index)
+    """For paper, which cannot zoom: with no more points than can be seen."""
+    x_span = x_span_of(chart)
+    curves, others = curves_of(chart), [*level_lines(chart), *estimates_of(chart)]
+    note, (low, high), length = chart.note, y_span_of(chart.y, curves + others), x_span[1] - x_span[0]
+    if chart.x.unit == "s" and swings_too_fast(curves, length, high - low):
+        curves = summarised(curves, window_s := window_for(length))
+        note = f"{note} Lines are means over each {WINDOWS_S[window_s]}, and shading is the range within it.".strip()
+        low, high = y_span_of(chart.y, curves + others)
+    x, y = scale_of(chart.x, *x_span), scale_of(chart.y, low, high)
+    traces = [in_units(trace, x.unit, y.unit) for trace in (*map(thinned, curves), *others)]
+    return Layout(chart.key, printable(chart.title), note, x, y, traces)
+
+
+def curves_of(chart: Chart) -> list[Line | Band]:
+    """Within the chart's span, and with the nearest point beyond each end, so that a curve reaches the frame."""
+    start, end = x_span_of(chart)
+    return [
+        picked(each, slice(max(each.x.searchsorted(start, "right") - 1, 0), each.x.searchsorted(end) + 1))
+        for each in chart.traces
+        if isinstance(each, Line | Band) and len(each.x)
+    ]
+
+
+def level_lines(chart: Chart) -> list[Line]:
+    x = np.array(x_span_of(chart))
+    return [
+        Line(level.name, x, np.full(2, value), level.colour, dash="dash", width=1, legend=not index)
         for level in chart.traces
         if isinstance(level, Level)
         for index, value in enumerate(level.values)
     ]
-    note, (low, high) = chart.note, _y_span(chart.y, curves + levels)
-    length = x_span[1] - x_span[0]
-    strokes = max((_strokes(curve, high - low) for curve in curves if not _is_points(curve)), default=0.0)
-    if chart.x.unit == "s" and strokes > (_MOST_LONG_STROKES if length > _LONG_S else _MOST_STROKES):
-        wanted_s = length / _MOST_WINDOWS
-        window_s = min((size_s for size_s in _WINDOWS_S if size_s >= wanted_s), default=max(_WINDOWS_S))
-        curves = _summarised(curves, window_s)
-        note = f"{note} Lines are means over each {_WINDOWS_S[window_s]}, and shading is the range within it.".strip()
-        low, high = _y_span(chart.y, curves + levels)
-    x_unit, y_unit = unit_for(chart.x.unit, max(map(abs, x_span))), unit_for(chart.y.unit, max(-low, high))
-    return Layout(
-        chart.key,
-        printable(chart.title),
-        note,
-        _scale(chart.x, x_unit, *x_span),
-        _scale(chart.y, y_unit, low, high),
-        [_shown(_thinned(curve), x_unit, y_unit) for curve in curves + levels],
-    )
 
 
-def _ys(curve: Line | Band) -> dict[str, Array]:
-    return {"y": curve.y} if isinstance(curve, Line) else {"low": curve.low, "high": curve.high}
-
-
-def _is_points(curve: Line | Band) -> bool:
-    return isinstance(curve, Line) and curve.dash == "points"
-
-
-def _picked(curve: Line | Band, rows: slice | np.ndarray) -> Line | Band:
-    return replace(curve, x=curve.x[rows], **{name: values[rows] for name, values in _ys(curve).items()})
-
-
-def _within(curve: Line | Band, start: float, end: float) -> Line | Band:
-    """With the nearest point beyond each end, so that the curve reaches the frame."""
-    return _picked(curve, slice(max(curve.x.searchsorted(start, "right") - 1, 0), curve.x.searchsorted(end) + 1))
+def estimates_of(chart: Chart) -> list[Estimates]:
+    return [trace for trace in chart.traces if isinstance(trace, Estimates)]
 
 
 def _extent(arrays: list[Array]) -> tuple[float, float]:
@@ -97,10 +85,29 @@ def _extent(arrays: list[Array]) -> tuple[float, float]:
     return (float(min(map(np.min, finite))), float(max(map(np.max, finite)))) if finite else (0.0, 0.0)
 
 
-def _y_span(axis: Axis, curves: list[Line | Band]) -> tuple[float, float]:
+def _with_bars(values: Array, errors: Array) -> list[Array]:
+    return [values, values - errors, values + errors]
+
+
+def x_span_of(chart: Chart) -> tuple[float, float]:
+    if points := estimates_of(chart):  # which must not sit on the frame
+        return _padded(chart.x, *_extent([each for trace in points for each in _with_bars(trace.x, trace.x_error)]))
+    start, end = chart.x.span or _extent([trace.x for trace in chart.traces if not isinstance(trace, Level)])
+    return start, end if end > start else start + 1.0
+
+
+def y_span_of(axis: Axis, traces: list[Drawn]) -> tuple[float, float]:
+    arrays = [
+        values
+        for each in traces
+        for values in (_with_bars(each.y, each.y_error) if isinstance(each, Estimates) else values_of(each).values())
+    ]
+    return _padded(axis, *_extent(arrays))
+
+
+def _padded(axis: Axis, low: float, high: float) -> tuple[float, float]:
     if axis.span:
         return axis.span
-    low, high = _extent([values for curve in curves for values in _ys(curve).values()])
     if axis.log:
         return low / 1.2, high * 1.2
     height = max(high - low, axis.least_span, 1e-3 * max(-low, high)) or 1.0
@@ -109,65 +116,17 @@ def _y_span(axis: Axis, curves: list[Line | Band]) -> tuple[float, float]:
     return bottom - 0.05 * height, bottom + 1.05 * height
 
 
-def _scale(axis: Axis, unit: Unit, low: float, high: float) -> Scale:
-    tick = axis.tick and axis.tick / unit.size
-    return Scale(printable(unit.label(axis.title)), (unit.of(low), unit.of(high)), tick, axis.log)
+def scale_of(axis: Axis, low: float, high: float) -> Scale:
+    unit = unit_for(axis.unit, max(-low, high))
+    span, names = (unit.of(low), unit.of(high)), tuple(map(printable, axis.names))
+    return Scale(axis.title, unit, span, axis.tick and axis.tick / unit.size, axis.log, names)
 
 
-def _strokes(curve: Line | Band, height: float) -> float:
-    """How many times the curve's ups and downs add up to the chart's height."""
-    return max(float(np.nansum(np.abs(np.diff(values)))) for values in _ys(curve).values()) / height
-
-
-def _summarised(curves: list[Line | Band], window_s: float) -> list[Line | Band]:
-    """Each line as its mean over each window, and each band or envelope as its range there."""
-    bands, lines = [], []
-    for curve in curves:
-        if _is_points(curve):
-            lines.append(curve)
-            continue
-        # The run's last instant would be a window of its own, whose mean is not one.
-        windows = np.minimum(curve.x // window_s, max(round(curve.x[-1] / window_s) - 1, 0))
-        starts = np.flatnonzero(np.diff(windows, prepend=-np.inf))
-        if isinstance(curve, Band):
-            bands.append(_ranges(curve, starts))
-            continue
-        if curve.envelope:
-            bands.append(_ranges(Band(curve.name, curve.x, curve.y, curve.y, curve.colour, legend=False), starts))
-        lines.append(replace(curve, x=_means(curve.x, starts), y=_means(curve.y, starts)))
-    return bands + lines
-
-
-def _means(values: Array, starts: np.ndarray) -> Array:
-    known = np.isfinite(values)
-    with np.errstate(invalid="ignore"):
-        return np.add.reduceat(np.where(known, values, 0), starts, dtype=float) / np.add.reduceat(known, starts)
-
-
-def _ranges(band: Band, starts: np.ndarray) -> Band:
-    """The lowest and the highest value from each of these rows to the next."""
-    ends = np.append(starts[1:], len(band.x)) - 1
-    low, high = np.fmin.reduceat(band.low, starts).repeat(2), np.fmax.reduceat(band.high, starts).repeat(2)
-    return replace(band, x=np.column_stack((band.x[starts], band.x[ends])).ravel(), low=low, high=high)
-
-
-def _thinned(curve: Line | Band) -> Line | Band:
-    """The ends, and of each bucket the lowest and the highest point, and the first gap with its edges."""
-    rows, size = len(curve.x), -(-len(curve.x) // BUCKETS)
-    if rows <= 2 * BUCKETS:
-        return curve
-    if isinstance(curve, Band):
-        return _ranges(curve, np.arange(0, rows, size))
-    buckets = np.pad(curve.y, (0, -rows % size), "edge").reshape(-1, size)
-    low, high = np.where(np.isnan(buckets), np.inf, buckets), np.where(np.isnan(buckets), -np.inf, buckets)
-    starts = size * np.arange(len(buckets))
-    gaps = (starts + np.isnan(buckets).argmax(axis=1))[np.isnan(buckets).any(axis=1)]
-    picked = [(0, rows - 1), starts + low.argmin(axis=1), starts + high.argmax(axis=1), gaps - 1, gaps, gaps + 1]
-    return _picked(curve, np.unique(np.concatenate(picked).clip(0, rows - 1)))
-
-
-def _shown(curve: Line | Band, x_unit: Unit, y_unit: Unit) -> Line | Band:
-    if isinstance(curve, Line) and len(curve.x) == 1:
-        curve = replace(curve, dash="points")
-    ys = {name: y_unit.of(values) for name, values in _ys(curve).items()}
-    return replace(curve, name=printable(curve.name), x=x_unit.of(curve.x), **ys)
+def in_units(trace: Drawn, x_unit: Unit, y_unit: Unit) -> Drawn:
+    if isinstance(trace, Estimates):
+        ys = {"y": y_unit.of(trace.y), "x_error": trace.x_error / x_unit.size, "y_error": trace.y_error / y_unit.size}
+    else:
+        ys = {name: y_unit.of(values.astype(float)) for name, values in values_of(trace).items()}
+    if isinstance(trace, Line) and len(trace.x) == 1:
+        trace = replace(trace, dash="points")
+    return replace(trace, name=printable(trace.name), x=x_unit.of(trace.x), **ys)

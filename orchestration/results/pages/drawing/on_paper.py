@@ -7,16 +7,16 @@ import textwrap
 from typing import Any
 
 import matplotlib as mpl
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.ticker import MultipleLocator
 
-from .chart import Band, Chart, Line
-from .layout import lay_out
+from .chart import Band, Chart, Estimates
+from .layout import Drawn, lay_out
 
 _STYLES = {"solid": "-", "dash": "--", "dot": ":", "dashdot": "-.", "points": "o"}
+_MARKERS = "osD^"
 _POINTS_PER_PIXEL = 0.75
 _LEGEND_CHARACTERS = 95  # what fits in one row
 _MARK_CHARACTERS = 9  # the room that a sample of the line takes, with its gaps
@@ -45,6 +45,8 @@ def draw(chart: Chart) -> Figure:
             if scale.tick:
                 axis.set_major_locator(MultipleLocator(scale.tick))
         axes.ticklabel_format(style="plain", useOffset=False)
+        if layout.x.names:
+            axes.set_xticks(range(len(layout.x.names)), [textwrap.fill(name, 24) for name in layout.x.names])
         if layout.y.log:
             axes.set_yscale("log")
             axes.yaxis.set_major_formatter("{x:,g}")
@@ -52,7 +54,7 @@ def draw(chart: Chart) -> Figure:
         axes.set_axisbelow(True)
         axes.spines[["top", "right"]].set_visible(False)
         figure.suptitle(layout.title, x=0.01, ha="left", weight="bold", size=10)
-        if named := {trace.name: artist for trace, artist in drawn if trace.legend}:
+        if named := {trace.name: artist for trace, artist in drawn if getattr(trace, "legend", True)}:
             place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
             axes.legend(
                 named.values(), named.keys(), ncols=_legend_columns(list(named)), frameon=False, fontsize=8, **place
@@ -69,7 +71,13 @@ def _legend_columns(names: list[str]) -> int:
     return math.ceil(len(names) / math.ceil(len(names) / most))
 
 
-def _draw(axes: Axes, trace: Line | Band) -> Artist:
+def _draw(axes: Axes, trace: Drawn) -> Any:
+    if isinstance(trace, Estimates):
+        form = _MARKERS[trace.shape % len(_MARKERS)] + "-" * trace.joined
+        sizes = {"linewidth": 1, "markersize": 4.5, "capsize": 2}
+        return axes.errorbar(
+            trace.x, trace.y, trace.y_error, trace.x_error, form, color=trace.colour, label=trace.name, **sizes
+        )
     if isinstance(trace, Band):
         face, edge = to_rgba(trace.colour, 0.2), to_rgba(trace.colour, 0.45)
         return axes.fill_between(

@@ -29,6 +29,7 @@ class Scenario:
     def __init__(self, document: dict[str, Any], folder: Path) -> None:
         """`document` has the keys as they were given, and its relative paths start at `folder`."""
         self.document, self.folder = document, folder
+        self.source, self.overrides = "", {}  # the name or file that it was loaded from, and what was changed then
         if isinstance(written_as := document.get("format"), int) and written_as > FORMAT:
             raise InputError(f"{written_as} is newer than this packloop's {FORMAT}. Upgrade packloop.", "format")
         with collecting_remarks() as remarks:
@@ -144,6 +145,8 @@ def load_scenario(source: ScenarioSource, overrides: Mapping[str, Any] | None = 
         for key, value in overrides.items():
             put(document, key, plain(value))
         scenario = Scenario(document, folder)
+        scenario.source, earlier = (source.source, source.overrides) if isinstance(source, Scenario) else (label, {})
+        scenario.overrides = earlier | {key: plain(value) for key, value in overrides.items()}
         if _has_edited_copy(label):
             scenario.reading_warnings.append(
                 f"this is the bundled {label}, and not your edited copy. To run the copy, give {label}.yaml"

@@ -19,6 +19,8 @@ from .stored.summary import Summary
 _MOST_TRACKING_ERROR = 0.1  # of the demand, both as RMS
 _MOST_BUS_ERROR = 0.05  # of the rated voltage
 _MOST_LOSS = 0.25  # of the energy that passed the bus
+_MOST_IDLE_ERROR = 1e-3  # of the most that the cells may give, where nothing is demanded
+_MOST_RATIO = 10.0  # beyond it, a ratio says only that its denominator is next to nothing
 _MOST_MISSED = 0.01  # of the deadlines
 _LIMITED = {
     "soc": ("SoC", "fraction"),
@@ -33,7 +35,7 @@ def verdict(run: StoredRun) -> list[Finding]:
     found = [outcome(run), *resumption(run), *rig_findings(summary)]
     found += [Finding("Warning", text, "warning") for text in summary.get("warnings", ())]
     if "extremes" in summary:
-        found += [_demand(run), *_site(summary), _limits(summary), *_balance(summary), *_plans(summary)]
+        found += [_demand(run), *_site(summary), _limits(run), *_balance(summary), *_plans(summary)]
         found += [_bus(summary, run.scenario["bus"]["voltage_V"]), _energy(summary), *_cells(summary, names)]
     elif summary["components"]["plant"]["steps"] and run.status != "running":
         found.append(Finding("Measures", "None were taken, so the demand, limits and bands are not judged.", "warning"))
@@ -55,16 +57,19 @@ def _demand(run: StoredRun) -> Finding:
         if not stopped_as_asked(run):
             unmet = f"{quantity(summary['unmet_Wh'], 'Wh')} went unmet over {quantity(shortfall['duration_s'], 's')}"
             return Finding("Demand", f"Not met: {unmet} in all, first at {when}.", "bad")
+        if shortfall["time_s"] == 0:
+            return Finding("Demand", f"Not met from the start, when {shortfall_cause(shortfall)}.", "bad")
         met = f"Met until {when}"
-        # The one step that fell short is the end that was asked for, and no fault of the tracking.
-        shed_s = math.sqrt(shortfall["duration_s"] * max(summary["simulated_s"], shortfall["duration_s"]))
-        error_W = math.sqrt(max(error_W**2 - (3600 * summary["unmet_Wh"] / shed_s) ** 2, 0.0)) if shed_s else 0.0
-    share = error_W / demand_W if demand_W else 0.0
-    gap = f"{quantity(error_W, 'W', 3)} RMS, which is {quantity(share, 'fraction', 3)} of it"
-    if share <= _MOST_TRACKING_ERROR:
-        return Finding(
-            "Demand", f"{met}. The delivered power was off by {gap}." if share >= 1e-4 else f"{met}.", "good"
-        )
+        if short_s := shortfall["duration_s"]:  # the first release counted the step that fell short, and ended the run
+            shed_W = 3600 * summary["unmet_Wh"] / math.sqrt(short_s * max(summary["simulated_s"], short_s))
+            error_W = math.sqrt(max(error_W**2 - shed_W**2, 0.0))
+    gap = f"{quantity(error_W, 'W', 3)} RMS"
+    if error_W < _MOST_RATIO * demand_W:
+        gap += f", which is {quantity(error_W / demand_W, 'fraction', 3)} of it"
+    most_W = summary["cells"] * summary["limits"]["current_A"][1] * summary["limits"]["voltage_V"][1]
+    if error_W <= (_MOST_TRACKING_ERROR * demand_W or _MOST_IDLE_ERROR * most_W):
+        is_visible = error_W >= 1e-4 * demand_W > 0
+        return Finding("Demand", f"{met}. The delivered power was off by {gap}." if is_visible else f"{met}.", "good")
     text = f"Not followed: the delivered power was off by {gap}."
     if (missed_W := _rms_W(run, "forecast_W")) > 0.5 * error_W:
         text += f" The forecast was off by {quantity(missed_W, 'W', 3)} RMS, and the controller lags such errors."
@@ -94,8 +99,8 @@ def _against(value: float, bound: float, stored: str) -> str:
     return quantity(value, stored, digits)
 
 
-def _limits(summary: Summary) -> Finding:
-    broken, ranges = [], []
+def _limits(run: StoredRun) -> Finding:
+    summary, broken, ranges = run.summary, [], []
     for key, (name, unit) in _LIMITED.items():
         (low, high), (lowest, highest) = summary["extremes"][key], summary["limits"][key]
         if low is None or high is None:
@@ -107,8 +112,15 @@ def _limits(summary: Summary) -> Finding:
                 broken.append(
                     f"{name} reached {_against(value, limit, unit)} against a limit of {quantity(limit, unit, 6)}"
                 )
+        if breach := summary.get("schedule_breaches", {}).get(key):
+            value, limit, time = breach["value"], breach["limit"], quantity(breach["time_s"], "s", 5)
+            against = f"against a scheduled limit of {quantity(limit, unit, 6)}"
+            broken.append(f"{name} reached {_against(value, limit, unit)} at {time}, {against}")
     if broken:
         return Finding("Limits", f"Broken: {'; '.join(broken)}.", "bad")
+    if run.scenario["limits"].get("schedule") and "schedule_breaches" not in summary:
+        text = "The packloop that made this run did not judge the schedule. The other limits held"
+        return Finding("Limits", f"{text}: {', '.join(ranges)}.", "warning")
     return Finding("Limits", f"None broken: {', '.join(ranges)}.", "good")
 
 
@@ -177,13 +189,17 @@ def _energy(summary: Summary) -> Finding:
     if out_Wh is None or loss_Wh is None:
         return Finding("Energy", "The powers were not numbers.", "bad")
     passed_Wh = out_Wh + in_Wh
-    out, back = (quantity(Wh if Wh > 1e-4 * passed_Wh else 0, "Wh") for Wh in (out_Wh, in_Wh))  # not sensor noise
+    out, back = (
+        quantity(Wh if Wh > max(1e-4 * passed_Wh, 1e-6 * loss_Wh) else 0, "Wh") for Wh in (out_Wh, in_Wh)
+    )  # not sensor noise
     text = f"{out} discharged, {back} charged and {quantity(loss_Wh, 'Wh')} lost"
     if loss_Wh > 0 and (converters_Wh := summary.get("converter_loss_Wh")) is not None:
         text += f", {100 * converters_Wh / loss_Wh:z.0f} % of that in the converters"
     if (efficiency := summary.get("round_trip_efficiency")) is not None:
         text += f". The round-trip efficiency is {quantity(efficiency, 'fraction', 3)}"
-    if loss_Wh > _MOST_LOSS * passed_Wh > 0:
+    if loss_Wh > _MOST_RATIO * passed_Wh:
+        return Finding("Energy", f"{text}. Next to nothing passed the bus, compared with the loss.", "warning")
+    if loss_Wh > _MOST_LOSS * passed_Wh:
         return Finding("Energy", f"{text}. The loss is {loss_Wh / passed_Wh * 100:,.0f} % of what passed.", "warning")
     return Finding("Energy", f"{text}.")
 

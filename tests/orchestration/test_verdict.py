@@ -228,3 +228,45 @@ def test_only_its_kind_makes_an_event_a_danger_and_no_flood_of_events_hides_one(
     run = fused({"plant.class": Talkative} | EQUAL)
     assert len(run.summary["events"]) == 201
     assert [text for topic, text, _ in verdict(run) if topic == "Rig"] == ["Use the emergency stop."]
+
+
+def test_a_stop_hides_no_tracking_error():
+    steps = {"kind": "steps", "times_s": [0, 10, 20, 30, 40, 50, 60], "powers_W": [0, 25, 0, 25, 0, 25, 10]}
+    changes = {"pack": {"cells": 8, "initial_soc": 0.08}, "demand": {"profile": steps, "forecast": "persistence"}}
+    run = fused(changes | EQUAL | {"duration_s": 1200, "plant": {"period_s": 1, "on_shortfall": "stop"}})
+    assert run.status == "stopped" and said(run)["Demand"][0] == "bad" and "35.8 %" in said(run)["Demand"][1]
+
+
+def test_a_demand_that_stops_the_run_at_once_was_never_met():
+    run = fused(LATE_OVERLOAD | {"demand.profile": {"kind": "constant", "power_W": 500}})
+    assert said(run)["Demand"] == ("bad", "Not met from the start, when the cells were at their current limit.")
+
+
+def with_a_reserve(hours, powers_W, **plant):
+    profile = {"kind": "steps", "times_s": [0, 3600, 7200], "powers_W": powers_W}
+    pack = {"cells": 4, "initial_soc": 0.6, "cell": RACKS["cell"] | {"ocv_V": {"soc": [0, 1], "values": [3.29, 3.31]}}}
+    changes = {"pack": pack, "plant": {"period_s": 60} | plant, "demand": {"profile": profile}, "duration_s": 10_800}
+    return fused(changes | EQUAL | {"limits.schedule": [{"hours": hours, "soc": [0.4, 0.95]}]})
+
+
+def test_a_scheduled_limit_is_judged_while_it_holds():
+    misled = {"estimator": {"kind": "ekf", "capacity_error": 0}, "parameter_error": {"capacity": 0.8}}
+    run = with_a_reserve([0, 12], [400] * 3, **misled)
+    mark, text = said(run)["Limits"]
+    assert mark == "bad" and f"SoC reached {100 * run.cells.soc.min():.3g} % at" in text and "limit of 40 %" in text
+    del run.summary["schedule_breaches"]  # as a release wrote it
+    assert said(run)["Limits"][0] == "warning"
+
+
+@pytest.mark.parametrize(("hours", "powers_W"), [([1, 12], [1200, 400, -200]), ([0, 1], [1200, 400, 400])])
+def test_a_cell_may_be_outside_a_window_that_has_just_narrowed_or_widened(hours, powers_W):
+    run = with_a_reserve(hours, powers_W)
+    assert run.cells.soc.min() < 0.3 and said(run)["Limits"][0] == "good"
+
+
+def test_an_idle_pack_gets_no_ratios():
+    idle = {"plant": {"period_s": 3600, "converter": {"standby_W": 0.05}}, "duration_s": 604_800, "pack": {"cells": 4}}
+    run = fused(idle | EQUAL | {"demand": {"profile": {"kind": "constant", "power_W": 0}}})
+    text = said(run)["Energy"][1]
+    assert run.summary["round_trip_efficiency"] is None and said(run)["Demand"] == ("good", "Met throughout.")
+    assert text.startswith("0 Wh discharged, 0 Wh charged and 23.91 Wh lost") and text.count("%") == 1

@@ -7,9 +7,11 @@ import numpy as np
 
 from ....protocols import Array, Context, Telemetry
 from ....protocols.clock import Clock
+from .schedule_watch import ScheduleWatch
 
 EMPTY_WITHIN_SOC = 0.002  # derating brings a cell ever nearer its limit, so "empty" needs a tolerance
 WORN_OUT_SOH = 0.8
+_LEAST_TRIP = 1e-6  # of the energy that the pack holds: less than that is rounding or noise
 _BLOCK_ROWS, _BLOCK_VALUES = 256, 2**16
 _SOC, _KELVIN, _AMPERES, _VOLTS, _IN_SERVICE, _ESTIMATE = range(6)  # the rows of an instant in a block
 _STATE = ("_this_row_V", "_last_row_V", "_row_end_ns", "_estimated", "_soh", "_sums", "_ranges", "_firsts", "_last")
@@ -27,6 +29,8 @@ class Meter:
         self._rows = Clock.every(context.periods_s.get("recorder", context.period_s))
         self._this_row_V = self._last_row_V = (math.inf, -math.inf)
         self._row_end_ns = 0
+        self._schedule = context.daily_limits and ScheduleWatch(context.limits, context.daily_limits)
+        self._holds_J = 3600 * float(context.pack.capacity_Ah.sum() * context.pack.ocv_curve_V.mean())
         cells = context.pack.cells
         self._block = np.empty((min(max(_BLOCK_VALUES // cells, 1), _BLOCK_ROWS), _ESTIMATE + 1, cells))
         self._slots = [tuple(rows) for rows in self._block]  # views, which cost more to make than to fill
@@ -82,11 +86,15 @@ class Meter:
 
     def save_state(self) -> dict[str, Any]:
         self._count()
-        return {name: getattr(self, name) for name in _STATE}
+        return {name: getattr(self, name) for name in _STATE} | {
+            "schedule": self._schedule and self._schedule.save_state()
+        }
 
     def load_state(self, state: dict[str, Any]) -> None:
         for name in _STATE:
             setattr(self, name, state[name])
+        if self._schedule and state.get("schedule"):
+            self._schedule.load_state(state["schedule"])
 
     def _note_health(self, time_s: float, soh: Array) -> None:
         self._soh = soh
@@ -110,6 +118,8 @@ class Meter:
         for name, row in (("soc", _SOC), ("temperature_K", _KELVIN), ("current_A", _AMPERES), ("voltage_V", _VOLTS)):
             rows = flowing if row >= _AMPERES else slice(None)
             self._widen(name, lowest[rows, row], highest[rows, row])
+        if self._schedule:
+            self._schedule.see(time_s, step_s, block[:, :_IN_SERVICE])
         low_soc, mean_soc, soc_spread = _survey(block[:, _SOC], serving, lowest[:, _SOC], highest[:, _SOC])
         spread_K = _survey(block[:, _KELVIN], serving, lowest[:, _KELVIN], highest[:, _KELVIN])[2]
         soc_excess, heat_excess = soc_spread / self._limits.soc_band - 1, spread_K / self._limits.temperature_band_K - 1
@@ -185,7 +195,7 @@ class Meter:
         sums, shortfall = self._sums, self._firsts["shortfall"]
         energies = ("demand", "delivered", "discharged", "charged", "loss", "converter_loss", "unmet")
         return {f"{name}_Wh": sums[name] / 3600 for name in energies} | {
-            "round_trip_efficiency": _round_trip(sums),
+            "round_trip_efficiency": _round_trip(sums, _LEAST_TRIP * self._holds_J),
             "demand_rms_W": _root_mean(sums["demand_squared"], sums["time"]),
             "tracking_rms_W": _root_mean(sums["error_squared"], sums["time"]),
             "shortfall": shortfall and shortfall | {"duration_s": sums["short"]},
@@ -208,7 +218,7 @@ class Meter:
         }
 
     def _extras(self) -> dict[str, Any]:
-        """The measures that only a run with ageing, an estimator or a site has."""
+        """The measures that only a run with ageing, an estimator, a site or a schedule has."""
         found: dict[str, Any] = {}
         if (soh := self._soh) is not None:
             found["soh"] = {"min": float(soh.min()), "mean": float(soh.mean()), "max": float(soh.max())}
@@ -218,6 +228,8 @@ class Meter:
             found["peak_soc_error"] = self._ranges["soc_error"][1]
         if self._ranges["site_W"][1] > -math.inf:
             found |= {"peak_site_W": self._ranges["site_W"][1], "peak_grid_W": self._ranges["grid_W"][1]}
+        if self._schedule:
+            found["schedule_breaches"] = dict(self._schedule.breaches)
         return found
 
 
@@ -235,9 +247,10 @@ def _root_mean(squares: float, weight: float) -> float:
     return math.sqrt(squares / weight) if weight else 0.0
 
 
-def _round_trip(sums: dict[str, float]) -> float | None:
+def _round_trip(sums: dict[str, float], least_J: float) -> float | None:
     """The efficiency of charging times that of discharging, so that the run need not end where it began."""
     out_J, in_J, charging_loss_J = sums["discharged"], sums["charged"], sums["charging_loss"]
-    if not min(out_J, in_J) > 0.01 * max(out_J, in_J):  # a transient or sensor noise is no trip
+    # A transient or sensor noise is no trip, nor is a charge of which nothing reached the cells.
+    if not (min(out_J, in_J) > max(0.01 * out_J, 0.01 * in_J, least_J) and in_J > charging_loss_J):
         return None
     return (1 - charging_loss_J / in_J) * out_J / (out_J + sums["loss"] - charging_loss_J)

@@ -153,6 +153,8 @@ def _read(folder: Path) -> Summary:
     refuse_newer(folder, written_as, FORMAT)
     for event in summary.get("events", ()):
         event.setdefault("kind", _old_kind(event))
+    if (summary.get("round_trip_efficiency") or 0.0) < 0:  # releases gave one even where nothing had been stored
+        summary["round_trip_efficiency"] = None
     return summary
 
 

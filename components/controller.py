@@ -5,14 +5,29 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..protocols import Array, Command, Component, Context, Forecast, Inputs, Measurement, Outputs, Plan, Settings
+from ..protocols import (
+    Array,
+    Command,
+    Component,
+    Context,
+    Forecast,
+    Inputs,
+    Limits,
+    Measurement,
+    Outputs,
+    Plan,
+    Settings,
+)
 from ..protocols.clock import NS_PER_S, Clock, to_ns
 from ..protocols.settings import NonNegative, Period, Positive
 from .model.battery.bus import START_PERIODS, default_gains
+from .model.battery.sleep import Sleep
 
 if TYPE_CHECKING:
     from .model.battery.sharing import Sharer
+    from .model.battery.staging import Stager
 
+_STAGING = ("discharge_merit", "charge_merit", "stages_W", "reserve_W", "turn_soc")
 _LOSS_LEARNT = 0.3  # how much of each new reading of the unforeseen loss counts, on a held bus
 
 
@@ -45,6 +60,16 @@ def plan_fault(plan: Plan, cells: int) -> str:
             return "it has negative shares"
         if high == 0:
             return "all its shares are zero"
+    return _staging_fault(plan, cells) if len(plan.discharge_merit) or len(plan.charge_merit) else ""
+
+
+def _staging_fault(plan: Plan, cells: int) -> str:
+    if not len(plan.discharge_merit) == len(plan.charge_merit) == cells:
+        return f"it has {len(plan.discharge_merit)} and {len(plan.charge_merit)} merits for {cells} cells"
+    if not math.isfinite(plan.discharge_merit.sum() + plan.charge_merit.sum() + plan.turn_soc):
+        return "its merits or its `turn_soc` hold NaN or infinity"
+    if not (plan.reserve_W >= 0 and (plan.stages_W[1:] >= plan.stages_W[:-1]).all()):
+        return "its stages do not rise, or its reserve is not 0 or more"
     return ""
 
 
@@ -87,11 +112,16 @@ class Controller(Component):
         self._plan: Plan | None = None
         self._fault = ""
         self._fallbacks = 0
-        self._sharer = None
+        self._staging: dict[str, Any] = {}  # the fields of a plan that is staged
+        self._sleep = Sleep(context.converter, context.pack.cells)  # as the commands leave the converters
+        self._sharer = self._stager = None
         if not context.bus.settled:
             from .model.battery.sharing import Sharer  # here, so that checking a scenario does not load the compiler
 
-            self._sharer = Sharer(context.pack, context.limits, slack_s=plant_s if context.realtime else 0.0)
+            slack_s = plant_s if context.realtime else 0.0
+            self._sharer = Sharer(context.pack, context.limits, slack_s, limit_W=context.converter.limit_W)
+            if context.converter.sleeps:
+                self._start_staging()
 
     def first_outputs(self) -> Outputs:
         command = Command(np.zeros(self.context.pack.cells), starting=True)
@@ -104,7 +134,7 @@ class Controller(Component):
         self._follow(inputs["plan"], inputs.age_s["plan"])
         if self._sharer is not None:
             return {"command": self._regulate(self._sharer, time_ns, inputs)}
-        command = Command(inputs["measurement"].current_A)
+        command = Command(inputs["measurement"].current_A, **self._staging)
         command.discharge_shares, command.charge_shares = self._discharge_shares, self._charge_shares
         command.derate_s = self.settings.derate_s
         return {"command": command}
@@ -114,12 +144,22 @@ class Controller(Component):
 
     def save_state(self) -> dict[str, Any]:
         plain = self._integral_W, self._measured_ns, self._fault, self._fallbacks
-        return {"plain": plain, "sharer": self._sharer and self._sharer.save_state()}
+        staging = {"sleep": self._sleep.save_state(), "stager": self._stager and self._stager.save_state()}
+        return {"plain": plain, "sharer": self._sharer and self._sharer.save_state()} | staging
 
     def load_state(self, state: dict[str, Any]) -> None:
         self._integral_W, self._measured_ns, self._fault, self._fallbacks = state["plain"]
         if self._sharer:
             self._sharer.load_state(state["sharer"])
+        self._sleep.load_state(state.get("sleep"))
+        if state.get("stager"):
+            self._start_staging().load_state(state["stager"])
+
+    def _start_staging(self) -> "Stager":
+        from .model.battery.staging import Stager  # most runs never stage, and need not compile it
+
+        self._stager = self._stager or Stager(self.context.converter, self._sleep)
+        return self._stager
 
     def _regulate(self, sharer: "Sharer", time_ns: int, inputs: Inputs) -> Command:
         context, seen, time_s = self.context, inputs["measurement"], time_ns / NS_PER_S
@@ -140,12 +180,26 @@ class Controller(Component):
         shares = self._discharge_shares if power_W >= 0 else self._charge_shares
         since_s = time_s - inputs.age_s["measurement"]
         current_A, shortfall_W, cause = sharer.share(limits, shares, power_W, self._taper_s, since_s, from_s)
-        sharer.remember(current_A, from_s, until_ns / NS_PER_S)
-        if shortfall_W * error_V <= 0:  # anti-windup: never integrate towards what no cell can give
+        command = Command(current_A, correction_W, shortfall_W, cause)
+        if self._staging or self._stager:
+            self._stage(command, sharer, limits, power_W, from_s)
+        sharer.remember(command.current_A, from_s, until_ns / NS_PER_S)
+        if command.shortfall_W * error_V <= 0:  # anti-windup: never integrate towards what no cell can give
             self._integral_W = integral_W
         if held and math.isfinite(loss_W := sharer.unforeseen_loss_W(seen.delivered_W)):
             self._integral_W += _LOSS_LEARNT * (loss_W - integral_W)
-        return Command(current_A, correction_W, shortfall_W, cause)
+        return command
+
+    def _stage(self, command: Command, sharer: "Sharer", limits: Limits, power_W: float, from_s: float) -> None:
+        """Take the command's power from only those converters that should run, and let the others sleep."""
+        stager = self._stager or self._start_staging()
+        plan = Plan(self._discharge_shares, self._charge_shares, **self._staging)
+        stager.choose(plan, limits, *sharer.outlook, power_W, from_s, self._loop_s)
+        self._sleep.follow(stager.awake, from_s)
+        command.awake = stager.awake.copy()
+        command.current_A, command.shortfall_W = sharer.share_among(stager.running, power_W)
+        if command.shortfall_W and not command.limited_by:
+            command.limited_by = "waking" if stager.waking else "soc"
 
     def _observe(self, sharer: "Sharer", seen: Measurement, stamp_ns: int, from_s: float) -> None:
         measured_ns, before_ns = self._plant_clock.next_ns(stamp_ns), self._measured_ns
@@ -164,6 +218,8 @@ class Controller(Component):
             return
         else:
             self._plan, fault = plan, plan_fault(plan, self.context.pack.cells)
+        is_staged = len(plan.discharge_merit) and not fault
+        self._staging = {name: getattr(plan, name) for name in _STAGING} if is_staged else {}
         if fault:
             self._discharge_shares = self._charge_shares = self._safe_shares
         else:

@@ -5,7 +5,7 @@ from .errors import ComponentError, InputError
 from .messages import Array, Command, Forecast, Load, Measurement, Plan, Telemetry
 from .settings import DataFile, Settings
 from .signals import Signals
-from .system import Bus, Limits, Pack
+from .system import Bus, Converter, Limits, Pack
 
 __all__ = [
     "Array",
@@ -14,6 +14,7 @@ __all__ = [
     "Component",
     "ComponentError",
     "Context",
+    "Converter",
     "DataFile",
     "Forecast",
     "InputError",

@@ -11,7 +11,7 @@ import numpy as np
 
 from .schedule import DailyLimits
 from .settings import Settings as BaseSettings
-from .system import Bus, Limits, Pack
+from .system import Bus, Converter, Limits, Pack
 
 Outputs: TypeAlias = Mapping[str, Any]
 
@@ -57,6 +57,7 @@ class Context:
     # Goes to logs/NAME.log. Warnings and errors also become events in the run's summary and report.
     log: logging.Logger = field(default=logging.getLogger("packloop"), compare=False)
     daily_limits: DailyLimits | None = None  # narrower limits for some hours of each day, if the scenario has any
+    converter: Converter = field(default_factory=Converter)
 
     def random(self, purpose: str = "") -> np.random.Generator:
         """A new generator that depends only on the seed, this component's name and the purpose."""

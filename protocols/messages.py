@@ -81,6 +81,15 @@ class Plan:
     theta_covariance: Array = field(default_factory=_empty)  # row by row
     iterations: int = 0
     solve_s: float = field(default=0.0, compare=False)  # wall time, so no part of the result
+    cost: float = math.nan  # what the planner predicts, in its own terms
+    # With merits, the plan is staged: only the cells of highest merit run, and they go by their shares.
+    discharge_merit: Array = field(default_factory=_empty)
+    charge_merit: Array = field(default_factory=_empty)
+    stages_W: Array = field(default_factory=_empty)  # the rising loads from which a second, a third... converter runs
+    reserve_W: float = 0.0  # enough converters stay awake for the load to rise by this
+    # Above 0, a cell's SoC adds to its merit in discharge and comes off it in charge, and a running cell hands over
+    # before a resting one is this far ahead of it.
+    turn_soc: float = 0.0
 
 
 @dataclass(slots=True)
@@ -97,6 +106,12 @@ class Command:
     discharge_shares: Array = field(default_factory=_empty)
     charge_shares: Array = field(default_factory=_empty)
     derate_s: float = math.nan
+    discharge_merit: Array = field(default_factory=_empty)  # these five are the plan's, for a settled bus too
+    charge_merit: Array = field(default_factory=_empty)
+    stages_W: Array = field(default_factory=_empty)
+    reserve_W: float = 0.0
+    turn_soc: float = 0.0
+    awake: Array = field(default_factory=_empty)  # beside the currents: 0 for a converter that is to sleep, else 1
 
 
 @dataclass(slots=True)
@@ -121,6 +136,7 @@ class Telemetry:
     soc_estimate: Array = field(default_factory=_empty)  # what an estimator makes of `soc`
     soc_std: Array = field(default_factory=_empty)  # the standard deviation that it gives for that
     site_W: float = math.nan  # as in `Load`
+    limited_by: str = ""  # the limit that holds the pack back
 
 
 BUILT_IN_MESSAGES: dict[str, type] = {

@@ -1,5 +1,6 @@
 """The system under control, as every component is told of it. Named tuples, so that kernels take them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -82,6 +83,28 @@ class Limits(NamedTuple):
     temperature_K: tuple[float, float]
     soc_band: float
     temperature_band_K: float
+
+
+class Converter(NamedTuple):
+    """What `plant.converter` says of each cell's converter. A load is the cell's power over `rated_W`."""
+
+    replaces_resistance: bool = False  # the next three give the loss, and the pack's converter resistance does not
+    efficiency: Array = np.empty(0)  # over even steps of load from 0 to 1. If it is empty, the two terms hold
+    linear: float = 0.0  # the loss is rated_W·(linear·load + square·load²)
+    square: float = 0.0
+    rated_W: float = math.inf
+    limit_W: float = math.inf  # on the cell's power
+    sleeps: bool = False
+    awake_W: float = 0.0  # drawn from the bus whatever the load: the standby power and the no-load loss
+    sleep_W: float = 0.0  # the same as `awake_W` for a converter that cannot sleep
+    wake_s: float = 0.0
+
+    def loss_W(self, power_W: Array) -> Array:
+        """What one converter loses beyond `awake_W`, when its cell gives each of these powers of 0 or more."""
+        load = power_W / self.rated_W
+        if len(self.efficiency):
+            return power_W * (1 - np.interp(load, CURVE_SOC, self.efficiency))
+        return power_W * (self.linear + self.square * load)
 
 
 class Bus(NamedTuple):

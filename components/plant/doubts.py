@@ -1,10 +1,13 @@
 """What is valid in the plant's section, but is unlikely to be meant."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ...protocols import Context
 from ...protocols.units import quantity
 from ..ageing.settings import ageing_warnings
+from ..model.pack.converter import ConverterSettings
 from .cells import error_factors
 from .settings import PlantSettings
 
@@ -23,12 +26,30 @@ def plant_warnings(settings: PlantSettings, context: Context) -> list[str]:
                 f"`plant.parameter_error.{key}` makes the true value {typical:.3g} times the believed one. It is a "
                 "factor, so write 0.9 for 10 % less"
             )
-    converter = settings.converter
-    if converter.standby_W > 0.05 * (rated_W := converter.rated_power_W(context)):
-        found.append(
-            f"each converter draws {quantity(converter.standby_W, 'W')} on standby, and is rated at only "
-            f"{quantity(rated_W, 'W')}. `plant.converter.standby_W` is for one converter"
-        )
+    found += _converter_doubts(settings.converter, context)
     if settings.estimator and settings.sensor_noise.soc_std:
         found.append("`plant.sensor_noise.soc_std` has no effect, as the SoC comes from the estimator")
     return found
+
+
+def _converter_doubts(settings: ConverterSettings, context: Context) -> Iterator[str]:
+    converter, standby_W = settings.build(context.pack, context.limits), settings.standby_W
+    if standby_W > 0.05 * converter.rated_W:
+        yield (
+            f"each converter draws {quantity(standby_W, 'W')} on standby, and is rated at only "
+            f"{quantity(converter.rated_W, 'W')}. `plant.converter.standby_W` is for one converter"
+        )
+    if settings.efficiency and (drawn_W := standby_W or converter.sleep_W):
+        cell_W = np.geomspace(drawn_W, 10 * drawn_W, 200)  # no curve is below 0.1
+        taken_W = cell_W[np.argmax(cell_W - converter.loss_W(cell_W) >= 0.999 * drawn_W)]
+        if taken_W > 1.25 * drawn_W:
+            yield (
+                f"the efficiency curve already holds a no-load loss, so at rest the {quantity(drawn_W, 'W')} that a "
+                f"converter draws takes {quantity(taken_W, 'W', 2)} from a cell. To count that loss once, give "
+                "`plant.converter.loss` in place of the curve"
+            )
+    if converter.sleep_W > converter.awake_W:
+        yield (
+            f"a converter draws {quantity(converter.sleep_W, 'W')} asleep, and only "
+            f"{quantity(converter.awake_W, 'W')} while it is awake and idle. Give `plant.converter.standby_W` too"
+        )

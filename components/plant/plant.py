@@ -79,7 +79,8 @@ class Plant(Component):
         return {"telemetry": self._advance(time_ns, command, load), "measurement": self._seen}
 
     def status(self) -> dict[str, Any]:
-        return self.meter.status() | self._hardware.status()
+        status, own = self.meter.status(), self._hardware.status()
+        return status | own | ({"measures": status["measures"] | own.get("measures", {})} if status else {})
 
     def save_state(self) -> dict[str, Any]:
         parts = {name: part.save_state() for name, part in self._parts().items()}
@@ -99,7 +100,7 @@ class Plant(Component):
     def _make_hardware(self) -> Hardware:
         settings, context = self.settings, self.context
         pack = true_pack(settings, context)[0]
-        if settings.converter.efficiency:
+        if settings.converter.replaces_resistance:
             pack = pack._replace(converter_resistance_ohm=np.zeros(pack.cells))
         self.cells = self.make_cells(pack)
         return simulated_kind(settings, context)(settings, context, self.cells)
@@ -146,6 +147,7 @@ class Plant(Component):
             soc_estimate,
             soc_std if len(soc_std) else start.soc_std,
             load.site_W,
+            readings.limited_by,
         )
         left_s = (self._end_ns - time_ns) / NS_PER_S
         counted_s = held_s if held_s <= left_s else max(left_s, 0.0)

@@ -31,13 +31,14 @@ class Sensors:
                 normal(true.bus_V, noise.bus_std_V),
                 true.capacity_Ah,
                 true.resistance_ohm,
+                delivered_W=true.delivered_W,
             )
         if estimator := self._estimator:
             estimator.step(step_s, seen.current_A, seen.voltage_V, seen.temperature_K)
             self.estimate = estimator.soc, estimator.soc_std
             readings = seen.temperature_K, seen.current_A, seen.voltage_V, seen.in_service, seen.bus_V
             learnt = estimator.capacity_Ah, estimator.resistance_ohm, estimator.soc_std
-            seen = Measurement(estimator.soc, *readings, *learnt)
+            seen = Measurement(estimator.soc, *readings, *learnt, seen.delivered_W)
         return seen
 
     def save_state(self) -> dict[str, Any]:

@@ -1,16 +1,15 @@
 """The plant's section of a scenario: the ways in which the true pack differs from the believed one."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Literal
 
-import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field
 
-from ...protocols import Context, InputError, Settings
-from ...protocols.settings import Delay, NonNegative, Period, Positive, check_one_each, check_rising
+from ...protocols import Settings
+from ...protocols.settings import Delay, NonNegative, Period, Positive
 from ..ageing.settings import AgeingChoice
 from ..estimation.settings import EstimatorChoice
+from ..model.pack.converter import ConverterSettings
 from ..model.pack.per_cell import PerCell
-from ..model.pack.rating import rated_current_A
 from ..model.pack.thermal import ThermalSettings
 
 
@@ -61,44 +60,6 @@ class CellEvent(Settings):
     """The size of the fault. By default it is 2 for `resistance_jump`, and 1000 for `cooling_lost`."""
 
 
-class Efficiency(Settings):
-    load: list[Annotated[float, Field(ge=0, le=1)]] = Field(min_length=1)
-    """The loads at which the efficiency is given, in rising order. A load is the power at the cell's terminals, as a
-    fraction of `rated_W`."""
-    values: list[float]
-    """The efficiency at each load, as a fraction. The curve is straight between the loads, and flat beyond them."""
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        check_one_each(self.values, self.load, "loads", "values")
-        check_rising(self.load, "loads", "load")
-        for value in self.values:
-            if 1 < value <= 100:
-                raise InputError(f"{value:g} is not a fraction. For {value:g} %, write {value / 100:g}.", "values")
-            if not 0.1 <= value <= 1:
-                cure = "Start the curve at a higher load, and give the loss at no load as `standby_W`."
-                raise InputError(f"{value:g} is not an efficiency from 0.1 to 1. {cure}", "values")
-        return self
-
-
-def _flat_curve(value: Any) -> Any:
-    return {"load": [0.0], "values": [value]} if type(value) in (int, float) else value
-
-
-class ConverterSettings(Settings):
-    efficiency: Annotated[Efficiency, BeforeValidator(_flat_curve)] | None = None
-    """The efficiency in either direction, as one number or as a curve over the load. In the plant it replaces the loss
-    in `pack.converter_resistance_ohm`. The controller and the planner still work with that resistance."""
-    rated_W: Positive | None = None
-    """One converter's rated power, which scales the efficiency curve and is no limit. By default it is the module's
-    highest current times its voltage at half charge."""
-    standby_W: NonNegative = 0.0
-    """The power that each converter in service draws from the bus, even at rest, until the cells are empty."""
-
-    def rated_power_W(self, context: Context) -> float:
-        return self.rated_W or rated_current_A(context.limits) * float(context.pack.ocv_V(np.array([0.5]))[0])
-
-
 class PlantSettings(Settings):
     period_s: Period = 0.1
     """The time between the plant's steps."""
@@ -113,7 +74,7 @@ class PlantSettings(Settings):
     thermal: ThermalSettings = Field(default_factory=ThermalSettings)
     """Air whose temperature changes, heat that passes between neighbours, and a coolant."""
     converter: ConverterSettings = Field(default_factory=ConverterSettings)
-    """Each converter's efficiency curve and standby loss."""
+    """Each converter's loss and rating, and whether it can sleep."""
     ageing: AgeingChoice | None = None
     """The law by which the cells age: `naumann-lfp`, `schmalstieg-nmc`, or your own as `file.py:Class`."""
     estimator: EstimatorChoice | None = None

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from ...hil_bridge.bridge import Bridge
 from ...protocols import Component, InputError, Inputs
 from ...protocols.clock import NS_PER_S
-from ...protocols.encoding import Codec
+from ...protocols.encoding import Codec, decode_fields
 from ...protocols.errors import suggest
 from ..engine.message_log import StreamReader, message_log_path
 from ..results.run import Run, open_run
@@ -82,9 +82,10 @@ def _feed(component: Component, path: Path, tolerance: float) -> Replay:
             then, now = (
                 writers[port].decode(each)[1] for each in (frame, writers[port].encode(time_ns, outputs[port]))
             )
-            for field in dataclasses.fields(then):
-                if field.compare and (found := _differ(getattr(then, field.name), getattr(now, field.name), tolerance)):
-                    return Replay(steps, Difference(time_ns / NS_PER_S, f"{port}.{field.name}{found[0]}", *found[1:]))
+            logged = decode_fields(frame)[1]  # an older log lacks the fields that came later
+            for name in (field.name for field in dataclasses.fields(then) if field.compare and field.name in logged):
+                if found := _differ(getattr(then, name), getattr(now, name), tolerance):
+                    return Replay(steps, Difference(time_ns / NS_PER_S, f"{port}.{name}{found[0]}", *found[1:]))
         steps += 1
     return Replay(steps, None)
 

@@ -14,7 +14,10 @@ from ....protocols.system import PER_CELL_FIELDS
 from .settings import FieldShape, MessageShape
 from .units import unit_of_field
 
-_NOT_ONE_A_CELL = ("Forecast.edges_s", "Forecast.power_W", "Plan.theta", "Plan.theta_covariance")
+_NOT_ONE_A_CELL = (
+    *("Forecast.edges_s", "Forecast.power_W", "Plan.theta", "Plan.theta_covariance"),
+    *("Plan.stages_W", "Command.stages_W"),
+)
 _PYTHON_TYPES = {"float": float, "int": int, "bool": bool, "bytes": Array}
 
 

@@ -56,8 +56,10 @@ def shortfall_cause(shortfall: dict[str, Any]) -> str:
     causes = {
         "bus_voltage": "the bus voltage left the range in which the load works",
         "bypassed": "no cell was in service",
+        "rating": "the converters were at their rated power",
         "resistance": "the cells were at their peak power",
         "soc": "the cells were at their SoC limit",
+        "waking": "converters were still waking, as too few were kept awake in reserve",
     }
     return causes.get(shortfall["cause"], f"the cells were at their {shortfall['cause']} limit")
 

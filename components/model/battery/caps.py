@@ -8,8 +8,8 @@ from ...support.compiling import leaf, routine
 from .cell import curve_at, pair_at, resistance_at
 
 VOLTAGE_MARGIN = 2.5e-4  # of the open-circuit voltage: about 1 mV a cell
-CAUSES = ("current", "soc", "voltage", "temperature", "resistance", "bypassed")
-CURRENT, SOC, VOLTAGE, TEMPERATURE, RESISTANCE, BYPASSED = range(len(CAUSES))
+CAUSES = ("current", "soc", "voltage", "temperature", "resistance", "rating", "bypassed")
+CURRENT, SOC, VOLTAGE, TEMPERATURE, RESISTANCE, RATING, BYPASSED = range(len(CAUSES))
 
 # A worksheet has a column for each cell. A converter at the current i gives the bus (SOURCE_V − PATH_OHM·i)·i.
 SOURCE_V, PATH_OHM, CAP_A, CAUSE, PER_W = range(5)

@@ -2,7 +2,7 @@
 
 import math
 
-from ....protocols import Array, Limits, Pack
+from ....protocols import Array, Converter, Limits, Pack
 from ...support.compiling import leaf, routine
 from .caps import (
     BYPASSED,
@@ -19,7 +19,7 @@ from .caps import (
     main_cause,
 )
 from .cell import curve_at, curve_mean, pair_at, resistance_at, soc_change, step_pair
-from .converter import Converters, bus_gain
+from .converter import bus_gain, cap_by_rating
 from .sharing import split_power, weigh
 
 PART_SOC = 0.02  # the most that a cell's SoC moves while its current is held
@@ -28,9 +28,25 @@ _KEPT = 0.97  # a longer hold must leave each cell this much of the current that
 
 
 @routine
+def caps_now(
+    pack: Pack,
+    limits: Limits,
+    state: State,
+    around: Surroundings,
+    sign: float,
+    taper_s: float,
+    limit_W: float,
+    sheet: Array,
+) -> None:
+    """`current_caps` with no command in flight, and with each converter held to `limit_W`."""
+    current_caps(pack, limits, state, around, sign, 0.0, taper_s, sheet)
+    cap_by_rating(pack, limit_W, sign, sheet)
+
+
+@routine
 def _describe(
     pack: Pack,
-    converters: Converters,
+    converter: Converter,
     state: State,
     shares: Array,
     current_A: Array,
@@ -56,17 +72,18 @@ def _describe(
         sheet[SOURCE_V, j] = max(source_V, 0.1 * ocv_V)
         sheet[PATH_OHM, j] = cell_ohm + pack.converter_resistance_ohm[j]
     weigh(shares, sheet)
-    if not len(converters.efficiency):
+    cap_by_rating(pack, converter.limit_W, math.copysign(1.0, current_A.sum()), sheet)
+    if not converter.replaces_resistance:
         return
     for j in range(len(current_A)):
-        gain = bus_gain(converters, (sheet[SOURCE_V, j] - sheet[PATH_OHM, j] * current_A[j]) * current_A[j])
+        gain = bus_gain(converter, (sheet[SOURCE_V, j] - sheet[PATH_OHM, j] * current_A[j]) * current_A[j])
         sheet[SOURCE_V, j], sheet[PATH_OHM, j] = gain * sheet[SOURCE_V, j], gain * sheet[PATH_OHM, j]
 
 
 @routine
 def _serve(
     pack: Pack,
-    converters: Converters,
+    converter: Converter,
     state: State,
     shares: Array,
     power_W: float,
@@ -78,7 +95,7 @@ def _serve(
     shortfall_W = 0.0
     for _ in range(20):
         before_A = current_A.sum()
-        _describe(pack, converters, state, shares, current_A, hold_s, False, sheet)
+        _describe(pack, converter, state, shares, current_A, hold_s, False, sheet)
         if power_W > 0:  # beyond u/2R, more current gives less power
             for j in range(len(current_A)):
                 sheet[CAP_A, j] = min(sheet[CAP_A, j], sheet[SOURCE_V, j] / (2 * sheet[PATH_OHM, j]))
@@ -117,7 +134,7 @@ def _shorter_s(power_W: float, served: bool, hold_s: float, sheet: Array, curren
 def settle(
     pack: Pack,
     limits: Limits,
-    converters: Converters,
+    converter: Converter,
     state: State,
     around: Surroundings,
     shares: Array,
@@ -133,21 +150,21 @@ def settle(
     Near a limit the hold shrinks to `taper_s`, over which the controller spreads a cell's last headroom.
     """
     sign = math.copysign(1.0, power_W)
-    current_caps(pack, limits, state, around, sign, 0.0, taper_s, sheet)
+    caps_now(pack, limits, state, around, sign, taper_s, converter.limit_W, sheet)
     weigh(shares, sheet)
     shortfall_W = split_power(power_W, sheet, current_A)
-    if len(converters.efficiency):
-        shortfall_W = _serve(pack, converters, state, shares, power_W, 0.0, sheet, current_A)
+    if converter.replaces_resistance:
+        shortfall_W = _serve(pack, converter, state, shares, power_W, 0.0, sheet, current_A)
 
     hold_s = _longest_hold_s(pack, state, left_s, sheet, current_A) if power_W else left_s
     while power_W:  # shorten the hold until the limits allow these currents all through it
-        current_caps(pack, limits, state, around, sign, 0.0, max(hold_s, taper_s), sheet)
+        caps_now(pack, limits, state, around, sign, max(hold_s, taper_s), converter.limit_W, sheet)
         if hold_s <= taper_s:
             hold_s = min(taper_s, left_s)
             break
-        _describe(pack, converters, state, shares, current_A, hold_s, True, sheet)
+        _describe(pack, converter, state, shares, current_A, hold_s, True, sheet)
         tried_s, hold_s = hold_s, _shorter_s(power_W, not shortfall_W, hold_s, sheet, current_A)
         if hold_s == tried_s:
             break
-    shortfall_W = _serve(pack, converters, state, shares, power_W, hold_s, sheet, current_A)
+    shortfall_W = _serve(pack, converter, state, shares, power_W, hold_s, sheet, current_A)
     return hold_s, shortfall_W, main_cause(limits, power_W, sheet) if shortfall_W else 0

@@ -26,6 +26,7 @@ from .caps import (
     main_cause,
 )
 from .cell import pair_at, step_pair
+from .converter import cap_by_rating
 
 _REMEMBERED = 12  # commands. Before those, a cell is taken to have carried its rated current
 
@@ -112,6 +113,7 @@ def _share(
     sent: Array,
     shares: Array,
     power_W: float,
+    limit_W: float,
     times_s: tuple[float, float, float, float],
     sheet: Array,
     current_A: Array,
@@ -120,6 +122,7 @@ def _share(
     sign = math.copysign(1.0, power_W)
     _reserve(limits, sent, sign, since_s, blind_s, slack_s, sheet)
     current_caps(pack, limits, state, Surroundings(0.0, 0.0, math.nan), sign, blind_s, taper_s, sheet)
+    cap_by_rating(pack, limit_W, sign, sheet)
     weigh(shares, sheet)
     shortfall_W = split_power(power_W, sheet, current_A)
     return shortfall_W, main_cause(limits, power_W, sheet) if shortfall_W else 0
@@ -139,16 +142,26 @@ def _follow_pairs(pack: Pack, state: State, step_s: float) -> None:
 class Sharer:
     """Shares a power out within the hard limits, from the newest measurement and the commands that are in flight."""
 
-    def __init__(self, pack: Pack, limits: Limits, slack_s: float = 0.0, pair_factors: Array | float = 1.0) -> None:
-        """`slack_s` is how much longer than planned a command may stand. `pair_factors` scale the RC pairs."""
-        self._pack, self._slack_s = copy_of(pack), slack_s
+    def __init__(
+        self,
+        pack: Pack,
+        limits: Limits,
+        slack_s: float = 0.0,
+        pair_factors: Array | float = 1.0,
+        limit_W: float = math.inf,
+    ) -> None:
+        """`slack_s` is how much longer than planned a command may stand. `pair_factors` scale the RC pairs.
+
+        `limit_W` is the most that a converter may carry.
+        """
+        self._pack, self._slack_s, self._limit_W = copy_of(pack), slack_s, limit_W
         self._pair_V = np.zeros((pack.rc_pairs, pack.cells))
         self._pair_factors = self._pair_V + pair_factors
         self._sent, self._next_row = np.zeros((_REMEMBERED, 2 + pack.cells)), 0
         self._sheet = sheet = np.zeros((ROWS, pack.cells))
         self.observe(at_rest(pack, 0.0), 0.0)
         row, times_s = sheet[0], (0.0,) * 4
-        self._share = pinned(_share, self._pack, limits, self._state, sheet, row, 0.0, times_s, sheet, row)
+        self._share = pinned(_share, self._pack, limits, self._state, sheet, row, 0.0, 0.0, times_s, sheet, row)
         if pack.rc_pairs:
             self._follow_pairs = pinned(_follow_pairs, self._pack, self._state, 0.0)
 
@@ -179,9 +192,20 @@ class Sharer:
         """
         current_A, times_s = np.empty(len(shares)), (since_s, from_s - since_s, self._slack_s, taper_s)
         shortfall_W, cause = self._share(
-            self._pack, limits, self._state, self._sent, shares, power_W, times_s, self._sheet, current_A
+            self._pack, limits, self._state, self._sent, shares, power_W, self._limit_W, times_s, self._sheet, current_A
         )
         return current_A, shortfall_W, CAUSES[cause] if shortfall_W else ""
+
+    def share_among(self, running: Array, power_W: float) -> tuple[Array, float]:
+        """The currents and the shortfall of the last `share`, if only the cells for which `running` is 1 take part."""
+        self._sheet[CAP_A] *= running
+        current_A = np.empty(len(running))
+        return current_A, split_power(power_W, self._sheet, current_A)
+
+    @property
+    def outlook(self) -> tuple[Array, Array, Array]:
+        """The cells' SoCs and capacities as last observed, and the sheet of the last `share`."""
+        return self._state.soc, self._pack.capacity_Ah, self._sheet
 
     def unforeseen_loss_W(self, metered_W: float) -> float:
         """How much less the bus got from the measured currents than the model of the last `share` expects.

@@ -10,7 +10,8 @@ from ....protocols.clock import NS_PER_S
 from ....protocols.errors import ComponentError
 from ...model.battery.bus import LONG_STEP_S
 from ...model.battery.caps import CAUSES, ROWS, State, Surroundings
-from ...model.battery.settling import settle
+from ...model.battery.settling import caps_now, settle
+from ...model.battery.staging import Stager
 from ...support.compiling import pinned
 from ..cells import CellSimulator
 from ..settings import PlantSettings
@@ -31,8 +32,11 @@ class SettledBus(SimulatedPack):
         self._owed_J = 0.0  # to the bus, by currents that missed their power a little
         self._sheet = sheet = np.zeros((ROWS, cells.pack.cells))
         row = sheet[0]
-        given = self._converters, State(row, row, row, row, row, row, sheet, sheet), self._around
+        given = self._converter, State(row, row, row, row, row, row, sheet, sheet), self._around
         self._settle = pinned(settle, cells.pack, context.limits, *given, row, 0.0, 0.0, 0.0, sheet, row)
+        self._stager: Stager | None = None  # most runs never stage, and need not compile it
+        if self._converter.sleeps:
+            self._start_staging()
 
     def advance(self, time_ns: int, until_ns: int, command: Command, load: Load, seen: Measurement) -> Readings:
         if self._air_shift_K and until_ns != self._around_until_ns:  # the air is taken once a step
@@ -40,11 +44,25 @@ class SettledBus(SimulatedPack):
             self._around_until_ns = until_ns
         until_ns, limits = self._begin_part(time_ns, until_ns)
 
+        state, taper_s = self._known(seen.soc), command.derate_s if command.derate_s > LONG_STEP_S else LONG_STEP_S
+        if not len(command.discharge_shares) == len(command.charge_shares) == len(seen.soc):
+            raise ComponentError(
+                f"on a settled bus it needs {len(seen.soc)} shares for each direction, and the command has "
+                f"{len(command.discharge_shares)} and {len(command.charge_shares)}. For a controller that commands "
+                "currents, set bus.model to dynamic."
+            )
+        if self._stager or len(command.discharge_merit):
+            state, until_ns = self._stage(time_ns, until_ns, limits, command, state, taper_s, load.power_W)
+
         # The cells serve the load and the converters, and make up for what earlier parts missed.
-        left_s, power_W = (until_ns - time_ns) / NS_PER_S, load.power_W + self._standby_W * self._condition.serving
+        left_s, power_W = (until_ns - time_ns) / NS_PER_S, load.power_W + self._drawn_W()
         owed_W, most_W = self._owed_J / left_s, _MOST_REPAID * abs(power_W)
         power_W += owed_W if -most_W <= owed_W <= most_W else math.copysign(most_W, owed_W)
-        current_A, hold_s, shortfall_W, cause = self._serve(limits, command, seen.soc, power_W, left_s)
+        shares = np.ascontiguousarray(command.discharge_shares if power_W >= 0 else command.charge_shares, float)
+        pack, current_A = self.cells.pack, np.empty(len(shares))
+        hold_s, shortfall_W, cause = self._settle(
+            pack, limits, self._converter, state, self._around, shares, power_W, left_s, taper_s, self._sheet, current_A
+        )
         if hold_s < left_s:
             until_ns = time_ns + int(hold_s * NS_PER_S)
 
@@ -53,51 +71,53 @@ class SettledBus(SimulatedPack):
             raise ComponentError("the command's shares are not all finite. Mend their sender.")
         if shortfall_W:
             now.unmet_W, now.limited_by = held_back_W(load.power_W, now.delivered_W, shortfall_W), CAUSES[cause]
+            if self._stager and self._stager.waking:
+                now.limited_by = "waking"
         if not now.unmet_W:
             self._owed_J += (load.power_W - now.delivered_W) * now.held_s
         return self._finish(now, self.context.bus.voltage_V)
 
     def save_state(self) -> dict[str, Any]:
-        return super().save_state() | {"owed_J": self._owed_J}
+        return super().save_state() | {"owed_J": self._owed_J, "stager": self._stager and self._stager.save_state()}
 
     def load_state(self, state: dict[str, Any]) -> None:
         super().load_state(state)
         self._owed_J = state["owed_J"]
+        if state.get("stager"):
+            self._start_staging().load_state(state["stager"])
 
-    def _serve(
-        self, limits: Limits, command: Command, shown_soc: Array, power_W: float, left_s: float
-    ) -> tuple[Array, float, float, int]:
-        """The currents that serve a power, and how much of `left_s` they may be held for.
-
-        Also returns the power that they fall short by, and then the limit behind that.
-        """
-        cells, true, current_A = self.cells, self.state, np.empty(len(shown_soc))
-        shares = np.ascontiguousarray(command.discharge_shares if power_W >= 0 else command.charge_shares, float)
-        if shares.size != len(current_A):
-            raise ComponentError(
-                f"on a settled bus it needs {len(current_A)} shares for each direction, and the command has "
-                f"{len(shares)}. For a controller that commands currents, set bus.model to dynamic."
-            )
-        factors = cells.pair_factors
+    def _known(self, shown_soc: Array) -> State:
+        cells, true, factors = self.cells, self.state, self.cells.pair_factors
         pair_V = cells.pair_voltage_V if len(factors) else factors
         soc, kelvin, in_service = true.soc, true.temperature_K, true.in_service
         known = soc, shown_soc, kelvin, true.current_A, true.voltage_V, in_service, pair_V, factors
-        state = tuple.__new__(State, known)  # a third of the cost of State(*known)
-        taper_s = command.derate_s if command.derate_s > LONG_STEP_S else LONG_STEP_S
-        hold_s, shortfall_W, cause = self._settle(
-            cells.pack,
-            limits,
-            self._converters,
-            state,
-            self._around,
-            shares,
-            power_W,
-            left_s,
-            taper_s,
-            self._sheet,
-            current_A,
+        return tuple.__new__(State, known)  # a third of the cost of State(*known)
+
+    def _start_staging(self) -> Stager:
+        if not self._stager:
+            pack, sheet, row = self.cells.pack, self._sheet, self._sheet[0]
+            state = State(row, row, row, row, row, row, sheet, sheet)
+            self._stager = Stager(self._converter, self._sleep)
+            self._caps = pinned(caps_now, pack, self.context.limits, state, self._around, 0.0, 0.0, 0.0, sheet)
+        return self._stager
+
+    def _stage(
+        self, time_ns: int, until_ns: int, limits: Limits, command: Command, state: State, taper_s: float, load_W: float
+    ) -> tuple[State, int]:
+        """Choose the converters that run. Returns the state with only those in service, and until when that holds."""
+        stager, pack, sheet, time_s = self._start_staging(), self.cells.pack, self._sheet, time_ns / NS_PER_S
+        if len(command.discharge_merit) and not len(command.discharge_merit) == len(command.charge_merit) == pack.cells:
+            raise ComponentError(f"it needs {pack.cells} merits for each direction, or none. Mend their sender.")
+        # With no load, converters that draw nothing asleep are not kept awake just to serve themselves.
+        is_idle = not (load_W or self._converter.sleep_W or self._converter.wake_s) and self._converter.sleeps
+        power_W, left_s = 0.0 if is_idle else load_W + self._drawn_W(), (until_ns - time_ns) / NS_PER_S
+        self._caps(
+            pack, limits, state, self._around, math.copysign(1.0, power_W), taper_s, self._converter.limit_W, sheet
         )
-        return current_A, hold_s, shortfall_W, cause
+        hold_s = stager.choose(command, limits, state.shown_soc, pack.capacity_Ah, sheet, power_W, time_s, left_s)
+        self._sleep.follow(stager.awake, time_s, time_ns < self._end_ns)
+        until_ns = min(until_ns, time_ns + math.ceil(hold_s * NS_PER_S)) if hold_s < left_s else until_ns
+        return state._replace(in_service=stager.running), until_ns
 
     def _surroundings(self, air_shift_K: float) -> Surroundings:
         coupling = self._coupling

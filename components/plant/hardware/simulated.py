@@ -7,9 +7,10 @@ import numpy as np
 
 from ....protocols import Array, Context, Limits, Load, Measurement, Pack
 from ....protocols.clock import NS_PER_S, to_ns
-from ....protocols.system import CURVE_SOC
+from ....protocols.units import quantity
 from ...model.battery.bus import LONG_STEP_S
-from ...model.battery.converter import Converters, conversion_loss_W
+from ...model.battery.converter import conversion_loss_W
+from ...model.battery.sleep import Sleep
 from ...support.compiling import pinned
 from ..cells import CellSimulator
 from ..condition import Condition
@@ -22,23 +23,33 @@ class SimulatedPack(Hardware):
 
     def __init__(self, settings: PlantSettings, context: Context, cells: CellSimulator) -> None:
         self.context, self.cells, self._condition = context, cells, Condition(settings, context, cells)
-        curve, self._standby_W = settings.converter.efficiency, settings.converter.standby_W
-        efficiency = np.interp(CURVE_SOC, curve.load, curve.values) if curve else np.empty(0)
-        self._converters = Converters(efficiency, settings.converter.rated_power_W(context))
-        self._conversion_loss_W = curve and pinned(conversion_loss_W, self._converters, efficiency, efficiency)
+        self._converter = converter = settings.converter.build(context.pack, context.limits)
+        self._sleep, row = Sleep(converter, cells.pack.cells), np.empty(0)
+        self._conversion_loss_W = converter.replaces_resistance and pinned(conversion_loss_W, converter, row, row)
+        self._minds_rating = bool(settings.converter.rated_W) and not settings.converter.limit_to_rating
         # Whether the readings are a step's means. Otherwise they are the values of its first instant.
         self._by_means = context.bus.settled or not _is_short(context.period_s, cells.pack, context.limits)
         self._end_ns = to_ns(context.duration_s) if math.isfinite(context.duration_s) else math.inf
         self._look(np.zeros(cells.pack.cells), context.bus.voltage_V)
 
+    def status(self) -> dict[str, Any]:
+        return {"measures": {"switchings": self._sleep.switchings}} if self._sleep.used else {}
+
     def save_state(self) -> dict[str, Any]:
         flowing = self.state.current_A, self.state.bus_V
-        return {"cells": self.cells.save_state(), "condition": self._condition.save_state(), "flowing": flowing}
+        state = {"cells": self.cells.save_state(), "condition": self._condition.save_state(), "flowing": flowing}
+        return state | {"sleep": self._sleep.save_state(), "minds_rating": self._minds_rating}
 
     def load_state(self, state: dict[str, Any]) -> None:
         self.cells.load_state(state["cells"])
         self._condition.load_state(state["condition"])
+        self._sleep.load_state(state.get("sleep"))
+        self._minds_rating = state.get("minds_rating", self._minds_rating)
         self._look(*state["flowing"])
+
+    def _drawn_W(self) -> float:
+        """What the plant itself takes from the bus, which the cells must serve beside the load."""
+        return self._sleep.draw_W(self._condition.in_service, self._condition.serving)
 
     def _suffer_until(self, time_ns: int) -> None:
         self._condition.suffer_until(time_ns)
@@ -69,8 +80,10 @@ class SimulatedPack(Hardware):
             delivered_W, loss_W, voltage_V, power_W = flow.delivered_W, flow.loss_W, flow.voltage_V, flow.power_W
         more_W = 0.0
         if self._conversion_loss_W:
-            more_W = self._conversion_loss_W(self._converters, np.ascontiguousarray(voltage_V, float), current_A)
-        if standby_W := self._standby_W * condition.serving:  # in a shortfall, the converters get what there is
+            more_W = self._conversion_loss_W(self._converter, np.ascontiguousarray(voltage_V, float), current_A)
+        if self._minds_rating:
+            self._mind_rating(time_ns, np.abs(voltage_V * current_A))
+        if standby_W := self._drawn_W():  # in a shortfall, the converters get what there is
             spare_W = delivered_W - more_W - min(load.power_W, 0.0)
             more_W += min(standby_W, max(spare_W, 0.0)) if shortfall_W > 0 else standby_W
         return Readings(
@@ -85,6 +98,15 @@ class SimulatedPack(Hardware):
             loss_W + more_W,
             condition.soh,
         )
+
+    def _mind_rating(self, time_ns: int, power_W: Array) -> None:
+        cell, rated_W = int(power_W.argmax()), self._converter.rated_W
+        if power_W[cell] > 1.01 * rated_W and time_ns < self._end_ns:
+            self._minds_rating = False  # once is enough
+            self.context.log.warning(
+                f"the converter of cell {cell} carries {quantity(power_W.item(cell), 'W', 3)}, and is rated at "
+                f"{quantity(rated_W, 'W')}. To hold it to that, set plant.converter.limit_to_rating to true"
+            )
 
     def _finish(self, readings: Readings, bus_V: float) -> Readings:
         """Age the cells by what they have just carried, and take their new state."""

@@ -1,6 +1,6 @@
 """Fitting the heat capacity and the thermal resistance to the cell's temperature."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -9,9 +9,14 @@ from ...protocols import Array
 from ...protocols.system import REFERENCE_K
 from ..model.battery.cell import relaxed
 from ..support.compiling import kernel
+from .charge import goes_both_ways
 from .recording import Recording, in_bins
 
 _TIME_CONSTANTS_S = np.geomspace(10.0, 50_000.0, 15)  # the search begins on these
+_OFFSET_K = 0.5  # how far two thermometers usually disagree
+_OFFSET_WEIGHT = 0.2  # an offset of 1 K costs as much as an error of so many K all through the test
+
+Shown = Literal["all", "cooling", "nothing"]
 
 
 class Heat(NamedTuple):
@@ -53,40 +58,70 @@ def likely_temperature_K(recording: Recording, resistance_ohm: float, heat: Heat
     return _lagged(settled_K.reshape(-1, 1), air[:1].copy(), step_s, step_s, heat[0] * heat[1])[:, 0]
 
 
-def fit_heat(recordings: list[Recording], ocvs_V: list[Array]) -> Heat | None:
-    """The median over the tests that show the cell warming, if any does. `ocvs_V` has the OCV at each test's rows.
+def fit_heat(recordings: list[Recording], ocvs_V: list[Array], typical: Heat) -> tuple[Heat, Shown]:
+    """The cell's thermal values, and how much of them the tests show. `ocvs_V` has the OCV at each test's rows.
 
-    A median, since one test's thermometer may be loose, or its heat mostly of a kind that the model lacks.
+    It is the median over the tests that show the cell warming, since one test's thermometer may be loose, or its heat
+    mostly of a kind that the model lacks.
     """
-    found = [heat for each in zip(recordings, ocvs_V, strict=True) if (heat := _fit_one(*each))]
-    return Heat(*np.median(found, axis=0).tolist()) if found else None
+    tests = [_Warming(*each) for each in zip(recordings, ocvs_V, strict=True) if each[0].temperature_K is not None]
+    if found := [heat for test in tests if (heat := test.fitted())]:
+        return Heat(*np.median(found, axis=0).tolist()), "all"
+    # A cell that stays cool under a load that would warm a typical one is cooled better than that.
+    capacity_J_per_K, typical_K_per_W = typical
+
+    def misfit_K2(resistance_K_per_W: float) -> float:
+        return sum(test.misfit_K2(Heat(capacity_J_per_K, resistance_K_per_W)) for test in tests)
+
+    best_K_per_W = min(typical_K_per_W * np.geomspace(0.005, 1, 40), key=misfit_K2)
+    if tests and misfit_K2(typical_K_per_W) > 2 * misfit_K2(best_K_per_W) + len(tests) * _OFFSET_K**2:
+        return Heat(capacity_J_per_K, float(best_K_per_W)), "cooling"
+    return typical, "nothing"
 
 
-def _fit_one(recording: Recording, ocv_V: Array) -> Heat | None:
-    if recording.temperature_K is None:
-        return None
-    bins = in_bins(recording, 2.0, 0.05)
-    heat_W = np.nan_to_num(recording.current_A * (ocv_V - recording.voltage_V))
-    heat_W = bins.mean(np.where(recording.held_A == recording.current_A, heat_W, np.roll(heat_W, 1)))
-    times_s = bins.step_s, bins.sampled_s
-    kelvin, roots = bins.mean(recording.temperature_K), np.sqrt(bins.counted_s)
-    # Thermometers disagree, so the air may be off by a constant.
-    targets, starts = (
-        np.column_stack([heat_W, bins.mean(air_K(recording)), np.ones(len(roots))]),
-        np.array([0.0, kelvin[0], 0.0]),
-    )
+class _Warming:
+    """One test's temperature, against what its heat would do."""
 
-    def solve(log_time: float) -> tuple[float, float, float]:
-        """The squared error that is left, that which the heat explains, and the thermal resistance."""
-        heat, air, offset = (_lagged(targets, starts, *times_s, np.exp(log_time)) * roots[:, None]).T
-        heat, rise = (each - offset * (offset @ each) / (offset @ offset) for each in (heat, kelvin * roots - air))
-        resistance = max(heat @ rise / (heat @ heat + 1e-30), 0.0)
-        return float(((rise - resistance * heat) ** 2).sum()), resistance**2 * (heat @ heat), resistance
+    def __init__(self, recording: Recording, ocv_V: Array) -> None:
+        assert recording.temperature_K is not None
+        bins, amperes = in_bins(recording, 2.0, 0.05), recording.current_A
+        heat_W = np.nan_to_num(amperes * (ocv_V - recording.voltage_V))
+        is_own = np.abs(recording.held_A - amperes) <= np.abs(recording.held_A - np.roll(amperes, 1))
+        heat_W = bins.mean(np.where(is_own, heat_W, np.roll(heat_W, 1)))
+        self._times_s, self._kelvin = (bins.step_s, bins.sampled_s), bins.mean(recording.temperature_K)
+        self._roots = np.sqrt(bins.counted_s / bins.counted_s.sum())
+        # An error of the OCV, or reversible heat, goes with the current, and shows where that flows both ways.
+        with_current = bins.held_A * goes_both_ways(recording.drawn_Ah)
+        self._targets = np.column_stack([heat_W, bins.mean(air_K(recording)), np.ones(len(heat_W)), with_current])
 
-    grid = np.log(_TIME_CONSTANTS_S)
-    best = int(np.argmin([solve(point)[0] for point in grid]))
-    if best in (0, len(grid) - 1):
-        return None
-    found: Any = minimize_scalar(lambda point: solve(point)[0], bounds=grid[[best - 1, best + 1]])
-    left, explained, resistance_K_per_W = solve(found.x)
-    return Heat(np.exp(found.x) / resistance_K_per_W, resistance_K_per_W) if explained > 2 * left else None
+    def _responses(self, time_constant_s: float) -> Array:
+        """The rise that 1 K/W would give and the measured one, less what the air's offset and the current explain.
+
+        Thermometers disagree, so the air may be off by a constant. Under a steady load that looks just like the heat,
+        so the offset has a cost.
+        """
+        lagged = _lagged(self._targets, np.array([0.0, self._kelvin[0], 0.0, 0.0]), *self._times_s, time_constant_s)
+        lagged[:, 1] = self._kelvin - lagged[:, 1]
+        wanted, others = np.hsplit(np.vstack([lagged * self._roots[:, None], [0.0, 0.0, _OFFSET_WEIGHT, 0.0]]), 2)
+        return (wanted - others @ np.linalg.lstsq(others, wanted)[0]).T
+
+    def misfit_K2(self, heat: Heat) -> float:
+        per_K_per_W, rise = self._responses(heat[0] * heat[1])
+        return float(((rise - heat.thermal_resistance_K_per_W * per_K_per_W) ** 2).sum())
+
+    def fitted(self) -> Heat | None:
+        """None unless the heat explains most of what the thermometer shows."""
+
+        def solve(log_time: float) -> tuple[float, float, float]:
+            """The squared error that is left, that which the heat explains, and the thermal resistance."""
+            heat, rise = self._responses(np.exp(log_time))
+            resistance = max(heat @ rise / (heat @ heat + 1e-30), 0.0)
+            return float(((rise - resistance * heat) ** 2).sum()), resistance**2 * (heat @ heat), resistance
+
+        grid = np.log(_TIME_CONSTANTS_S)
+        best = int(np.argmin([solve(point)[0] for point in grid]))
+        if best in (0, len(grid) - 1):
+            return None
+        found: Any = minimize_scalar(lambda point: solve(point)[0], bounds=grid[[best - 1, best + 1]])
+        left, explained, resistance_K_per_W = solve(found.x)
+        return Heat(np.exp(found.x) / resistance_K_per_W, resistance_K_per_W) if explained > 2 * left else None

@@ -19,6 +19,7 @@ class Placing(NamedTuple):
     soc: Array  # rising, with the rough OCV at each
     ocv_V: Array
     resistance_ohm: float | None  # None if no sizeable current ever jumps
+    at_one_current: bool  # then the resistance shows only where the current starts and stops
 
 
 def jump_resistance_ohm(recording: Recording) -> float | None:
@@ -53,10 +54,18 @@ def leave_out_short_charge(recording: Recording) -> None:
     missing = drawn_Ah[emptiest:].min() / span_Ah
     if missing > 0.03 and np.nanmax(volts[emptiest:]) >= np.nanmax(volts[: emptiest + 1]):
         recording.counted_s[emptiest + np.argmax(drawn_Ah[emptiest:] < 0.999 * span_Ah) :] = 0.0
-        recording.notes.append(
+        recording.cautions.append(
             f"its charge is left out of the fit, as it reaches the starting voltage with {100 * missing:.0f} % of the "
             "discharge not yet put back"
         )
+
+
+def _at_one_current(recordings: list[Recording]) -> bool:
+    """Whether, over most of the SoC, the cell was seen at one current only."""
+    depth = np.concatenate([each.drawn_Ah for each in recordings])
+    slots, currents_A = np.rint(20 * depth / depth.max()), np.concatenate([each.current_A for each in recordings])
+    spreads_A = [np.ptp(currents_A[slots == slot]) for slot in np.unique(slots)]
+    return bool(np.percentile(spreads_A, 75) < 0.2 * np.abs(currents_A).max())
 
 
 def place(recordings: list[Recording], capacity_Ah: float | None) -> Placing:
@@ -99,4 +108,5 @@ def place(recordings: list[Recording], capacity_Ah: float | None) -> Placing:
         1 - (1 - soc) * scale,
         ocv_V,
         float(np.median(resistances_ohm)) if resistances_ohm else None,
+        _at_one_current(recordings),
     )

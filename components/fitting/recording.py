@@ -8,6 +8,7 @@ import numpy as np
 from ...protocols import Array, InputError
 from ...protocols.units import quantity
 from ..support.compiling import kernel
+from .charge import by_the_counter, meter_offset_A, while_voltage_is_held
 
 if TYPE_CHECKING:
     from ..support.tables.cycler import CyclerTest
@@ -28,7 +29,9 @@ class Recording:
     temperature_K: Array | None
     ambient_K: Array | None
     counted_s: Array  # how much measured time the row stands for
-    notes: list[str]
+    notes: list[str]  # how it was read
+    cautions: list[str]  # what was wrong with it, and what was done about that
+    initial_soc: float | None = None  # if the user knows it
 
     @property
     def drawn_Ah(self) -> Array:
@@ -66,9 +69,10 @@ def _prepare(test: "CyclerTest", logs_at_the_end: bool) -> Recording:
     time_s, current_A, notes = test.time_s, test.current_A, list(test.notes)
     step_s, held_A = np.diff(time_s, prepend=time_s[0]), np.append(0.0, current_A[:-1])
     held_A = current_A.copy() if logs_at_the_end else held_A
+    held_A = while_voltage_is_held(step_s, current_A, held_A, test.voltage_V)
     notes.append(f"a row's current flows {'since the row before' if logs_at_the_end else 'until the next row'}")
 
-    gaps = _gaps(step_s)
+    gaps, cautions = _gaps(step_s), list(test.cautions)
     counted_s = np.where(gaps, 0.0, step_s)
     if test.discharged_Ah is None:
         _refuse_hidden_charge(test, gaps, step_s, held_A)
@@ -77,10 +81,18 @@ def _prepare(test: "CyclerTest", logs_at_the_end: bool) -> Recording:
         moved_As = 3600 * np.diff(test.discharged_Ah, prepend=test.discharged_Ah[0])
         missed = np.abs(moved_As - held_A * step_s) > 2e-3 * 3600 * np.ptp(test.discharged_Ah)
         hiding = np.flatnonzero(gaps & missed)
+        held_A[hiding] = moved_As[hiding] / step_s[hiding]
+        held_A = by_the_counter(held_A, step_s, moved_As, cautions)
         held_A[hiding] = 2 * moved_As[hiding] / step_s[hiding]
         if len(hiding):
             hidden = quantity(np.abs(moved_As[hiding]).sum() / 3600, "Ah", 3)
             notes.append(f"the charge counter shows {hidden} that moved during {len(hiding)} gaps in the rows")
+    if not len(hiding) and (offset_A := meter_offset_A(step_s, held_A, test.voltage_V)):
+        current_A, held_A = (np.where(each != 0, each - offset_A, 0.0) for each in (current_A, held_A))
+        cautions.append(
+            f"its charge and discharge meet only if the meter reads {quantity(abs(offset_A), 'A', 2)} too much "
+            f"{'discharge' if offset_A > 0 else 'charge'}, so that offset is taken off"
+        )
 
     def with_rows(values: Array | None, put: Array | float | None = None) -> Array:
         """A row in the middle of each such gap: the hidden charge moves before it, and the cell rests after it."""
@@ -98,6 +110,7 @@ def _prepare(test: "CyclerTest", logs_at_the_end: bool) -> Recording:
         with_rows(test.ambient_K),
         with_rows(counted_s, 0.0),
         notes,
+        cautions,
     )
 
 

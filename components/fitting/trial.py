@@ -5,9 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...protocols import Array
+from ...protocols.system import CURVE_SOC
 from ..model.battery.simulator import PackSimulator
 from ..model.pack.cells import CellType, lone_cell
+from ..model.pack.curves import sample_curve
 from .heat import air_K
+from .placing import fullest_soc
 from .recording import Recording, in_bins
 
 
@@ -18,6 +21,7 @@ class Trial:
     name: str
     fitted: bool  # else the fit has not seen this test
     notes: list[str]
+    cautions: list[str]
     time_s: Array
     counted_s: Array
     current_A: Array
@@ -41,9 +45,18 @@ class Trial:
         return np.nan if self.measured_K is None else self.rms(self.model_K - self.measured_K)
 
 
-def try_cell(cell: CellType, recording: Recording, fullest_soc: float, fitted: bool) -> Trial:
+def try_unseen(cell: CellType, recording: Recording) -> Trial:
+    """A test that the cell was not fitted to. Unless its first SoC is known, its voltage places it."""
+    if recording.initial_soc is None:
+        top = min(fullest_soc(recording, CURVE_SOC, np.maximum.accumulate(sample_curve(cell.ocv_V, "ocv_V"))), 1.0)
+    else:
+        top = recording.initial_soc + recording.drawn_Ah[0] / cell.capacity_Ah
+    return try_cell(cell, recording, top, False)
+
+
+def try_cell(cell: CellType, recording: Recording, top_soc: float, fitted: bool) -> Trial:
     air, measured_K = air_K(recording), recording.temperature_K
-    soc = fullest_soc - recording.drawn_Ah[0] / cell.capacity_Ah
+    soc = top_soc - recording.drawn_Ah[0] / cell.capacity_Ah
     cells = PackSimulator(lone_cell(cell, air[0], soc, (air if measured_K is None else measured_K)[0]))
     # Each row is two steps: one of no length with the current that was read, and one with what then flowed.
     currents_A = np.column_stack([recording.current_A, np.roll(recording.held_A, -1)]).ravel()
@@ -52,6 +65,7 @@ def try_cell(cell: CellType, recording: Recording, fullest_soc: float, fitted: b
         recording.name,
         fitted,
         recording.notes,
+        recording.cautions,
         bins.mean(recording.time_s),
         bins.counted_s,
         bins.mean(recording.current_A),

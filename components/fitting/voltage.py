@@ -23,6 +23,9 @@ MOST_PAIRS = 3
 TIME_CONSTANTS_S = (2.0, 5000.0)  # what is faster counts as R0, and what is slower cannot be told from the OCV
 TYPICAL_SAG = 0.03  # of the voltage, at a current that empties the cell in an hour
 ACTIVATION_STD, LEVEL_STD = 0.6, 2.0
+TELLING_SPAN_K = 8.0  # tests must differ by this much in temperature to show in detail what it does
+_TELLING_SPREAD_K = 2.0  # and the cell's temperature at one SoC by this much, to show it at all
+_FIXED = 1e-3
 _INDEPENDENT = 300.0  # a model's errors last, so a test is worth about this many independent readings
 _MOST_BINS, _MOST_STEPS = 120_000, 200
 _WORTH_A_PAIR, _WORTH_FREEING = 0.99, 0.6  # the error must fall to this share
@@ -36,7 +39,6 @@ class Circuit(NamedTuple):
     ocv_V: Array  # over OCV_SOC
     parts: Array  # R0, and then the pairs
     rms_V: float
-    converged: bool
     level_std: float  # of the logarithm of R0
     activation_std: float  # of R0's activation
 
@@ -53,6 +55,18 @@ def _samples(recordings: list[Recording], capacity_Ah: float, temperatures_K: li
         states = bins.mean(soc), middle_soc, c.coldness(bins.mean(temperature_K))
         found.append(c.Samples(*flows, *states, np.nan_to_num(bins.mean(recording.voltage_V)), weight / weight.sum()))
     return found
+
+
+def _spread_K(samples: list[c.Samples], of_tests: bool = False) -> float:
+    """About how far apart the temperatures are at one SoC, or those of whole tests."""
+    per_K = -float(c.coldness(REFERENCE_K + 1))
+    if of_tests:
+        return float(np.ptp([np.median(each.coldness) for each in samples])) / per_K
+    soc, cold = (
+        np.concatenate([getattr(each, name)[each.current_A != 0] for each in samples]) for name in ("soc", "coldness")
+    )
+    slots = np.rint(50 * soc)
+    return float(np.median([np.ptp(cold[slots == slot]) for slot in np.unique(slots)])) / per_K
 
 
 def _blocks(*blocks: Array | float) -> Array:
@@ -83,7 +97,11 @@ class _Problem:
         rough = np.concatenate([tops, [1.0], slopes, np.tile(part, 1 + pairs)])
         self.start, self._expected = rough, rough.copy()
         self._expected[self._tests + 1 : self._tests + _OCV] = slopes.mean()
-        part_rows = _smooth(c.KNOTS, LEVEL_STD, 0.3), _smooth(c.KNOTS, ACTIVATION_STD, 0.3), 1 / 0.1, 1 / 2.0
+        # What the temperatures cannot show stays typical, or it would soak up other errors and run away in the heat.
+        mean_std = ACTIVATION_STD if _spread_K(samples) > _TELLING_SPREAD_K else _FIXED
+        step_std, bend_std = (0.3, 0.1) if _spread_K(samples, of_tests=True) > TELLING_SPAN_K else (_FIXED, _FIXED)
+        levels = _smooth(c.KNOTS, LEVEL_STD, _FIXED if placing.at_one_current else 0.3)
+        part_rows = levels, _smooth(c.KNOTS, mean_std, step_std), 1 / bend_std, 1 / 2.0
         part_rows = _blocks(*part_rows) * (1.0 if placing.resistance_ohm else 1e3)  # else they stay typical
         rows = _blocks(np.diag(1 / top_stds), 1.0, _smooth(_OCV - 1, 3.0, 0.4), *[part_rows] * (1 + pairs))
         self._beliefs = rows.T @ rows
@@ -152,8 +170,7 @@ class _Problem:
             self.parts(mean)[0, curve] = 1 / c.KNOTS
             stds.append(float(np.sqrt(mean @ covariance @ mean)))
         ocv_V, parts, _ = self.model(found.x)
-        converged = found.nit < _MOST_STEPS and bool(np.isfinite(found.fun))
-        return found.x, Circuit(found.x[: self._tests], ocv_V, parts, self.rms_V, converged, *stds)
+        return found.x, Circuit(found.x[: self._tests], ocv_V, parts, self.rms_V, *stds)
 
 
 def fit_circuit(
@@ -165,6 +182,7 @@ def fit_circuit(
     # Left free, the start of a test that began full would soak up the model's faults, and the cell would then be wrong
     # for whoever starts it at SoC 1. So it is freed only if that explains most of the error.
     pairs = pairs if placing.resistance_ohm else pairs or 0
+    pairs = 0 if pairs is None and placing.at_one_current else pairs  # a slow one would pass for the OCV's slope
     unknowns, best = _add_pairs(partial(problem, True), pairs)
     if placing.fullest_soc.count(1.0) > 1:
         freed = problem(False, len(best.parts) - 1).solve(unknowns)[1]

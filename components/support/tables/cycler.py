@@ -1,17 +1,18 @@
 """A cycler's record of one cell: its time, current, voltage, temperatures and charge, in our units and sign."""
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ....protocols import Array
-from ....protocols.units import counted
 from .numbers import bridged, numbers
 from .options import CyclerFile
 from .signs import directions_by_mode, directions_by_voltage, discharge_positive, hides_both_directions
 from .sources import read_table
 from .table import Table
+from .thermometers import read_temperatures
 from .timeline import read_timeline
 from .totals import increments
 
@@ -40,6 +41,7 @@ class CyclerTest(NamedTuple):
     discharged_Ah: Array | None  # the cycler's own net count from 0, which includes what a gap in the rows hides
     lines: np.ndarray  # each row's line in the file
     notes: list[str]  # what was decided
+    cautions: tuple[str, ...] = ()  # what does not add up
 
 
 def candidates(table: Table, quantity: str, among: list[int] | None = None) -> list[int]:
@@ -58,10 +60,11 @@ def read_cycler_file(options: CyclerFile) -> CyclerTest:
     Where the file leaves a column, a unit or the sign open, it raises `InputError` with the option that settles it.
     """
     table = read_table(options.file, options)
-    current = table.choose(options.current_column, candidates(table, "current"), "the current", "current_column")
-    voltage = table.choose(options.voltage_column, candidates(table, "voltage"), "the voltage", "voltage_column")
+    current, voltage = _column(table, options, "current"), _column(table, options, "voltage")
     unmeasured = np.isnan(numbers(table, current, True) + numbers(table, voltage, True))
     table.leave_out(unmeasured, "with no current or no voltage")
+    if (volts := numbers(table, voltage)).any():
+        table.leave_out(volts == 0, "with a voltage of 0")
     time_s = read_timeline(table, options, [current, voltage]).starts_s
     time_s = time_s - time_s[0]
     if not time_s[-1]:
@@ -71,6 +74,13 @@ def read_cycler_file(options: CyclerFile) -> CyclerTest:
     if not options.voltage_unit and not 0.2 < np.median(voltage_V) < (1500 if table.stated_unit(voltage) else 100):
         raise table.error(
             None, f"{table.label(voltage)} comes to {np.median(voltage_V):g} V. Set `voltage_unit` to V or mV."
+        )
+    if (negative := voltage_V < 0).any():
+        raise table.error(
+            int(negative.argmax()),
+            f"{table.label(voltage)} is negative, at {voltage_V[negative][0]:g} V, in {negative.sum():,} of "
+            f"{len(negative):,} rows. An impedance sweep or swapped leads can log that. Delete those rows, or mend "
+            "their sign.",
         )
     current_A = _in_si(table, current, options.current_unit, "current")
     directions = directions_by_mode(table) or directions_by_voltage(current_A, voltage_V, table.label(voltage))
@@ -99,13 +109,26 @@ def read_cycler_file(options: CyclerFile) -> CyclerTest:
 
     numeric = [column for column in table.of_kind("number") if column not in (current, voltage)]
     air = table.named(numeric, _AIR)
-    temperature_K, ambient_K = (
-        _read_temperature(table, options, time_s, option, candidates(table, "temperature", among))
-        for option, among in (("temperature_column", [c for c in numeric if c not in air]), ("ambient_column", air))
-    )
-    return CyclerTest(
-        table.path.name, time_s, signed_A, voltage_V, temperature_K, ambient_K, discharged_Ah, table.lines, table.notes
-    )
+    cells, airs = (candidates(table, "temperature", among) for among in ([c for c in numeric if c not in air], air))
+    temperature_K, ambient_K = read_temperatures(table, options, time_s, signed_A, cells, airs)
+    unused = [label for label, steps in _counts(table, options) if steps.any()] if discharged_Ah is None else []
+    cautions = tuple(f"{label} does not agree with the current, so the current is counted" for label in unused[:1])
+    measured = time_s, signed_A, voltage_V, temperature_K, ambient_K, discharged_Ah
+    return CyclerTest(table.path.name, *measured, table.lines, table.notes, cautions)
+
+
+def _column(table: Table, options: CyclerFile, quantity: str) -> int:
+    """The column of the current or of the voltage."""
+    option, found = f"{quantity}_column", candidates(table, quantity)
+    given = getattr(options, option)
+    for column in found or candidates(table, quantity, table.of_kind("text")) if given is None else []:
+        if cell := next((cell for cell in table.sample(column) if re.fullmatch(r"\([\d.,]+\)", cell)), None):
+            raise table.error(
+                None,
+                f"{table.label(column)} has numbers in brackets, such as {cell}. If they are negative, export them "
+                f"with a minus sign, as -{cell[1:-1]}.",
+            )
+    return table.choose(given, found, f"the {quantity}", option)
 
 
 def _in_si(table: Table, column: int, given: str | None, quantity: str) -> Array:
@@ -114,49 +137,21 @@ def _in_si(table: Table, column: int, given: str | None, quantity: str) -> Array
     return found.in_si(numbers(table, column))
 
 
-def _read_temperature(table: Table, options: CyclerFile, time_s: Array, option: str, found: list[int]) -> Array | None:
-    given, what = getattr(options, option), "the air's" if option == "ambient_column" else "the cell's"
-    for column in found if given is None else [table.choose(given, [], f"{what} temperature", option)]:
-        values = numbers(table, column, missing_allowed=True)
-        if not (known := ~np.isnan(values)).any():
-            continue
-        typical = np.median(values[known])
-        default = "K" if typical > 200 else "C" if typical < 62 else ""  # between them it may be Fahrenheit
-        unit = table.unit(column, options.temperature_unit, "temperature_unit", "temperature", default=default)
-        values_K = unit.in_si(values)
-        known &= (values_K > 200) & (values_K < 500)  # an open thermocouple reads far outside
-        if known.mean() < 0.5 or (given is None and not values[known].any() and option != "ambient_column"):
-            if given is not None:
-                raise table.error(
-                    None,
-                    f"{table.label(column)} is about {typical:g} {unit.text}, which is no temperature of a cell. "
-                    "Set `temperature_unit` to C, K or F, or choose another column.",
-                )
-            table.notes.append(
-                f"{table.label(column)} was not used: at about {typical:g} {unit.text} it measured nothing"
-            )
-            continue
-        note = f"{what} temperature from {table.label(column)}, in {unit.text}"
-        if not known.all():
-            note += f", with {counted((~known).sum(), 'missing value')} bridged"
-        if given is None and len(found) > 1:
-            note += f" (set `{option}` for another)"
-        table.notes.append(note)
-        return bridged(time_s, np.where(known, values_K, np.nan))
-    return None
-
-
 def _read_charge(table: Table, options: CyclerFile, time_s: Array, current_A: Array, voltage_V: Array) -> Array | None:
     """Cyclers count in many ways. The count that agrees best with the current is taken, if any does."""
     steps_s = np.diff(time_s)
-    flows_Ah = current_A[1:] * steps_s / 3600
+    flows_Ah, earlier_Ah = current_A[1:] * steps_s / 3600, current_A[:-1] * steps_s / 3600
+    lowest_Ah, highest_Ah = np.minimum(flows_Ah, earlier_Ah), np.maximum(flows_Ah, earlier_Ah)
     logged = steps_s <= 3 * np.maximum(np.append(0, steps_s[:-1]), np.append(steps_s[1:], 0))  # not across a gap
     direction = np.sign(np.where(current_A[1:] != 0, current_A[1:], -np.diff(voltage_V)))
     throughput_Ah = np.abs(flows_Ah[logged]).sum()
     best, least_Ah = None, 0.05 * throughput_Ah
     for label, steps_Ah in _counts(table, options):
         for signed_Ah in (steps_Ah, -steps_Ah, np.abs(steps_Ah) * direction):
-            off_Ah = np.abs(np.cumsum(np.where(logged, signed_Ah - flows_Ah, 0))).max()
+            # Between two rows the current may have been anything from the one's to the other's.
+            apart_Ah = signed_Ah - flows_Ah, signed_Ah - np.clip(signed_Ah, lowest_Ah, highest_Ah)
+            plain_Ah, loose_Ah = (np.abs(np.cumsum(np.where(logged, each, 0))).max() for each in apart_Ah)
+            off_Ah = min(plain_Ah, loose_Ah + 0.2 * plain_Ah)
             if off_Ah < least_Ah:
                 best, least_Ah = (label, signed_Ah), off_Ah - 0.005 * throughput_Ah  # the next must beat it clearly
     if best is None:
@@ -165,7 +160,7 @@ def _read_charge(table: Table, options: CyclerFile, time_s: Array, current_A: Ar
                 None, "`charge_column` does not agree with the current. Check it, `charge_unit` and `current_unit`."
             )
         return None
-    table.notes.append(f"charge from {best[0]}, which agrees with the current")
+    table.notes.append(f"charge from {best[0]}")
     return np.append(0, best[1].cumsum())
 
 

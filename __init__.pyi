@@ -47,6 +47,7 @@ from .orchestration.tools.cells.arrays import estimate_soc as estimate_soc
 from .orchestration.tools.cells.arrays import simulate_cell as simulate_cell
 from .orchestration.tools.cells.fit import FittedCell as FittedCell
 from .orchestration.tools.cells.fit import fit_cell as fit_cell
+from .orchestration.tools.cells.validation import validate_cell as validate_cell
 from .orchestration.tools.profile import describe_profile as describe_profile
 from .orchestration.tools.replay import replay as replay
 from .protocols import InputError as InputError

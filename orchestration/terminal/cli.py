@@ -29,6 +29,7 @@ for command in (
     result_commands.export,
     result_commands.replay,
     cell_commands.fit,
+    cell_commands.validate,
     host_commands.keys,
     host_commands.node,
 ):

@@ -10,16 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ....components.fitting.fit import Fit
+from ....components.fitting.judgement import Grade, Judgement, judge
 from ....components.fitting.trial import Trial
 from ....protocols import Array
 from ....protocols.settings import ZERO_CELSIUS_K
 from ....protocols.units import number, quantity, quantity_range
-from ...results.findings import Finding, findings_table
+from ...results.findings import Finding, Mark, findings_table
 from ...results.pages.drawing.chart import BLUE, ORANGE, Axis, Chart, Line, Trace, nth_line
 from ...results.pages.drawing.page import paragraph, section, table, write_page
 
 ERROR_HEADER = ("File", "Use", "Voltage error", "Temperature error", "SoC", "Temperature")
-_POOR = 0.015  # an RMS error of this share of the voltage gets a warning
+BAND_HEADER = ("Range", "Share of time", "Voltage error", "Model − measured", "Temperature error")
+_MARKS: dict[Grade, Mark] = {"good": "good", "fair": "warning", "poor": "bad"}
 _NEAR_K = 5  # a curve this close to the tested temperatures counts as tested
 _SOC = Axis("SoC", "fraction")
 
@@ -63,10 +65,29 @@ def findings(fit: Fit) -> list[Finding]:
         ),
     ]
     found += [Finding("Assumed", text, "warning") for text in fit.assumed.values()]
-    return found + [
-        Finding("Poor", f"The voltage is off by {quantity(trial.error_V, 'V', 3)} RMS on {trial.name}.", "warning")
-        for trial in fit.trials
-        if trial.error_V > _POOR * ocv_V[-1]
+    return found + trial_findings(fit.trials, judge(fit.trials, keys["capacity_Ah"]))
+
+
+def trial_findings(trials: list[Trial], judgement: Judgement) -> list[Finding]:
+    """What was wrong with the files, and how far the cell can be trusted."""
+    found = [Finding("Data", f"In {each.name}, {text}.", "warning") for each in trials for text in each.cautions]
+    found += [Finding(judgement.grade.title(), judgement.summary, _MARKS[judgement.grade])]
+    if judgement.grade != "good":
+        found += [Finding("Where", judgement.where)]
+    return found + [Finding("Next", judgement.next_test)] * bool(judgement.next_test)
+
+
+def band_rows(judgement: Judgement) -> list[tuple[str, ...]]:
+    return [
+        (
+            band.name.removeprefix("a "),
+            f"{100 * band.time_share:.0f} %",
+            f"{1000 * band.voltage_V:.1f} mV",
+            f"{1000 * band.bias_V:+z.1f} mV",
+            "" if np.isnan(band.temperature_K) else f"{band.temperature_K:.2f} K",
+        )
+        for bands in judgement.bands.values()
+        for band in bands
     ]
 
 
@@ -121,14 +142,30 @@ def _logged_line(time_s: Array, name: str, values: Array, colour: str, width: fl
 
 def overview(fit: Fit) -> str:
     """The findings and the errors as HTML, for the report and for notebooks."""
+    return findings_table(findings(fit)) + _errors(fit.trials, judge(fit.trials, fit.keys["capacity_Ah"]))
+
+
+def _errors(trials: list[Trial], judgement: Judgement) -> str:
     method = "The cell is run on each file's current and the air's temperature alone. Errors are RMS over time."
-    errors = table(ERROR_HEADER, error_rows(fit.trials), numbers=True)
-    return findings_table(findings(fit)) + section("Errors", paragraph(method) + errors)
+    which = "the fitted tests" if all(trial.fitted for trial in trials) else "the tests that were not fitted"
+    by_file = table(ERROR_HEADER, error_rows(trials), numbers=True)
+    by_band = paragraph(f"These are over {which}, each with the same weight.")
+    by_band += table(BAND_HEADER, band_rows(judgement), numbers=True)
+    return section("Errors", paragraph(method) + by_file) + section("Errors by SoC, temperature and current", by_band)
 
 
 def write(path: Path, fit: Fit) -> Path:
-    notes = [("" if index else trial.name, note) for trial in fit.trials for index, note in enumerate(trial.notes)]
+    return _write(path, "A fitted cell", overview(fit), list(charts(fit)), fit.trials)
+
+
+def write_validation(path: Path, trials: list[Trial], judgement: Judgement) -> Path:
+    top = findings_table(trial_findings(trials, judgement)) + _errors(trials, judgement)
+    drawn = [chart for index, trial in enumerate(trials) for chart in _trial_charts(index, trial)]
+    return _write(path, "A cell against its tests", top, drawn, trials)
+
+
+def _write(path: Path, title: str, top: str, drawn: list[Chart], trials: list[Trial]) -> Path:
+    notes = [("" if index else trial.name, note) for trial in trials for index, note in enumerate(trial.notes)]
     path.parent.mkdir(parents=True, exist_ok=True)
-    reading = section("How the files were read", table(("File", "Note"), notes))
-    write_page(path, "A fitted cell", overview(fit), list(charts(fit)), reading)
+    write_page(path, title, top, drawn, section("How the files were read", table(("File", "Note"), notes)))
     return path

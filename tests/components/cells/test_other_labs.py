@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-
 from cyclers import (
     AMPS,
     COUNTERS,
@@ -21,6 +20,7 @@ from cyclers import (
     pulses,
     saved,
 )
+
 from packloop import InputError, fit_cell, simulate_cell
 from support import seeds
 

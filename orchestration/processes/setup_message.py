@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...protocols import Bus, Context, Limits, Pack
+from ...protocols import Bus, Context, Converter, Limits, Pack
 from ...protocols.clock import Clock, to_ns
 from ...protocols.hosting.neighbours import own_search_path
 from ...protocols.links import Link
@@ -51,6 +51,7 @@ def setup_message(scenario: "Scenario", context: Context, own: Any, links: Messa
         "limits": context.limits._asdict(),
         "daily_limits": context.daily_limits,
         "bus": context.bus._asdict(),
+        "converter": context.converter._asdict() | {"efficiency": context.converter.efficiency.astype("<f8").tobytes()},
         "folder": str(context.folder),
         "settings": own,
         **links,
@@ -69,13 +70,14 @@ def _limits(values: Iterable[Any]) -> Limits:
 
 
 def read_context(setup: Message) -> Context:
-    daily = setup["daily_limits"]
+    daily, converter = setup["daily_limits"], setup["converter"]
     return Context(
         **{field: setup[field] for field in _CONTEXT_FIELDS},
         pack=Pack(**{field: np.frombuffer(data, "<f8").copy() for field, data in setup["pack"].items()}),
         limits=_limits(setup["limits"].values()),
         daily_limits=daily and DailyLimits(tuple(daily[0]), tuple(map(_limits, daily[1]))),
         bus=Bus(**setup["bus"]),
+        converter=Converter(**converter | {"efficiency": np.frombuffer(converter["efficiency"], "<f8").copy()}),
         folder=Path(setup["folder"]),
     )
 

@@ -61,6 +61,7 @@ class Scenario:
             limits=self.limits,
             daily_limits=self.daily_limits,
             bus=self.bus,
+            converter=self.settings.plant.converter.build(self.pack, self.limits),
             name=name,
             period_s=self.parts[name].clock.period_s,
             delay_s=self.parts[name].slot.delay_s or 0.0,

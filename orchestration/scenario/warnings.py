@@ -58,7 +58,7 @@ def _cells(scenario: Scenario, rating: Rating) -> Iterator[str]:
             "and are in A and Ah"
         )
     converter_drop = float(np.median(pack.converter_resistance_ohm)) * rated_A / ocv_V
-    if converter_drop > 0.1 and not scenario.settings.plant.converter.efficiency:
+    if converter_drop > 0.1 and not scenario.settings.plant.converter.replaces_resistance:
         yield (
             f"at the rated current a converter would lose {quantity(converter_drop, 'fraction', 3)} of the power, "
             "where a real one loses 1 to 3 %. Lower `pack.converter_resistance_ohm`, or leave it out"

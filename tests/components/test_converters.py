@@ -56,7 +56,7 @@ def test_a_curve_that_would_count_the_standby_power_again_is_named():
         small({"plant.converter": TERMS | curve})
 
 
-@pytest.mark.parametrize("step_s", [60])
+@pytest.mark.parametrize("step_s", [0.5, 60])
 def test_the_rating_is_a_warning_or_a_limit(step_s):
     rated = {"efficiency": 0.95, "rated_W": 8}
     (event,) = serving([20, 45, -45], 120, step_s, rated).summary["events"]
@@ -77,7 +77,7 @@ def test_a_staged_plan_runs_as_many_as_the_load_calls_for_in_the_order_of_merit(
     assert run.summary["switchings"] == 3 + 2 + 3 and run.summary["unmet_Wh"] == 0
 
 
-@pytest.mark.parametrize("step_s", [7, 60, 420])
+@pytest.mark.parametrize("step_s", [0.5, 7, 60, 420])
 def test_a_sleeping_converter_gives_nothing_until_it_has_woken_and_the_energy_adds_up(step_s):
     converter = {"efficiency": 1, "standby_W": 0.2, "sleep_W": 0.05, "wake_s": 10}
     converter |= {"rated_W": 12, "limit_to_rating": True}
@@ -94,7 +94,7 @@ def test_a_sleeping_converter_gives_nothing_until_it_has_woken_and_the_energy_ad
     assert summary["delivered_Wh"] + summary["unmet_Wh"] == pytest.approx(summary["demand_Wh"], rel=1e-3)
 
 
-@pytest.mark.parametrize("step_s", [60])
+@pytest.mark.parametrize("step_s", [0.5, 60])
 def test_under_a_plain_plan_those_with_no_share_sleep_until_they_are_needed(step_s):
     run = serving([5, 30], 120, step_s, TERMS | {"sleep_W": 0}, "Plan(np.eye(4)[1], np.eye(4)[1])")
     assert (by_cell(run, "current_A")[run.pack.time_s % 120 == 60] != 0).sum(1).tolist() == [1, 2]

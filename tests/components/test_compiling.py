@@ -7,6 +7,7 @@ from pathlib import Path
 import numba
 import pytest
 
+from packloop.components.support import compiling
 from support import PACKLOOP, ROOT, can_unshare, lacks, scenario_file
 
 HEAD = "from packloop.components.support.compiling import kernel\n"
@@ -50,9 +51,7 @@ def test_numba_still_heeds_the_private_attributes_that_we_set(doubling):
 
 
 def test_numba_still_compiles_without_its_runtime_and_gives_an_entry_point(doubling):
-    from packloop.components.support.compiling import pinned
-
-    assert pinned(doubling(), 1.0)(4.0) == 8, broke("what Dispatcher.compile returns")
+    assert compiling.pinned(doubling(), 1.0)(4.0) == 8, broke("what Dispatcher.compile returns")
     assert hasattr(numba.core.cpu.CPUTargetOptions, "_nrt"), broke("the option _nrt")
 
 
@@ -84,3 +83,23 @@ def test_a_read_only_install_with_no_home_runs():
     run = [*PACKLOOP, "run", scenario_file({"placement": "fused"})]
     done = subprocess.run(["unshare", "-rm", "sh", "-c", script, ROOT, *run], capture_output=True, text=True)
     assert done.returncode == 0 and "Report:" in done.stdout, done.stdout + done.stderr
+
+
+def test_two_kinds_of_processor_keep_their_own_code(doubling, monkeypatch):
+    hits = []
+    for processor in ("narrow", "wide", "narrow", "wide"):
+        monkeypatch.setattr(compiling, "_processor", lambda name=processor: name)
+        f = doubling()
+        assert f(1.0) == 2
+        hits.append(bool(f.stats.cache_hits))
+    assert hits == [False, False, True, True], broke("IndexDataCacheFile")
+
+
+def test_a_process_that_stops_between_the_index_and_the_code_leaves_no_trap(doubling, monkeypatch):
+    assert doubling()(1.0) == 2
+    Path("twice.py").write_text(Path("twice.py").read_text().replace("2 * x", "30 * x"))
+    compiling._digest.cache_clear()
+    with monkeypatch.context() as stopped:
+        stopped.setattr(compiling._Files, "_save_data", lambda *_: None)
+        assert doubling()(1.0) == 30
+    assert doubling()(1.0) == 30

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import secrets
 import signal
 import subprocess
 import sys
@@ -28,12 +29,21 @@ def describe_exit(code: int) -> str:
     return f"its process exited with status {code}"
 
 
+def _scratch_folder() -> Path:
+    """A new folder in TMPDIR, which a scheduler may have given the job. A long path is reached through a short link."""
+    folder = Path(tempfile.mkdtemp(prefix="pl"))
+    if HAS_LOCAL_SOCKETS and len(os.fsencode(folder.parent)) > _LONGEST_TEMP:
+        with contextlib.suppress(OSError):
+            (link := Path("/tmp", f"pl{secrets.token_hex(4)}")).symlink_to(folder)
+            return link
+    return folder
+
+
 class Children(contextlib.AbstractContextManager):
     """Starts processes, and has a private scratch folder with a short path for their sockets."""
 
     def __init__(self) -> None:
-        short = len(os.fsencode(tempfile.gettempdir())) <= _LONGEST_TEMP or not HAS_LOCAL_SOCKETS
-        self.scratch = Path(tempfile.mkdtemp(prefix="pl", dir=None if short else "/tmp"))
+        self.scratch = _scratch_folder()
         self._running: list[subprocess.Popen] = []
         self._janitor = subprocess.Popen(
             [sys.executable, "-I", "-S", janitor.__file__, self.scratch],

@@ -6,6 +6,7 @@ Then it ends those processes with their descendants, and removes the scratch fol
 
 import contextlib
 import shutil
+import signal
 import sys
 import time
 from pathlib import Path
@@ -32,8 +33,11 @@ def main(scratch: str) -> None:
         time.sleep(0.02)
     for pid in pids:
         platforms.kill_tree(pid)
-    shutil.rmtree(scratch, ignore_errors=True)
+    shutil.rmtree(Path(scratch).resolve(), ignore_errors=True)
+    with contextlib.suppress(OSError):
+        Path(scratch).unlink()  # if it was a link
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # Slurm and systemd send it to every process of a job
     main(sys.argv[1])

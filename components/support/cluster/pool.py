@@ -19,6 +19,7 @@ from ....protocols.hosting.children import Children
 from .line import Line, far_end
 
 MOST_STARTING = 256  # enough for an autoscaler to grow quickly, and too few to swamp the cluster's head
+_MOST_FALSE_STARTS = 3  # with no worker alive, and beyond one for each that is wanted. More are no chance
 _AFTER_A_REFUSAL_S = 10.0  # for a worker on a node that is better set up
 
 
@@ -33,7 +34,7 @@ class Pool:
 
     def __init__(self, log: logging.Logger) -> None:
         self.workers: list[int] = []  # those that have started
-        self.sent_bytes = self.received_bytes = self._wanted = 0
+        self.sent_bytes = self.received_bytes = self._wanted = self._false_starts = 0
         self._starting: list[int] = []
         self._refusals: list[str] = []
         self._numbers, self._log, self._children = itertools.count(), log, Children()
@@ -93,10 +94,13 @@ class Pool:
             self._starting.remove(worker)
             if kind == "joined":
                 self.workers.append(worker)
+                self._false_starts = 0
                 self._log.info("worker %d has started on %s", worker, self.name)
             else:
                 self._send(worker, "drop")
-                self._failed_to_start(detail, by_chance=kind == "lost" and bool(self.workers))
+                self._false_starts += not self.workers
+                patience = _MOST_FALSE_STARTS + self._wanted  # one lost node may have held them all
+                self._failed_to_start(detail, by_chance=kind == "lost" and self._false_starts < patience)
             self.want(self._wanted)
         return None
 
@@ -115,7 +119,7 @@ class Pool:
         raise NotImplementedError
 
     def _failed_to_start(self, cause: str, by_chance: bool) -> None:
-        """One that died while others work, as when its node was taken away, is replaced. The rest would fail again."""
+        """One that died by chance, as when its node was taken away, is replaced. The rest would fail again."""
         if cause not in self._refusals:
             self._log.warning("a worker could not start on %s: %s", self.name, cause)
         if not by_chance:

@@ -4,12 +4,14 @@ Ray runs in that process, never in the caller's. So it can have an environment t
 network, and whatever becomes of it, the caller's deadlines still hold.
 """
 
+import importlib.util
 import logging
 import os
 import queue
 import re
 import site
 import socket
+import sys
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -39,6 +41,15 @@ def private_environment(scratch: Path) -> dict[str, str]:
     # Packages installed for the user, and the compiler's cache, stay where they were.
     kept = {"PYTHONUSERBASE": site.getuserbase(), "XDG_CACHE_HOME": str(Path.home() / ".cache")}
     return _QUIET | _LOOPBACK | homes | {name: os.environ.get(name, path) for name, path in kept.items()}
+
+
+def _require_ray() -> None:
+    if importlib.util.find_spec("ray") is None:
+        python = ".".join(map(str, sys.version_info[:2]))
+        raise ComponentError(
+            f"Ray is not installed, since it had no build for Python {python} on this system when this packloop was "
+            "made. Try `pip install ray`, use an older Python, or use this machine's own processes"
+        )
 
 
 def _check_private_version() -> None:
@@ -81,6 +92,7 @@ class RayPool(Pool):
         private = address == "local"
         self.name = "a private Ray" if private else f"the Ray cluster at {address}"
         self.most = min(needs, at_most or (usable_cores() if private else needs))
+        _require_ray()
         _check_private_version() if private else _knock(address, min(timeout_s, 10.0))
         super().__init__(log)
         try:

@@ -39,6 +39,7 @@ from .orchestration.rig import emulate_rig as emulate_rig
 from .orchestration.runs.resuming import resume as resume
 from .orchestration.runs.runner import RunError as RunError
 from .orchestration.runs.runner import run as run
+from .orchestration.runs.stepped.simulation import simulation as simulation
 from .orchestration.runs.sweeps.sweep import sweep as sweep
 from .orchestration.scenario.scenario import Scenario as Scenario
 from .orchestration.scenario.scenario import bundled_scenarios as bundled_scenarios

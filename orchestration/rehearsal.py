@@ -53,7 +53,7 @@ class Rehearsal(contextlib.ExitStack):
             rig = rig.model_copy(update={"converters": rig.converters.model_copy(update={"interface": "socketcan"})})
         self.pc = VirtualPc(plant, scenario.context("plant"), panel_profile(scenario), self.events.append)
         plant = plant.model_copy(update={"rig": rig if driven else rig.model_copy(update={"load": None})})
-        self._simulation = simulation = self.enter_context(contextlib.closing(Simulation()))
+        self._simulation = simulation = self.enter_context(Simulation())
         names = [name for name, part in scenario.parts.items() if part.kind and part.outputs]
         recipes = recipes_of(scenario, names, ENDLESS_NS)
         recipes["plant"] = recipes["plant"]._replace(make=lambda _, context: Bridge(plant, context, self.pc))

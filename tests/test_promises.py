@@ -17,6 +17,7 @@ from packloop.orchestration.fmu.export import ExportedFmu
 from packloop.orchestration.results.measures import MEASURES
 from packloop.orchestration.results.pages import figures
 from packloop.orchestration.results.pages.compare import CURVES, Comparison
+from packloop.orchestration.runs.stepped.simulation import SteppedSimulation
 from packloop.orchestration.runs.sweeps.sweep import Sweep
 from packloop.orchestration.terminal.cli import app
 from packloop.orchestration.tools.replay import Difference, Replay
@@ -39,8 +40,15 @@ def surface():
                 ]
             if inspect.isclass(thing) and not hasattr(thing, "model_fields") and name != "Scenario":
                 found += [f"{label}.{member}" for member in members_of(thing) if not member.startswith("_")]
-    for result in (Comparison, Sweep, Replay, Difference, ExportedFmu):  # what the public functions return
-        members = {*vars(result), *result.__annotations__}
+    for result in (
+        Comparison,
+        Sweep,
+        Replay,
+        Difference,
+        ExportedFmu,
+        SteppedSimulation,
+    ):  # what the public functions return
+        members = {*vars(result), *getattr(result, "__annotations__", ())}
         found += [f"result {result.__name__}.{member}" for member in members if not member.startswith("_")]
     for label, names in {"Run.plot": figures.CHARTS, "Comparison.plot": CURVES, "Run.measures": MEASURES}.items():
         found += [f"{label}: {name}" for name in names]

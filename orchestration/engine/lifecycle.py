@@ -154,7 +154,9 @@ class Life:
         stepping = self.stepper.progress() if self.stepper else {}
         return unpack(pack_plain({"type": "progress", "compiling": activity.compiling.is_set(), **stepping}))
 
-    def finish(self) -> None:
+    def finish(self) -> Exception | None:
+        """Close the component, and tell that it is done. Returns the error, if this was its first failure."""
+        fault = None
         try:
             with contextlib.ExitStack() as closing:
                 if self._messages:
@@ -166,10 +168,11 @@ class Life:
                 self.tell(self.progress())
         except Exception as error:
             if not self._failed:
-                self.fail(error)
+                self.fail(fault := error)
         # The handler closes a cycle, which would keep the component's arrays until a full collection.
         self.log.handlers = [logging.NullHandler()]
         self.tell({"type": "done"})
+        return fault
 
     def state(self, moment: Moment | None = None) -> bytes:
         """All that a newly built component needs to go on from this moment, or from a cut before our next step."""

@@ -13,7 +13,7 @@ from .stepping import NEVER_NS, STATUS_PERIOD_S, Ended, Ends, Moment, Stepper
 _REPORT_S = 1e-3  # the least time between reports, for each component, so that many cost no more each
 
 
-class Simulation:
+class Simulation(contextlib.AbstractContextManager["Simulation"]):
     """Steps in order of time, and at one instant in the order of `add`, so that each sample is there when needed.
 
     An exception from any method is the fault of the component `at_fault`.
@@ -54,14 +54,18 @@ class Simulation:
         time_ns = self._agenda[0][0]
         return Moment(time_ns, frozenset(life.name for next_ns, *_, life in self._agenda if next_ns > time_ns))
 
-    def advance(self, until_ns: int = NEVER_NS, before: Life | None = None) -> None:
-        """Take the steps up to and at this time, or up to the end, or until it is the turn of `before`."""
+    def advance(self, until_ns: int = NEVER_NS, before: Life | None = None, at_once: bool = False) -> None:
+        """Take the steps up to and at this time, or up to the end, or until it is the turn of `before`.
+
+        With `at_once`, a turn of `before` that is next is taken.
+        """
         agenda, life = self._agenda, self.at_fault
         try:
             while True:
                 time_ns, rank, times_ns, stepper, life = agenda[0]
-                if time_ns > stepper.end_ns or time_ns > until_ns or life is before:
+                if time_ns > stepper.end_ns or time_ns > until_ns or (life is before and not at_once):
                     return
+                at_once = False
                 now_s = stepper.step(time_ns)
                 heapq.heapreplace(agenda, (next_ns := next(times_ns), rank, times_ns, stepper, life))
                 if stepper.component.stop_reason:
@@ -73,8 +77,15 @@ class Simulation:
                     self._report_at_s = now_s + max(STATUS_PERIOD_S, _REPORT_S * len(agenda))
                     for life in self.lives.values():
                         life.tell(life.progress())
-        finally:
+        except BaseException:
             self.at_fault = life
+            raise
+
+    def report(self) -> None:
+        """Have each component tell of its progress, with its status as it is now."""
+        for life, stepper in zip(self.lives.values(), self.steppers, strict=True):
+            stepper.refresh_status()
+            life.tell(life.progress())
 
     def run(self) -> None:
         """Step from the start to the end, in lockstep."""
@@ -119,6 +130,10 @@ class Simulation:
         for stepper in self.steppers:
             stepper.end_at(time_ns)
 
-    def close(self) -> None:
-        for life in self.lives.values():
-            life.finish()
+    def close(self) -> list[Exception]:
+        """Close every component. Returns the errors that this met, which have been told too."""
+        return [error for life in self.lives.values() if (error := life.finish())]
+
+    def __exit__(self, *_: object) -> None:
+        if errors := self.close():
+            raise errors[0]

@@ -66,7 +66,7 @@ class Control:
         self._in_service = np.ones(scenario.pack.cells)
         self._closing = contextlib.ExitStack()
         folder = Path(self._closing.enter_context(tempfile.TemporaryDirectory(prefix="packloop-")))
-        self._simulation = self._closing.enter_context(contextlib.closing(Simulation()))
+        self._simulation = self._closing.enter_context(Simulation())
         names = control_parts(scenario)
         channels: dict[Link, Channel] = {
             link: Queue() if link.writer in names else _FromHost(link, _HOSTS_KINDS[link.output], self)

@@ -1,6 +1,7 @@
 """Running a scenario from its check to its report."""
 
 import contextlib
+import functools
 import logging
 import os
 import threading
@@ -141,6 +142,17 @@ def conduct(
     network: Network | None = None,
 ) -> "Run":
     """Take a new or a resumed run to its end, in the folder that `lock` holds. `origin` marks its checkpoints."""
+    with attending(progress, lock, origin, show) as conclude:
+        _run_components(progress, lock.folder, armed, network)
+    return conclude(report)
+
+
+@contextlib.contextmanager
+def attending(progress: Progress, lock: Lock, origin: str, show: bool) -> Iterator[Callable[[bool], "Run"]]:
+    """Keeps the summary and the checkpoints while the components step.
+
+    Yields what to call after the block, to write the results with or without a report.
+    """
     scenario, folder = progress.scenario, lock.folder
     summary = SummaryWriter(progress, folder, lock)
     keeper = Keeper(progress, lock, origin) if cuts_of(scenario) else None
@@ -168,8 +180,7 @@ def conduct(
 
             update_view = watching.enter_context(live_view(progress))
             watching.enter_context(_ticking(update_view))
-        _run_components(progress, folder, armed, network)
-    return _conclude(progress, lock, summary, keeper, report)
+        yield functools.partial(_conclude, progress, lock, summary, keeper)
 
 
 def _run_components(progress: Progress, folder: Path, armed: bool, network: Network | None) -> None:

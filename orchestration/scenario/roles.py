@@ -42,6 +42,12 @@ def duties(settings: ScenarioSettings) -> dict[str, dict[str, Any]]:
     }
 
 
+def as_if_own(name: str, document: dict[str, Any]) -> dict[str, Any]:
+    """The overrides that give a scenario the defaults that it would have with the user's own class as `name`."""
+    may_choose = (document.get("bus") or {}).get("model") is None
+    return {"bus.model": "dynamic"} if name in ("plant", "controller") and may_choose else {}
+
+
 def _rig_duties(settings: ScenarioSettings) -> dict[str, Any]:
     if not (rig := settings.plant.rig):
         return {}

@@ -37,22 +37,8 @@ def versions() -> dict[str, str]:
 
 class SummaryWriter:
     def __init__(self, progress: Progress, folder: Path, lock: Lock) -> None:
-        self._progress, self._path, scenario = progress, folder / SUMMARY, progress.scenario
+        self._progress, self._path = progress, folder / SUMMARY
         self._lock, self._due_s = lock, 0.0
-        self._fixed = {
-            "notes": scenario.notes,
-            "cells": scenario.pack.cells,
-            "limits": scenario.limits._asdict(),
-            "links": [
-                {
-                    "from": f"{link.writer}.{link.output}",
-                    "to": f"{link.reader}.{link.input}",
-                    "delay_s": link.delay_ns / NS_PER_S,
-                }
-                for link in scenario.links
-            ],
-            "launcher_pid": os.getpid(),
-        }
 
     def write_if_due(self) -> None:
         """At every call while the run is young, and later once a second, since a fused run waits for the writing."""
@@ -61,29 +47,45 @@ class SummaryWriter:
             self.write(final=False)
 
     def write(self, final: bool) -> None:
-        progress = self._progress
-        measures = _measures(progress)
-        summary = {
-            "format": FORMAT,
-            "versions": versions(),
-            "name": progress.scenario.settings.name,
-            "status": progress.status if final else "running",
-            "reason": progress.reason,
-            "culprit": progress.culprit,
-            "traceback": progress.traceback,
-            "simulated_s": _reached_s(progress, measures.get("shortfall")),
-            "wall_s": progress.wall_s,
-            "stepping_wall_s": progress.stepping_wall_s,
-            **measures,
-            "components": _components(progress),
-            "events": _events(progress),
-            "warnings": _warnings(progress),
-            **self._fixed,
-        }
+        summary = summary_of(self._progress) | ({} if final else {"status": "running"})
         if not final:  # by this a reader tells whether the run is still going
             summary["lock"] = Path(os.path.relpath(self._lock.path, self._path.parent)).as_posix()
         self._lock.require()
         write_json(self._path, summary)
+
+
+def summary_of(progress: Progress) -> Summary:
+    scenario, measures = progress.scenario, _measures(progress)
+    return {
+        "format": FORMAT,
+        "versions": versions(),
+        "name": scenario.settings.name,
+        "status": progress.status,
+        "reason": progress.reason,
+        "culprit": progress.culprit,
+        "traceback": progress.traceback,
+        "simulated_s": _reached_s(progress, measures.get("shortfall")),
+        "wall_s": progress.wall_s,
+        "stepping_wall_s": progress.stepping_wall_s,
+        **measures,
+        "components": _components(progress),
+        "events": _events(progress),
+        "warnings": _warnings(progress),
+        "notes": scenario.notes,
+        "cells": scenario.pack.cells,
+        "limits": scenario.limits._asdict(),
+        "links": [
+            {
+                "from": f"{link.writer}.{link.output}",
+                "to": f"{link.reader}.{link.input}",
+                "delay_s": link.delay_ns / NS_PER_S,
+            }
+            for link in scenario.links
+        ],
+        "source": scenario.source,
+        "overrides": scenario.overrides,
+        "launcher_pid": os.getpid(),
+    }
 
 
 def _measures(progress: Progress) -> dict[str, Any]:

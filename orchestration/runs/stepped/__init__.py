@@ -1,0 +1,1 @@
+"""A simulation whose loop the caller owns."""

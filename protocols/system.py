@@ -17,6 +17,9 @@ REFERENCE_K = 298.15
 PER_CELL_FIELDS = 8
 """So many of a `Pack`'s fields, from the first, have a value for each cell."""
 
+ELEMENT_NUMBERS = 4
+"""Each of a `Pack`'s elements is so many numbers, of which the first is its kind, and then a curve over SoC."""
+
 
 class Pack(NamedTuple):
     """The pack as it is believed to be. The first eight fields have one value a cell.
@@ -39,6 +42,8 @@ class Pack(NamedTuple):
     tables: Array = np.empty(0)
     table_temperatures_K: Array = np.array([REFERENCE_K])
     layout: Array = np.ones(2)  # series, parallel
+    # The cell's further elements with a state, such as hysteresis, end to end. Only the cell's model reads them.
+    elements: Array = np.empty(0)
 
     @property
     def cells(self) -> int:
@@ -55,6 +60,11 @@ class Pack(NamedTuple):
     @property
     def rc_pairs(self) -> int:
         return len(self.tables) // (2 * len(CURVE_SOC) * len(self.table_temperatures_K))
+
+    @property
+    def inner_states(self) -> int:
+        """How many voltages a cell keeps inside: one for each RC pair and each further element."""
+        return self.rc_pairs + len(self.elements) // (ELEMENT_NUMBERS + len(CURVE_SOC))
 
     def select(self, cells: np.ndarray | slice) -> "Pack":
         """The pack of some of the cells, chosen by indices, a mask or a slice."""

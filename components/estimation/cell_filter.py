@@ -14,12 +14,12 @@ from ...protocols.clock import DAY_S
 from ..model.battery.cell import (
     curve_at,
     held_resistance_at,
-    pair_at,
     relaxed,
     resistance_at,
     resistance_factor,
     soc_change,
 )
+from ..model.battery.inner import follow_inner, less_inner
 from ..support.compiling import leaf
 
 # A cell's belief is a table: a row of the covariance for each of these states, and then the rows named below.
@@ -156,7 +156,7 @@ def _confine(belief: Array, state: int, low: float, high: float) -> None:
 
 @leaf
 def step_filter(
-    pack: Pack, doubts: Doubts, beliefs: Array, pairs_V: Array, step_s: float, readings: Array, out: Array
+    pack: Pack, doubts: Doubts, beliefs: Array, inner_V: Array, step_s: float, readings: Array, out: Array
 ) -> None:
     """`readings` has the rows mean current, last current, voltage and temperature. `out` gets an `Estimator`'s four."""
     for j in range(len(beliefs)):
@@ -168,11 +168,9 @@ def step_filter(
         else:  # the last current is counted on, and may be wrong by its own size
             guessed = abs(soc_change(memory[_LAST_A], pack.capacity_Ah[j], step_s))
             belief[_SOC, _SOC] = (math.sqrt(belief[_SOC, _SOC]) + guessed) ** 2
-        amperes, kelvin, polarised_V = memory[_LAST_A], memory[_LAST_K], 0.0
-        for pair in range(len(pairs_V)):
-            pair_ohm, time_constant_s = pair_at(pack, pair, mean[_SOC], kelvin)
-            pairs_V[pair, j] = relaxed(pairs_V[pair, j], pair_ohm * amperes, step_s, time_constant_s)
-            polarised_V += pairs_V[pair, j]
+        amperes, kelvin = memory[_LAST_A], memory[_LAST_K]
+        follow_inner(pack, inner_V, j, mean[_SOC], kelvin, amperes, step_s)
+        polarised_V = -less_inner(0.0, inner_V, j)
         sag_V = abs(resistance_at(pack, j, mean[_SOC], kelvin) * amperes) + abs(polarised_V)
         _predict(pack, j, doubts, belief, amperes, sag_V, step_s)
 

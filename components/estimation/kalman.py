@@ -29,12 +29,12 @@ def _unshared(error: float, share: float, least: float) -> float:
 
 @leaf
 def _step_both(
-    pack: Pack, whole: Doubts, own: Doubts, beliefs: Array, pairs_V: Array, step_s: float, readings: Array, out: Array
+    pack: Pack, whole: Doubts, own: Doubts, beliefs: Array, inner_V: Array, step_s: float, readings: Array, out: Array
 ) -> None:
     """`out[0]` gets the first filter's estimates, with the second one's differences in SoC and capacity."""
     level, differences = out[0], out[1]
-    step_filter(pack, whole, beliefs[0], pairs_V[0], step_s, readings, level)
-    step_filter(pack, own, beliefs[1], pairs_V[1], step_s, readings, differences)
+    step_filter(pack, whole, beliefs[0], inner_V[0], step_s, readings, level)
+    step_filter(pack, own, beliefs[1], inner_V[1], step_s, readings, differences)
     shift = level[_SOC].mean() - differences[_SOC].mean()
     scale = level[_CAPACITY_AH].sum() / differences[_CAPACITY_AH].sum()
     for j in range(level.shape[1]):
@@ -46,11 +46,11 @@ def _step_both(
 
 @kernel
 def _filter_series(
-    pack: Pack, doubts: Doubts, beliefs: Array, pairs_V: Array, steps_s: Array, readings: Array
+    pack: Pack, doubts: Doubts, beliefs: Array, inner_V: Array, steps_s: Array, readings: Array
 ) -> Array:
     out = np.empty((len(steps_s), 4, len(beliefs)))
     for row in range(len(steps_s)):
-        step_filter(pack, doubts, beliefs, pairs_V, steps_s[row], readings[row], out[row])
+        step_filter(pack, doubts, beliefs, inner_V, steps_s[row], readings[row], out[row])
     return out
 
 
@@ -75,8 +75,8 @@ class KalmanFilter(Estimator):
         self._doubts = whole, own
         self._beliefs = np.array([first_beliefs(pack, doubts, settings.initial_soc_std) for doubts in self._doubts])
         self.soc_std = np.full(pack.cells, settings.initial_soc_std)
-        self._pairs_V, self._readings = np.zeros((2, pack.rc_pairs, pack.cells)), np.empty((4, pack.cells))
-        self._state = pack, whole, own, self._beliefs, self._pairs_V
+        self._inner_V, self._readings = np.zeros((2, pack.inner_states, pack.cells)), np.empty((4, pack.cells))
+        self._state = pack, whole, own, self._beliefs, self._inner_V
         self._step = pinned(_step_both, *self._state, 0.0, self._readings, np.empty((2, 4, pack.cells)))
 
     def step(
@@ -97,15 +97,15 @@ class KalmanFilter(Estimator):
         """For a pack of one cell, the four estimates (columns) at each time. Each current holds until the next time."""
         readings = np.column_stack([np.append(0.0, current_A[:-1]), current_A, voltage_V, temperature_K])
         steps_s = np.diff(time_s, prepend=time_s[0])
-        state = self.pack, self._doubts[0], self._beliefs[0], self._pairs_V[0]
+        state = self.pack, self._doubts[0], self._beliefs[0], self._inner_V[0]
         return _filter_series(*state, steps_s, readings.reshape(-1, 4, 1))[..., 0]
 
     def save_state(self) -> dict[str, Any]:
         estimates = [self.soc, self.soc_std, self.capacity_Ah, self.resistance_ohm]
-        return {"beliefs": self._beliefs, "pairs_V": self._pairs_V, "estimates": estimates}
+        return {"beliefs": self._beliefs, "pairs_V": self._inner_V, "estimates": estimates}
 
     def load_state(self, state: dict[str, Any]) -> None:
         # The earliest checkpoints have only the first filter, from which the second then starts too.
         restore(self._beliefs, state["beliefs"])
-        self._pairs_V[...] = state["pairs_V"]
+        self._inner_V[...] = state["pairs_V"]
         self.soc, self.soc_std, self.capacity_Ah, self.resistance_ohm = state["estimates"]

@@ -20,11 +20,11 @@ class CellSimulator(Protocol):
     temperature_K: Array
     voltage_V: Array  # at the end of the last step, with its current still flowing
     pack: Pack  # the circuit that describes them best. Events and ageing change its per-cell arrays in place
-    pair_factors: Array  # on each RC pair's resistance, with a row for each pair of `pack`
+    pair_factors: Array  # on the resistances of the inner states, with `pack.inner_states` rows
 
     @property
     def pair_voltage_V(self) -> Array:
-        """The voltage across each RC pair of `pack`, with a row for each pair."""
+        """The block of inner states, as the circuit has it. Only the cell's model reads its rows."""
         ...
 
     def step(self, current_A: Array, step_s: float, time_s: float = 0.0) -> "Flow":

@@ -23,6 +23,7 @@ RC_CELL = {
         {"resistance_ohm": {"soc": [0, 1], "values": [0.06, 0.02]}, "time_constant_s": 1.5},
         {"resistance_ohm": 0.04, "activation_energy_J_per_mol": 30000, "capacitance_F": 1000},
     ],
+    "hysteresis": {"voltage_V": {"soc": [0, 1], "values": [0.05, 0.01]}, "transition_soc": 0.002},
     "capacity_Ah": 3,
     "heat_capacity_J_per_K": 50,
     "thermal_resistance_K_per_W": 12,

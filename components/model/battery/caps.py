@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from ....protocols import Array, Limits, Pack
 from ...support.compiling import leaf, routine
-from .cell import curve_at, pair_at, resistance_at
+from .cell import curve_at, resistance_at
+from .inner import less_inner, worst_sag_V
 
 VOLTAGE_MARGIN = 2.5e-4  # of the open-circuit voltage: about 1 mV a cell
 CAUSES = ("current", "soc", "voltage", "temperature", "resistance", "rating", "bypassed")
@@ -19,7 +20,7 @@ AHEAD_AS, BACK_AS, SQUARES_A2S, PEAK_A, ROWS = range(5, 10)
 
 
 class State(NamedTuple):
-    """What is known of the cells. The last two fields have a row for each RC pair."""
+    """What is known of the cells. The last two fields are the block of inner states and its factors."""
 
     soc: Array
     shown_soc: Array  # on which the SoC limits are judged
@@ -27,8 +28,8 @@ class State(NamedTuple):
     current_A: Array
     voltage_V: Array
     in_service: Array
-    pair_V: Array
-    pair_factors: Array
+    inner_V: Array
+    inner_factors: Array
 
 
 class Surroundings(NamedTuple):
@@ -52,26 +53,6 @@ class _Outlook(NamedTuple):
     extra_ohm: float  # what the measured sag shows beyond the model
     cold_K: float  # the coldest that it can get
     room_J: float  # the heat that would take it to its temperature limit
-
-
-@leaf
-def _pairs_V(
-    pack: Pack, state: State, j: int, soc: float, kelvin: float, sign: float, drive: tuple[float, float, float, float]
-) -> tuple[float, float]:
-    """The most that the RC pairs can sag in this direction, and in either, on the way to `soc` and `kelvin`.
-
-    `drive` is a current and its duration, and then a second current and its duration.
-    """
-    sag_V = swing_V = 0.0
-    for pair in range(len(state.pair_V)):
-        near_ohm, near_s = pair_at(pack, pair, state.soc[j], state.temperature_K[j])
-        far_ohm, far_s = pair_at(pack, pair, soc, kelvin)
-        pair_ohm, time_constant_s = max(near_ohm, far_ohm) * state.pair_factors[pair, j], min(near_s, far_s)
-        pair_V = sign * state.pair_V[pair, j]
-        for amperes, held_s in ((drive[0], drive[1]), (drive[2], drive[3])):
-            pair_V += max(pair_ohm * amperes - pair_V, 0.0) * min(held_s / time_constant_s, 1.0)
-        sag_V, swing_V = sag_V + pair_V, swing_V + max(pair_V, abs(state.pair_V[pair, j]))
-    return sag_V, swing_V
 
 
 @leaf
@@ -118,7 +99,8 @@ def _cap_by_voltage_and_heat(
         far_soc = state.soc[j] - (sheet[AHEAD_AS, j] + trial_A * taper_s) * soc_per_As
         worst_ohm = max(near_ohm, resistance_at(pack, j, far_soc, cold_K)) + extra_ohm
         drive = sheet[PEAK_A, j], blind_s, trial_A, taper_s
-        sag_V, swing_V = _pairs_V(pack, state, j, far_soc, cold_K, sign, drive)
+        near, far = (state.soc[j], state.temperature_K[j]), (far_soc, cold_K)
+        sag_V, swing_V = worst_sag_V(pack, state.inner_V, state.inner_factors, j, near, far, sign, drive)
         lowest_V = min(sign * ocv_V, sign * curve_at(pack.ocv_curve_V, far_soc))
         room_V = lowest_V - sign * limit_V - sag_V - spare_V
         heat_J = worst_ohm * sheet[SQUARES_A2S, j] + swing_V * (sheet[AHEAD_AS, j] + sheet[BACK_AS, j])
@@ -161,9 +143,7 @@ def current_caps(
     for j in range(len(state.soc)):
         soc, kelvin, current_A = state.soc[j], state.temperature_K[j], state.current_A[j]
         ocv_V, cell_ohm = curve_at(pack.ocv_curve_V, soc), resistance_at(pack, j, soc, kelvin)
-        charge_As, source_V = 3600.0 * pack.capacity_Ah[j], ocv_V
-        for pair in range(len(state.pair_V)):
-            source_V -= state.pair_V[pair, j]
+        charge_As, source_V = 3600.0 * pack.capacity_Ah[j], less_inner(ocv_V, state.inner_V, j)
         soc_per_As = sign / charge_As
         extra_sag_V = source_V - cell_ohm * current_A - state.voltage_V[j]
         if not (state.in_service[j] > 0 and math.isfinite(state.shown_soc[j] + kelvin + extra_sag_V + soc_per_As)):

@@ -18,12 +18,13 @@ from .caps import (
     current_caps,
     main_cause,
 )
-from .cell import curve_at, curve_mean, pair_at, resistance_at, soc_change, step_pair
+from .cell import curve_at, curve_mean, resistance_at, soc_change
 from .converter import bus_gain, cap_by_rating
+from .inner import held
 from .sharing import split_power, weigh
 
 PART_SOC = 0.02  # the most that a cell's SoC moves while its current is held
-_RECOVERY_S = 30.0  # a cell that is held back by its temperature or its RC pairs gets another look after this
+_RECOVERY_S = 30.0  # a cell that is held back by its temperature or its inner states gets another look after this
 _KEPT = 0.97  # a longer hold must leave each cell this much of the current that it could carry now
 
 
@@ -62,13 +63,8 @@ def _describe(
         end_soc = soc + soc_change(current_A[j], pack.capacity_Ah[j], hold_s)
         ocv_V = curve_at(pack.ocv_curve_V, end_soc) if at_end else curve_mean(pack.ocv_curve_V, soc, end_soc)
         soc = end_soc if at_end else 0.5 * (soc + end_soc)
-        source_V, cell_ohm = ocv_V, resistance_at(pack, j, soc, kelvin)
-        for pair in range(len(state.pair_V)):
-            pair_ohm, time_constant_s = pair_at(pack, pair, soc, kelvin)
-            end, mean = step_pair(1.0, 0.0, time_constant_s, max(hold_s, 1e-12))
-            left = end if at_end else mean  # of the pair's present voltage
-            source_V -= left * state.pair_V[pair, j]
-            cell_ohm += (1 - left) * pair_ohm * state.pair_factors[pair, j]
+        inner_V, factors, cell_ohm = state.inner_V, state.inner_factors, resistance_at(pack, j, soc, kelvin)
+        source_V, cell_ohm = held(pack, inner_V, factors, j, soc, kelvin, current_A[j], hold_s, at_end, ocv_V, cell_ohm)
         sheet[SOURCE_V, j] = max(source_V, 0.1 * ocv_V)
         sheet[PATH_OHM, j] = cell_ohm + pack.converter_resistance_ohm[j]
     weigh(shares, sheet)
@@ -111,7 +107,7 @@ def _longest_hold_s(pack: Pack, state: State, left_s: float, sheet: Array, curre
     hold_s = left_s
     for j in range(len(current_A)):
         hold_s = min(hold_s, PART_SOC / abs(soc_change(current_A[j], pack.capacity_Ah[j], 1.0)))
-        recovers = sheet[CAUSE, j] == TEMPERATURE or (sheet[CAUSE, j] == VOLTAGE and len(state.pair_V) > 0)
+        recovers = sheet[CAUSE, j] == TEMPERATURE or (sheet[CAUSE, j] == VOLTAGE and len(state.inner_V) > 0)
         if recovers and abs(current_A[j]) >= sheet[CAP_A, j]:
             hold_s = min(hold_s, _RECOVERY_S)
     return left_s / math.ceil(left_s / hold_s)

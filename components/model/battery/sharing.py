@@ -25,8 +25,8 @@ from .caps import (
     current_caps,
     main_cause,
 )
-from .cell import pair_at, step_pair
 from .converter import cap_by_rating
+from .inner import follow_inner
 
 _REMEMBERED = 12  # commands. Before those, a cell is taken to have carried its rated current
 
@@ -129,14 +129,11 @@ def _share(
 
 
 @routine
-def _follow_pairs(pack: Pack, state: State, step_s: float) -> None:
+def _follow_inner(pack: Pack, state: State, step_s: float) -> None:
     for j in range(len(state.soc)):
         soc, kelvin, amperes = state.soc[j], state.temperature_K[j], state.current_A[j]
-        if not math.isfinite(soc + kelvin + amperes):
-            continue
-        for pair in range(len(state.pair_V)):
-            pair_ohm, time_constant_s = pair_at(pack, pair, soc, kelvin)
-            state.pair_V[pair, j] = step_pair(state.pair_V[pair, j], pair_ohm * amperes, time_constant_s, step_s)[0]
+        if math.isfinite(soc + kelvin + amperes):
+            follow_inner(pack, state.inner_V, j, soc, kelvin, amperes, step_s)
 
 
 class Sharer:
@@ -150,25 +147,25 @@ class Sharer:
         pair_factors: Array | float = 1.0,
         limit_W: float = math.inf,
     ) -> None:
-        """`slack_s` is how much longer than planned a command may stand. `pair_factors` scale the RC pairs.
+        """`slack_s` is how much longer than planned a command may stand. `pair_factors` are the simulator's.
 
         `limit_W` is the most that a converter may carry.
         """
         self._pack, self._slack_s, self._limit_W = copy_of(pack), slack_s, limit_W
-        self._pair_V = np.zeros((pack.rc_pairs, pack.cells))
-        self._pair_factors = self._pair_V + pair_factors
+        self._inner_V = np.zeros((pack.inner_states, pack.cells))
+        self._inner_factors = self._inner_V + pair_factors
         self._sent, self._next_row = np.zeros((_REMEMBERED, 2 + pack.cells)), 0
         self._sheet = sheet = np.zeros((ROWS, pack.cells))
         self.observe(at_rest(pack, 0.0), 0.0)
         row, times_s = sheet[0], (0.0,) * 4
         self._share = pinned(_share, self._pack, limits, self._state, sheet, row, 0.0, 0.0, times_s, sheet, row)
-        if pack.rc_pairs:
-            self._follow_pairs = pinned(_follow_pairs, self._pack, self._state, 0.0)
+        if pack.inner_states:
+            self._follow_inner = pinned(_follow_inner, self._pack, self._state, 0.0)
 
     def observe(self, seen: Measurement, elapsed_s: float) -> None:
         """Take in a measurement that was made `elapsed_s` after the last.
 
-        No sensor shows the RC pairs, so they are worked out from the measured current.
+        No sensor shows the inner states, so they are worked out from the measured current.
         """
         pack, plain, shape = self._pack, np.ascontiguousarray, self._pack.capacity_Ah.shape
         soc, kelvin, amperes = plain(seen.soc, float), plain(seen.temperature_K, float), plain(seen.current_A, float)
@@ -179,9 +176,9 @@ class Sharer:
                 values[:] = given
         if not fits:
             raise wrong_sizes("measurement", shape[0])
-        self._state = State(soc, soc, kelvin, amperes, volts, in_service, self._pair_V, self._pair_factors)
-        if elapsed_s > 0 and len(self._pair_V):
-            self._follow_pairs(pack, self._state, elapsed_s)
+        self._state = State(soc, soc, kelvin, amperes, volts, in_service, self._inner_V, self._inner_factors)
+        if elapsed_s > 0 and len(self._inner_V):
+            self._follow_inner(pack, self._state, elapsed_s)
 
     def share(
         self, limits: Limits, shares: Array, power_W: float, taper_s: float, since_s: float = 0.0, from_s: float = 0.0
@@ -232,7 +229,7 @@ class Sharer:
         self._next_row = state["next_row"]
 
     def _arrays(self) -> list[Array]:
-        return [self._sent, self._pair_V, self._pack.capacity_Ah, self._pack.resistance_ohm]
+        return [self._sent, self._inner_V, self._pack.capacity_Ah, self._pack.resistance_ohm]
 
 
 def at_rest(pack: Pack, bus_V: float) -> Measurement:

@@ -9,13 +9,14 @@ import numpy as np
 from ....protocols import Array, Pack
 from ....protocols.system import PER_CELL_FIELDS, copy_of
 from ...support.compiling import kernel, leaf, pinned
-from .cell import curve_at, curve_mean, next_temperature_K, pair_at, resistance_at, soc_change, step_pair
+from .cell import curve_at, curve_mean, next_temperature_K, resistance_at, soc_change
+from .inner import step_inner
 from .thermal import Coupling, exchange_heat
 
 # A state is a table with a column for each cell. It holds the SoC, the temperature and the voltage at the last step's
-# end; the four arrays of that step's `Flow`; the heat from other cells and the coolant; `returned_J`; and then a row
-# for each RC pair's voltage.
-SOC, KELVIN, END_V, START_V, POWER_W, MEAN_V, MEAN_POWER_W, _GAINED_W, _RETURNED_J, _PAIRS = range(10)
+# end; the four arrays of that step's `Flow`; the heat from other cells and the coolant; `returned_J`; and then the
+# block of inner states.
+SOC, KELVIN, END_V, START_V, POWER_W, MEAN_V, MEAN_POWER_W, _GAINED_W, _RETURNED_J, _INNER = range(10)
 
 # A long step is cut into parts, over each of which the resistances and the heat between cells count as constant.
 _PART_SOC, _PART_K, _MOST_PARTS = 0.01, 0.25, 200  # the most that a part moves a cell's SoC and temperature
@@ -46,13 +47,13 @@ def _begin(
     for j in range(len(current_A)):
         soc, kelvin, amperes = state[SOC, j], state[KELVIN, j], current_A[j]
         ocv_V, sag_V = curve_at(pack.ocv_curve_V, soc), resistance_at(pack, j, soc, kelvin) * amperes
-        pairs_V = 0.0
-        for row in range(_PAIRS, len(state)):
+        inner_V = 0.0
+        for row in range(_INNER, len(state)):
             out[row, j] = state[row, j]
-            pairs_V += state[row, j]
+            inner_V += state[row, j]
         out[_RETURNED_J, j] = state[_RETURNED_J, j]
-        loss_W += sag_V * amperes + (0.0 if state[_RETURNED_J, j] > 0 else max(pairs_V * amperes, 0.0))
-        sag_V += pairs_V
+        loss_W += sag_V * amperes + (0.0 if state[_RETURNED_J, j] > 0 else max(inner_V * amperes, 0.0))
+        sag_V += inner_V
         out[SOC, j], out[KELVIN, j], out[_GAINED_W, j] = soc, kelvin, 0.0
         out[START_V, j], out[POWER_W, j] = ocv_V - sag_V, ocv_V * amperes
         out[MEAN_V, j], out[MEAN_POWER_W, j] = (0.0, 0.0) if step_s > 0 else (out[START_V, j], out[POWER_W, j])
@@ -87,17 +88,12 @@ def _advance(
         sag_V = resistance_at(pack, j, middle_soc, kelvin) * amperes
         loss_W += sag_V * amperes
         if len(pair_factors):
-            pairs_V = 0.0
-            for pair in range(len(pair_factors)):
-                pair_ohm, time_constant_s = pair_at(pack, pair, middle_soc, kelvin)
-                settled_V = pair_ohm * pair_factors[pair, j] * amperes
-                state[_PAIRS + pair, j], pair_V = step_pair(state[_PAIRS + pair, j], settled_V, time_constant_s, step_s)
-                pairs_V += pair_V
-            # Energy counts as lost when it enters the pairs. What they give back after a reversal is taken off
+            inner_V = step_inner(pack, state[_INNER:], pair_factors, j, middle_soc, kelvin, amperes, step_s)
+            # Energy counts as lost when it enters the inner states. What they give back after a reversal is taken off
             # their later loss, so that the loss is never negative and still adds up.
-            taken_J = pairs_V * amperes * step_s - state[_RETURNED_J, j]
+            taken_J = inner_V * amperes * step_s - state[_RETURNED_J, j]
             state[_RETURNED_J, j] = max(-taken_J, 0.0)
-            sag_V, loss_W = sag_V + pairs_V, loss_W + max(taken_J, 0.0) / step_s
+            sag_V, loss_W = sag_V + inner_V, loss_W + max(taken_J, 0.0) / step_s
         heat_W = sag_V * amperes  # the converter's loss does not heat the cell
         state[SOC, j] = next_soc
         state[KELVIN, j] = _warmed_K(pack, j, kelvin, heat_W + state[_GAINED_W, j], air_shift_K, step_s)
@@ -133,7 +129,7 @@ def step_cells(
     for j in range(len(current_A)):
         soc = out[SOC, j]
         out[END_V, j] = curve_at(pack.ocv_curve_V, soc) - resistance_at(pack, j, soc, out[KELVIN, j]) * current_A[j]
-        for row in range(_PAIRS, len(out)):
+        for row in range(_INNER, len(out)):
             out[END_V, j] -= out[row, j]
     return delivered_W, loss_W, mean_delivered_W, mean_loss_W
 
@@ -167,7 +163,7 @@ class PackSimulator:
     """The cells' state. Each step makes new arrays, so those handed out stay as they were.
 
     Faults and ageing may change the per-cell arrays of `pack` in place, and `pair_factors`, which multiplies the
-    resistance of each RC pair (a row) in each cell (a column).
+    resistance of each inner state (a row) in each cell (a column).
     """
 
     soc: Array
@@ -186,13 +182,13 @@ class PackSimulator:
 
         `air_shift_K(start_s, end_s)` gives how much warmer the air is than `pack.ambient_K`, on average.
         """
-        self.pair_factors = np.ones((pack.rc_pairs, pack.cells))
+        pack = pack if rc_ohm is None else _with_unit_pair(pack, rc_time_constant_s)
+        self.pair_factors = np.ones((pack.inner_states, pack.cells))
         if rc_ohm is not None:
-            pack = _with_unit_pair(pack, rc_time_constant_s)
-            self.pair_factors = np.vstack([self.pair_factors, rc_ohm * pack.series / pack.parallel])
+            self.pair_factors[pack.rc_pairs - 1] = rc_ohm * pack.series / pack.parallel
         self.pack = copy_of(pack)
         self._coupling, self._air_shift_K = coupling or Coupling(), air_shift_K
-        self.state = np.zeros((_PAIRS + len(self.pair_factors), pack.cells))
+        self.state = np.zeros((_INNER + len(self.pair_factors), pack.cells))
         self.state[SOC], self.state[KELVIN] = pack.initial_soc, pack.initial_temperature_K
         idle_A, table = np.zeros(pack.cells), self.state
         self._step_cells = pinned(step_cells, self.pack, self._coupling, table, table, idle_A, 0.0, 0.0, table)
@@ -200,12 +196,12 @@ class PackSimulator:
 
     @property
     def pair_voltage_V(self) -> Array:
-        """The voltage across each RC pair (a row) of each cell (a column)."""
-        return self.state[_PAIRS:]
+        """The block of inner states, with a column for each cell. Its first rows are the RC pairs' voltages."""
+        return self.state[_INNER:]
 
     @property
     def returned_J(self) -> float:
-        """Energy that the RC pairs gave back after it was counted as lost, and that later loss has yet to make up."""
+        """Energy that the inner states gave back after it was counted as lost, which later loss must make up."""
         return float(self.state[_RETURNED_J].sum())
 
     def step(self, current_A: Array, step_s: float, time_s: float = 0.0) -> Flow:

@@ -17,6 +17,7 @@ from ....protocols.settings import DataFile, Kelvin, NonNegative, Ordered, Posit
 from ....protocols.system import REFERENCE_K
 from ....protocols.units import quantity, quantity_range
 from ....protocols.validation import validate
+from ..battery import hysteresis
 from .curves import Curve, Polynomial, Sampled, Surface, arrhenius, sample_curve, sample_surface
 
 CELL_FORMAT = 1
@@ -70,6 +71,19 @@ class RcPair(Settings):
         return self
 
 
+class Hysteresis(Settings):
+    voltage_V: Curve
+    """How far a rested cell lies below the OCV after a long discharge, and above it after a long charge. It may vary
+    with SoC. A cell starts midway, on the OCV itself."""
+    transition_soc: float = Field(default=0.05, ge=1e-5, le=1)
+    """The change of SoC in which the voltage goes 63 % of its way to the other side."""
+
+    def element(self, series: int) -> Array:
+        return hysteresis.element(
+            series * sample_curve(self.voltage_V, "cell.hysteresis.voltage_V"), self.transition_soc
+        )
+
+
 class ValidRange(Settings):
     soc: tuple[Soc, Soc] | None = None
     """The lowest and highest SoC at which the cell was measured."""
@@ -115,6 +129,8 @@ class CellType(Settings):
     """The temperature at which a resistance with an activation energy has the value that is written."""
     rc_pairs: list[RcPair] = Field(default_factory=list)
     """A list of resistors, each with a capacitor across it, whose voltage builds up under load and fades at rest."""
+    hysteresis: Hysteresis | None = None
+    """A gap between the rested voltages after a charge and after a discharge, as an LFP cell has."""
     capacity_Ah: Positive
     """The cell's capacity, which is the charge between SoC 0 and 1."""
     heat_capacity_J_per_K: Positive
@@ -220,6 +236,7 @@ def shared_fields(cell: CellType, series: int = 1, parallel: int = 1) -> dict[st
         "ocv_curve_V": series * ocv_V,
         "resistance_curve_ohm": series / parallel * split_resistance(cell)[1],
         "layout": np.array([series, parallel], float),
+        "elements": np.ravel([each.element(series) for each in (cell.hysteresis,) if each]),
     }
     resistance, pairs = _resistance(cell, cell, "cell"), []
     for index, pair in enumerate(cell.rc_pairs):

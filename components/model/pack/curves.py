@@ -106,7 +106,7 @@ def sample_curve(curve: Curve, key: str) -> Array:
 
 
 def _checked(values: Array, key: str) -> Array:
-    valid = np.isfinite(values) & (values >= 0 if key.endswith("_ohm") else values > 0)
+    valid = np.isfinite(values) & (values >= 0 if key.endswith(("_ohm", "hysteresis.voltage_V")) else values > 0)
     if not valid.all():
         at = valid.argmin()
         raise InputError(f"the curve is {values[at]:g} at SoC {CURVE_SOC[at]:g}. Keep it positive from 0 to 1.", key)

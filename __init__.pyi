@@ -14,6 +14,7 @@ from .components.planner.inversion import invert as invert
 from .components.planner.model import RolloutModel as RolloutModel
 from .components.planner.planner import Planner as Planner
 from .components.planner.policies import AdaptivePolicy as AdaptivePolicy
+from .components.planner.policies import EfficientPolicy as EfficientPolicy
 from .components.planner.policies import ExtendedPolicy as ExtendedPolicy
 from .components.planner.policies import PaperPolicy as PaperPolicy
 from .components.planner.policy import Cells as Cells
@@ -21,6 +22,8 @@ from .components.planner.policy import Parameter as Parameter
 from .components.planner.policy import Policy as Policy
 from .components.planner.settings import PlannerSettings as PlannerSettings
 from .components.planner.solver import Solver as Solver
+from .components.planner.staging import Outlook as Outlook
+from .components.planner.staging import Staging as Staging
 from .components.plant import CellSimulator as CellSimulator
 from .components.plant import Plant as Plant
 from .components.plant import PlantSettings as PlantSettings

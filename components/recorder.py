@@ -41,6 +41,7 @@ CELL_COLUMNS = (
 PLAN_COLUMNS = ("time_s", "theta", "theta_covariance", "iterations", "solve_s")
 MAX_SIGNAL_VALUES = 1000  # in one array, since each becomes a column
 _SITE_COLUMNS = (*PACK_COLUMNS, "site_W", "grid_W")
+_COST_COLUMNS = (*PLAN_COLUMNS, "cost")
 _OPTIONAL_CELL_COLUMNS = ("soh", "soc_estimate", "soc_std")
 
 
@@ -89,7 +90,8 @@ class Recorder(Component):
         if self._is_new("plans", stamps_ns["plan"]):
             plan = inputs["plan"]
             row = [plan.theta.tobytes(), plan.theta_covariance.tobytes(), plan.iterations, plan.solve_s]
-            self._add("plans", PLAN_COLUMNS, [stamps_ns["plan"] / NS_PER_S, *row])
+            columns, row = (PLAN_COLUMNS, row) if math.isnan(plan.cost) else (_COST_COLUMNS, [*row, plan.cost])
+            self._add("plans", columns, [stamps_ns["plan"] / NS_PER_S, *row])
         if len(inputs) > len(self.inputs):
             self._add_signals(inputs)
         self._write()

@@ -109,11 +109,13 @@ def invert(
     max_iterations: int,
     random: np.random.Generator,
     cautious: bool = True,
+    mean_costs: list[float] | None = None,
 ) -> Posterior:
     """Move a prior ensemble to the posterior under the cost ½‖rows‖², in steps λ that add up to 1.
 
     What remains for the last step may extrapolate far, and then be projected into the wrong corner. If `cautious`,
     such a step is tried out, and gives way to the best of three shorter ones if it raises the cost.
+    The mean cost of each ensemble that is rolled out is appended to `mean_costs`.
     """
 
     def costs_of(tried: Array) -> Array:
@@ -128,6 +130,8 @@ def invert(
         step, mean_cost, spread = _judge(rows := rows_of(thetas), remaining, iterations == max_iterations)
         if not math.isfinite(spread):
             raise NotFinite(thetas, rows)
+        if mean_costs is not None:
+            mean_costs.append(mean_cost)
         draws = random.standard_normal(thetas.shape)
         try:
             moved = project(kalman_update(thetas, rows, step, draws))
@@ -144,12 +148,18 @@ def invert(
 
 
 def refine(
-    rows_of: Callable[[Array], Array], thetas: Array, project: Callable[[Array], Array], random: np.random.Generator
+    rows_of: Callable[[Array], Array],
+    thetas: Array,
+    project: Callable[[Array], Array],
+    random: np.random.Generator,
+    mean_costs: list[float] | None = None,
 ) -> Posterior:
     """One step from an ensemble that is already near the answer. It is kept short enough to need no trying out."""
-    _, _, spread = _judge(rows := rows_of(thetas), 1.0, True)
+    _, mean_cost, spread = _judge(rows := rows_of(thetas), 1.0, True)
     if not math.isfinite(spread):
         raise NotFinite(thetas, rows)
+    if mean_costs is not None:
+        mean_costs.append(mean_cost)
     thetas = project(kalman_update(thetas, rows, _BOLD / max(spread, _BOLD), random.standard_normal(thetas.shape)))
     mean, covariance = _moments(thetas)
     return Posterior(mean, covariance, 1, thetas)

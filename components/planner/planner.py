@@ -6,13 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from ...protocols import Array, Component, Context, Forecast, Inputs, Limits, Measurement, Outputs, Pack, Plan
+from ...protocols import (
+    Array,
+    Component,
+    Context,
+    Converter,
+    Forecast,
+    Inputs,
+    Limits,
+    Measurement,
+    Outputs,
+    Pack,
+    Plan,
+)
 from ...protocols.clock import NS_PER_S
-from ...protocols.errors import require_extra
+from ...protocols.errors import InputError, require_extra
 from ...protocols.units import quantity
 from .kernel import trace_stages
 from .policies import POLICIES
 from .settings import PlannerSettings
+from .staging import outlook_of
 
 SUGGESTED_SAMPLE, USUAL_ITERATIONS = 1024, 5
 # Rough times for one cell, step and particle. They are not measured here, so that a scenario warns alike everywhere.
@@ -27,6 +40,16 @@ def _with_margin(limits: Limits, soc_std: Array) -> Limits:
     if not (len(soc_std) and (std := float(np.median(soc_std))) > 0):  # NaN stands for unknown
         return limits
     return limits._replace(soc_band=max(limits.soc_band - std, limits.soc_band / 2))
+
+
+def _staging_doubts(converter: Converter) -> list[str]:
+    curve = converter.efficiency
+    if converter.awake_W > converter.sleep_W or (len(curve) and curve[0] < curve.max()):
+        return []
+    return [
+        "`efficient` can save nothing, since these converters lose no more for running at a light load. Give "
+        "`plant.converter` an `efficiency` curve, or a `loss` and `sleep_W`"
+    ]
 
 
 class Planner(Component):
@@ -63,13 +86,19 @@ class Planner(Component):
         if settings.method == "cell_level":
             require_extra("nlp", "planner.method: cell_level", "casadi")
         if settings.compiles and settings.policy not in POLICIES:
-            trace_stages(settings.problem(context.pack, context.limits))
+            try:
+                trace_stages(settings.problem(context.pack, context.limits))
+            except InputError as error:
+                cure = "If that is sound NumPy, `planner: {backend: numpy}` runs it without compiling, though slowly."
+                raise InputError(f"{error.message} {cure}", error.key) from None
 
     @classmethod
     def warnings(cls, settings: PlannerSettings, context: Context) -> list[str]:
         if settings.method == "cell_level" and settings.sample_cells:
             return ["`planner.sample_cells` has no effect under `cell_level`, which optimises every cell's current"]
-        if settings.method != "enki" or settings.sample_cells or context.pack.cells <= 4 * SUGGESTED_SAMPLE:
+        if settings.policy == "efficient" and settings.method in ("enki", "fixed"):
+            return _staging_doubts(context.converter)
+        if not settings.searches or settings.sample_cells or context.pack.cells <= 4 * SUGGESTED_SAMPLE:
             return []
         cell_steps = context.pack.cells * (settings.horizon + 1) * settings.particles
         iterations = 1 if settings.filled().warm_start else min(settings.max_iterations, USUAL_ITERATIONS)
@@ -94,8 +123,14 @@ class Planner(Component):
         if self._foresees:
             soc, temperature_K = self._foresee(pack, self._limits_at(time_ns), soc, temperature_K, demand_W[0])
             demand_W = demand_W[1:]
+        context, outlook = self.context, None
+        if self._solver.stages:
+            from_s = time_s + context.delay_s
+            outlook = outlook_of(context.converter, forecast, from_s, from_s + context.period_s)
         try:
-            self._plan = self._solver.solve(soc, temperature_K, demand_W, seen.in_service, pack=pack, limits=limits)
+            self._plan = self._solver.solve(
+                soc, temperature_K, demand_W, seen.in_service, pack=pack, limits=limits, outlook=outlook
+            )
             self._failing = False
         except ArithmeticError as error:
             if not self._failing:

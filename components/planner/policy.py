@@ -13,6 +13,7 @@ import numpy as np
 from ...protocols import Array, InputError, Limits
 from ...protocols import Settings as BaseSettings
 from ...protocols.validation import validate
+from .staging import Outlook, Staging
 
 RESISTANCE_FLOOR_OHM = 1e-9
 
@@ -55,10 +56,11 @@ class Cells(NamedTuple):
 
 
 class Policy:
-    """A sharing policy. A subclass lists its `parameters` and writes `shares`, and may write `costs`.
+    """A sharing policy. A subclass writes `shares`, and may list `parameters` and write `costs` and `staging`.
 
-    Both are called on NumPy arrays for the plan, and once on stand-ins that record the arithmetic for the compiled
-    rollouts. So they treat all cells alike, choose with `np.where` instead of `if`, and keep no state.
+    The first two are called on NumPy arrays for the plan, and once on stand-ins that record the arithmetic for the
+    compiled rollouts. So they treat all cells alike, choose with `np.where` instead of `if`, and keep no state.
+    A policy with no parameters needs no search, so it is never compiled and may use any Python.
     """
 
     Settings: ClassVar[type[BaseSettings]] = BaseSettings
@@ -88,12 +90,22 @@ class Policy:
         """
         return []
 
+    def staging(self, theta: Sequence[Any], cells: Cells, outlook: Outlook) -> Staging | None:
+        """Return which converters are to run at which load, or None for all of them at any load.
+
+        It is called once for each plan, on NumPy arrays. `cells` are as in discharge, and their `path_ohm` leaves out
+        a converter whose loss `outlook.converter` gives. The rollouts do not know of the staging.
+        """
+        return None
+
 
 def check_declaration(kind: type[Policy], weights: type[BaseSettings]) -> None:
     """Raise `InputError` unless the class's attributes make sense."""
     name, example = kind.__name__, 'parameters = {"gain": Parameter(mean=1, std=0.5)}'
-    if not (isinstance(kind.parameters, Mapping) and kind.parameters):
-        raise InputError(f"{name} has no parameters. Declare them, as in {example}")
+    if not isinstance(kind.parameters, Mapping):
+        raise InputError(f"{name}'s parameters are no mapping. Declare them as in {example}")
+    if kind.shares is Policy.shares and not kind.parameters:
+        raise InputError(f"{name} has no parameters and no shares. Define shares(self, theta, cells).")
     for label, each in kind.parameters.items():
         if not (isinstance(label, str) and isinstance(each, Parameter)):
             raise InputError(f"{name}'s parameter {label!r} is {each!r}. Declare it as in {example}")

@@ -30,7 +30,7 @@ class Prior:
     """A policy's prior and bounds. `theta` replaces its mean."""
 
     def __init__(self, policy: Policy, theta: list[float] | None) -> None:
-        mean, self.std, lowest, highest = np.array(list(policy.parameters.values()), float).T.copy()
+        mean, self.std, lowest, highest = np.array(list(policy.parameters.values()), float).reshape(-1, 4).T.copy()
         mean = np.array(theta) if theta else mean
         # A user's own θ is always within bounds.
         self._bounds = None if policy.adds_up_to_one else (np.minimum(lowest, mean), np.maximum(highest, mean))
@@ -72,26 +72,28 @@ class Search:
         self._applier = Applier(problem.policy, cells) if problem.sample_cells and self._compiles else None
         self.rollouts = _open_rollouts(problem, problem.sample_cells or cells, settings, log)
 
-    def solve(self, start: Start) -> Posterior:
+    def solve(self, start: Start) -> tuple[Posterior, float]:
+        """What EnKI finds, and the mean cost of the last ensemble that it rolled out."""
         prior, settings, discharging = self._prior, self._settings, bool(start.demand_W[0] >= 0)
         last, self._last = self._last, None
         noise = self._random.standard_normal((settings.particles, len(prior.mean))) * prior.std
         if self._problem.sample_cells:
             start = sample_of(start, self._problem.sample_cells)
         self.rollouts.begin(start)
+        rows, costs = self.rollouts.rows, []
         try:
             if last and last[0] == discharging:
                 thetas = prior.project(prior.mean + WARM_MEMORY * (last[1] - prior.mean) + WARM_SPREAD * noise)
-                found = refine(self.rollouts.rows, thetas, prior.project, self._random)
+                found = refine(rows, thetas, prior.project, self._random, costs)
             else:
                 thetas = prior.project(prior.mean + noise)
-                found = invert(self.rollouts.rows, thetas, prior.project, settings.max_iterations, self._random)
+                found = invert(rows, thetas, prior.project, settings.max_iterations, self._random, mean_costs=costs)
         except NotFinite as error:
             rollout(self._problem, start, error.theta[None])  # raises with the line, if the policy is at fault
             raise
         if self._warm_start and start.demand_W.any():  # at rest, the cost says nothing of θ
             self._last = discharging, found.mean.copy()
-        return found
+        return found, costs[-1]
 
     def compiled_shares(self, theta: Array, start: Start) -> list[Array] | None:
         """The shares at the last solve's start, if compiled code can give them, which is far quicker."""

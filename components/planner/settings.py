@@ -86,10 +86,13 @@ class PlannerSettings(Settings):
     """`enki` searches for the policy's parameters θ by ensemble Kalman inversion, and `fixed` holds them at `theta`.
     `equal` gives every cell the same share. `cell_level` optimises every cell's current with IPOPT."""
     policy: PolicyName = "paper"
-    """The rule that turns θ into shares: `paper`, `extended`, `adaptive`, or your own as file.py:Class."""
+    """The rule that turns θ into shares: `paper`, `extended`, `adaptive`, or your own as file.py:Class. Two more have
+    no θ to search for: `efficient` runs only as many converters as suit the load, and `proportional` shares by the
+    charge that each cell has left."""
     policy_settings: Any = Field(default=None, validate_default=True)
     """The policy's own constants. `paper` has `soc_exponent`, which is 8, and `temperature_exponent`, which is 12.
-    `adaptive` has `take_turns`, which is true."""
+    `adaptive` has `take_turns`, which is true. `efficient` has `reserve_W`, by which the load may rise beyond its
+    forecast while a converter wakes. That is what one converter can carry, unless you give it."""
     period_s: Period = 1.0
     """The time between plans. If you leave it out and the plant's period is longer, the planner uses the plant's."""
     horizon: int = Field(default=10, ge=0, le=200)
@@ -146,9 +149,14 @@ class PlannerSettings(Settings):
         return load_class(self.rollout, RolloutModel) if self.rollout else None
 
     @property
+    def searches(self) -> bool:
+        """Whether EnKI runs, which needs parameters to search for."""
+        return self.method == "enki" and bool(self.policy_class.parameters)
+
+    @property
     def compiles(self) -> bool:
         """Whether the rollouts are the compiled kernel's."""
-        return self.method == "enki" and self.backend != "numpy" and not self.rollout
+        return self.searches and self.backend != "numpy" and not self.rollout
 
     def files(self) -> set[Path]:
         """The data files that the policy and the rollout model read."""
@@ -185,7 +193,7 @@ class PlannerSettings(Settings):
             weights.band_margin,
             self.barrier and (self.barrier.alpha, self.barrier.beta),
             bool(rated_A * max(filled.step_s, self.period_s) > COARSE_SOC * 3600 * pack.capacity_Ah.mean()),
-            self.sample_cells if self.method == "enki" and pack.cells > (self.sample_cells or math.inf) else None,
+            self.sample_cells if self.searches and pack.cells > (self.sample_cells or math.inf) else None,
         )
 
     @field_validator("policy")

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...protocols import Array, InputError, Limits, Pack, Plan
+from ...protocols import Array, Converter, InputError, Limits, Pack, Plan
 from ...protocols.errors import require_extra
 from ..model.battery.cell import reduced
-from .policy import Cells, SolveError, shares_of
+from .policy import Cells, Policy, SolveError, shares_of
 from .present import all_finite, cells_at, servable_W
 from .problem import Start
 from .search import Prior, Search
 from .settings import PlannerSettings
+from .staging import Outlook
 
 
 class Solver(AbstractContextManager):
@@ -36,12 +37,13 @@ class Solver(AbstractContextManager):
         self._prior = Prior(problem.policy, settings.theta)
         self._held_s = float(problem.steps_s.sum()) / 2  # an RC pair counts with what it sags by mid-horizon
         self._search = self._cell_level = None
+        self.stages = settings.method in ("enki", "fixed") and type(problem.policy).staging is not Policy.staging
         if settings.method == "cell_level":
             require_extra("nlp", "planner.method: cell_level", "casadi")
             from .cell_level import CellLevel
 
             self._cell_level = CellLevel(problem, pack)
-        elif settings.method == "enki":
+        elif settings.searches:
             random, log = np.random.default_rng(seed), log or logging.getLogger("packloop")
             self._search = Search(problem, self._prior, pack.cells, settings, random, log)
 
@@ -59,10 +61,12 @@ class Solver(AbstractContextManager):
         *,
         pack: Pack | None = None,
         limits: Limits | None = None,
+        outlook: Outlook | None = None,
     ) -> Plan:
         """Return the plan from this state. `demand_W` has a value for each of `steps_s`; a number stands for all.
 
-        `pack` and `limits` replace the solver's own for this solve, as when the cells have aged.
+        `pack` and `limits` replace the solver's own for this solve, as when the cells have aged. A policy that stages
+        is given `outlook`. By default that has the first demand, and converters that lose only in their resistance.
         Raises `ArithmeticError` when there is no answer, as for a state that holds NaN.
         """
         started_s, cells = time.perf_counter(), self._pack.cells
@@ -76,7 +80,7 @@ class Solver(AbstractContextManager):
         elif self._cell_level:
             *shares, plan.iterations = self._cell_level.solve(start)
         elif self._search:
-            plan.theta, covariance, plan.iterations, _ = self._search.solve(start)
+            (plan.theta, covariance, plan.iterations, _), plan.cost = self._search.solve(start)
             plan.theta_covariance = covariance.ravel()
             shares = self._search.compiled_shares(plan.theta, start) or self._policy_shares(plan.theta, start)
         else:
@@ -85,6 +89,8 @@ class Solver(AbstractContextManager):
         if serving is not None:
             shares = [np.bincount(serving, each, cells) for each in shares]
         plan.discharge_shares, plan.charge_shares = shares
+        if self.stages:
+            self._stage(plan, start, serving, outlook)
         plan.solve_s = time.perf_counter() - started_s
         return plan
 
@@ -120,6 +126,14 @@ class Solver(AbstractContextManager):
         if self.problem.coarse:
             demand_W = servable_W(demand_W, self.steps_s, soc, pack.capacity_Ah, pack.ocv_curve_V, *limits.soc)
         return Start(soc, kelvin, demand_W, reduced(pack, soc, kelvin, self._held_s), limits, numbers)
+
+    def _stage(self, plan: Plan, start: Start, serving: Any, outlook: Outlook | None) -> None:
+        outlook = outlook or Outlook(Converter(), start.demand_W[:1], 0.0)
+        if outlook.converter.replaces_resistance:
+            start = start._replace(pack=start.pack._replace(converter_resistance_ohm=np.zeros(len(start.soc))))
+        cells = cells_at(start, self._settings.period_s)
+        if staging := self.problem.policy.staging(tuple(plan.theta), cells, outlook):
+            staging.enter(plan, serving)
 
     @np.errstate(all="ignore")
     def _policy_shares(self, theta: Array, start: Start) -> list[Array]:

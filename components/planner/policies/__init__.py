@@ -2,7 +2,15 @@
 
 from ..policy import Policy
 from .adaptive import AdaptivePolicy
+from .efficient import EfficientPolicy
 from .extended import ExtendedPolicy
 from .paper import PaperPolicy
+from .proportional import ProportionalPolicy
 
-POLICIES: dict[str, type[Policy]] = {"paper": PaperPolicy, "extended": ExtendedPolicy, "adaptive": AdaptivePolicy}
+POLICIES: dict[str, type[Policy]] = {
+    "paper": PaperPolicy,
+    "extended": ExtendedPolicy,
+    "adaptive": AdaptivePolicy,
+    "efficient": EfficientPolicy,
+    "proportional": ProportionalPolicy,
+}

@@ -29,6 +29,7 @@ class Load:
     power_W: float  # what is asked of the pack
     site_W: float = math.nan  # a site's own load. The grid gives what the pack does not serve of it
     optional_charge: bool = False  # a charge is only an offer, so what the pack declines of it is not unmet
+    optional_discharge: bool = False  # the same for a discharge
 
 
 @dataclass(slots=True)
@@ -112,6 +113,7 @@ class Command:
     reserve_W: float = 0.0
     turn_soc: float = 0.0
     awake: Array = field(default_factory=_empty)  # beside the currents: 0 for a converter that is to sleep, else 1
+    balance_A: float = 0.0  # on a settled bus: the current up to which converters move charge between cells
 
 
 @dataclass(slots=True)

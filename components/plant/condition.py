@@ -45,6 +45,11 @@ class Condition:
             self._suffered += 1
             self._refresh()
 
+    def open_cells(self) -> list[int]:
+        """Those that are out of service because their circuit is broken, and have not been bypassed since."""
+        kinds = {each.cell: each.kind for each in self._events[: self._suffered] if each.kind in ("bypass", "open")}
+        return [cell for cell, kind in kinds.items() if kind == "open" and not self.in_service[cell]]
+
     def age(self, step_s: float) -> None:
         """Count the step that the cells have just taken."""
         if self._ageing and self._ageing.add(step_s, self._cells.soc, self._cells.temperature_K):
@@ -62,7 +67,7 @@ class Condition:
         self._refresh()
 
     def _suffer(self, event: CellEvent) -> None:
-        if event.kind == "bypass":
+        if event.kind in ("bypass", "open"):
             self.in_service = _frozen(self.in_service * (np.arange(len(self.in_service)) != event.cell))
         elif event.kind == "resistance_jump":
             self._resistance_ohm[event.cell] *= event.factor or 2.0

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...protocols import Context
+from ...protocols import Context, Converter
 from ...protocols.units import quantity
 from ..ageing.settings import ageing_warnings
 from ..model.pack.converter import ConverterSettings
@@ -26,14 +26,14 @@ def plant_warnings(settings: PlantSettings, context: Context) -> list[str]:
                 f"`plant.parameter_error.{key}` makes the true value {typical:.3g} times the believed one. It is a "
                 "factor, so write 0.9 for 10 % less"
             )
-    found += _converter_doubts(settings.converter, context)
+    found += _converter_doubts(settings.converter, settings.converter_of(context))
     if settings.estimator and settings.sensor_noise.soc_std:
         found.append("`plant.sensor_noise.soc_std` has no effect, as the SoC comes from the estimator")
     return found
 
 
-def _converter_doubts(settings: ConverterSettings, context: Context) -> Iterator[str]:
-    converter, standby_W = settings.build(context.pack, context.limits), settings.standby_W
+def _converter_doubts(settings: ConverterSettings, converter: Converter) -> Iterator[str]:
+    standby_W = settings.standby_W
     if standby_W > 0.05 * converter.rated_W:
         yield (
             f"each converter draws {quantity(standby_W, 'W')} on standby, and is rated at only "

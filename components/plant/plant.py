@@ -58,6 +58,11 @@ class Plant(Component):
         with keyed("ageing"):
             if settings.ageing:
                 load_law(settings.ageing)
+        if settings.wiring:
+            with keyed("wiring"):
+                settings.wiring.check(context.pack.cells)
+            if settings.converter_of(context).sleeps:
+                raise InputError("a wired pack's one converter never sleeps. Drop `sleep_W` and `wake_s`.", "converter")
         for index, event in enumerate(settings.events):
             if event.cell >= context.pack.cells:
                 last = context.pack.cells - 1
@@ -124,7 +129,8 @@ class Plant(Component):
     def _enter(self, time_ns: int, readings: Readings, load: Load) -> Telemetry:
         """Enter the readings in the books, and read the sensors at their end. Returns the telemetry."""
         start, held_s, demand_W, unmet_W = readings.start, readings.held_s, load.power_W, readings.unmet_W
-        if load.optional_charge and unmet_W < 0:  # what the pack declines of an offer was never a demand
+        if unmet_W and (load.optional_charge if unmet_W < 0 else load.optional_discharge):
+            # What the pack declines of an offer was never a demand.
             demand_W, unmet_W = demand_W - unmet_W, 0.0
         bus_V, (soc_estimate, soc_std) = start.bus_V, self._sensors.estimate
         low_V, high_V = (bus_V, bus_V) if self.context.bus.settled else self.meter.bus_range_V(time_ns, bus_V)
@@ -166,4 +172,5 @@ def _mean_of(parts: list[tuple[float, Telemetry]]) -> Telemetry:
     weights = np.array([hold_s for hold_s, _ in parts])
     weights /= weights.sum()
     means = {name: weights @ np.array([getattr(now, name) for _, now in parts]) for name in _MEANS}
-    return dataclasses.replace(parts[0][1], **means)
+    limited_by = next((now.limited_by for _, now in reversed(parts) if now.limited_by), "")
+    return dataclasses.replace(parts[0][1], **means, limited_by=limited_by)

@@ -4,13 +4,14 @@ from typing import Literal
 
 from pydantic import Field
 
-from ...protocols import Settings
+from ...protocols import Context, Converter, Settings
 from ...protocols.settings import Delay, NonNegative, Period, Positive
 from ..ageing.settings import AgeingChoice
 from ..estimation.settings import EstimatorChoice
 from ..model.pack.converter import ConverterSettings
 from ..model.pack.per_cell import PerCell
 from ..model.pack.thermal import ThermalSettings
+from .wiring import Wiring
 
 
 class ParameterError(Settings):
@@ -53,9 +54,10 @@ class CellEvent(Settings):
     """The time at which the fault happens."""
     cell: int = Field(ge=0)
     """The cell that it happens to, counted from 0."""
-    kind: Literal["bypass", "resistance_jump", "cooling_lost"]
-    """`bypass` takes the cell out of service. `resistance_jump` multiplies its `resistance_ohm` by `factor`, and
-    `cooling_lost` multiplies its thermal resistance to the air."""
+    kind: Literal["bypass", "open", "resistance_jump", "cooling_lost"]
+    """`bypass` takes the cell out of service. So does `open`, which in a wired pack also breaks the circuit there.
+    `resistance_jump` multiplies its `resistance_ohm` by `factor`, and `cooling_lost` multiplies its thermal resistance
+    to the air."""
     factor: Positive | None = None
     """The size of the fault. By default it is 2 for `resistance_jump`, and 1000 for `cooling_lost`."""
 
@@ -75,6 +77,9 @@ class PlantSettings(Settings):
     """Air whose temperature changes, heat that passes between neighbours, and a coolant."""
     converter: ConverterSettings = Field(default_factory=ConverterSettings)
     """Each converter's loss and rating, and whether it can sleep."""
+    wiring: Wiring | None = None
+    """Wires the cells in series and parallel, under a BMS and behind one converter. `converter` and
+    `pack.converter_resistance_ohm` then describe that one."""
     ageing: AgeingChoice | None = None
     """The law by which the cells age: `naumann-lfp`, `schmalstieg-nmc`, or your own as `file.py:Class`."""
     estimator: EstimatorChoice | None = None
@@ -84,3 +89,6 @@ class PlantSettings(Settings):
     """Gaussian noise on the readings that the controller, the planner and the estimator get."""
     events: list[CellEvent] = Field(default_factory=list)
     """A list of faults, each of which strikes one cell at a set time."""
+
+    def converter_of(self, context: Context) -> Converter:
+        return self.converter.build(context.pack, context.limits, context.pack.cells if self.wiring else 1)

@@ -12,6 +12,7 @@ from ...components.plant import Plant
 from ...protocols import Component, InputError
 from ...protocols.errors import keyed
 from ...protocols.hosting.loading import load_class, name_of
+from .implied import by_wiring
 from .settings import AddedSection, ScenarioSettings
 from .slot import Slot
 
@@ -20,7 +21,7 @@ CELL_ROWS_BY_DEFAULT = 2_000_000
 
 def filled(settings: ScenarioSettings) -> ScenarioSettings:
     """The settings with every default that depends on another key written out."""
-    pack = with_derived_cell(settings.pack, settings.plant.pybamm)
+    settings, pack = by_wiring(settings, with_derived_cell(settings.pack, settings.plant.pybamm))
     with keyed("pack"):
         pack = pack.filled(settings.limits)
     with keyed("limits"):

@@ -14,6 +14,7 @@ from ...protocols.errors import keyed, suggest
 from ...protocols.remarks import collecting_remarks
 from ...protocols.validation import validate
 from .defaults import filled
+from .implied import with_converter_shared
 from .names import MAIN_HOST
 from .overrides import plain, put
 from .part import Part
@@ -35,7 +36,7 @@ class Scenario:
         with collecting_remarks() as remarks:
             self.settings = settings = filled(validate(ScenarioSettings, document, folder))
             with keyed("pack"):
-                self.pack = settings.pack.build(settings.seed)
+                self.pack = with_converter_shared(settings, settings.pack.build(settings.seed))
             self.limits, self.bus = settings.limits.build(settings.pack), settings.bus.build()
             with keyed("limits"):
                 self.daily_limits = settings.limits.daily(settings.pack)

@@ -71,6 +71,7 @@ class FmuPlant(Fmu):
             power_W if current_A is command.current_A else ocv_V * command.current_A * in_service,
             in_service,
             site_W=load.site_W,
+            limited_by=command.limited_by,
         )
         if told := end.get("telemetry"):
             for key in told:
@@ -83,7 +84,7 @@ class FmuPlant(Fmu):
             seen.bus_V = self._bus_V
         elif "unmet_W" not in (told or ()):
             now.unmet_W = held_back_W(now.demand_W, now.delivered_W, command.shortfall_W)
-        if load.optional_charge and now.unmet_W < 0:  # what the pack declines of an offer was never a demand
+        if load.optional_charge if now.unmet_W < 0 else load.optional_discharge:  # a declined offer is not unmet
             now.demand_W, now.unmet_W = now.demand_W - now.unmet_W, 0.0
         if not self._sends_end:
             seen = dataclasses.replace(self._measurement(start, command.current_A), bus_V=bus_V)

@@ -75,8 +75,9 @@ class ConverterSettings(Settings):
         """Whether the loss is given here, and not by `pack.converter_resistance_ohm`."""
         return bool(self.efficiency or self.loss)
 
-    def build(self, pack: Pack, limits: Limits) -> Converter:
-        rated_W = self.rated_W or rated_current_A(limits) * float(pack.ocv_V(np.array([0.5]))[0])
+    def build(self, pack: Pack, limits: Limits, modules: int = 1) -> Converter:
+        """The converter that stands before so many modules."""
+        rated_W = self.rated_W or modules * rated_current_A(limits) * float(pack.ocv_V(np.array([0.5]))[0])
         curve, terms, sleeps = self.efficiency, self.loss or LossTerms(), self.sleep_W is not None or self.wake_s > 0
         awake_W = self.standby_W + terms.no_load * rated_W
         return Converter(

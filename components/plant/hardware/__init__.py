@@ -14,6 +14,10 @@ __all__ = ["Hardware", "Readings", "held_back_W", "simulated_kind"]
 
 def simulated_kind(settings: PlantSettings, context: Context) -> type["SimulatedPack"]:
     """The kind that a scenario asks for. They are imported here, so that checking one does not load the compiler."""
+    if settings.wiring:
+        from .wired import WiredPack
+
+        return WiredPack
     if context.bus.settled:
         from .settled import SettledBus
 

@@ -5,33 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from ....protocols import Array, Command, Context, Limits, Load, Measurement
+from ....protocols import Command, Context, Limits, Load, Measurement
 from ....protocols.clock import NS_PER_S
 from ....protocols.errors import ComponentError
 from ...model.battery.bus import LONG_STEP_S
-from ...model.battery.caps import CAUSES, ROWS, State, Surroundings
+from ...model.battery.caps import CAUSES, State
 from ...model.battery.settling import caps_now, settle
 from ...model.battery.staging import Stager
 from ...support.compiling import pinned
 from ..cells import CellSimulator
 from ..settings import PlantSettings
-from .base import Readings, held_back_W
-from .simulated import SimulatedPack
-
-_MOST_REPAID = 0.05  # the share of the load by which the bus may make up for what it owes
+from .base import Readings
+from .steady import SteadyPack
 
 
-class SettledBus(SimulatedPack):
+class SettledBus(SteadyPack):
     """Stands in for a controller that measures the cells many times within a step, and so knows them as they are."""
 
     def __init__(self, settings: PlantSettings, context: Context, cells: CellSimulator) -> None:
         super().__init__(settings, context, cells)
-        self._air_shift_K = settings.thermal.air_shift_K(cells.pack, context.duration_s)
-        self._coupling = settings.thermal.coupling(cells.pack)
-        self._around, self._around_until_ns = self._surroundings(0.0), 0
-        self._owed_J = 0.0  # to the bus, by currents that missed their power a little
-        self._sheet = sheet = np.zeros((ROWS, cells.pack.cells))
-        row = sheet[0]
+        sheet, row = self._sheet, self._sheet[0]
         given = self._converter, State(row, row, row, row, row, row, sheet, sheet), self._around
         self._settle = pinned(settle, cells.pack, context.limits, *given, row, 0.0, 0.0, 0.0, sheet, row)
         self._stager: Stager | None = None  # most runs never stage, and need not compile it
@@ -39,9 +32,6 @@ class SettledBus(SimulatedPack):
             self._start_staging()
 
     def advance(self, time_ns: int, until_ns: int, command: Command, load: Load, seen: Measurement) -> Readings:
-        if self._air_shift_K and until_ns != self._around_until_ns:  # the air is taken once a step
-            self._around = self._surroundings(self._air_shift_K(time_ns / NS_PER_S, until_ns / NS_PER_S))
-            self._around_until_ns = until_ns
         until_ns, limits = self._begin_part(time_ns, until_ns)
 
         state, taper_s = self._known(seen.soc), command.derate_s if command.derate_s > LONG_STEP_S else LONG_STEP_S
@@ -54,10 +44,8 @@ class SettledBus(SimulatedPack):
         if self._stager or len(command.discharge_merit):
             state, until_ns = self._stage(time_ns, until_ns, limits, command, state, taper_s, load.power_W)
 
-        # The cells serve the load and the converters, and make up for what earlier parts missed.
-        left_s, power_W = (until_ns - time_ns) / NS_PER_S, load.power_W + self._drawn_W()
-        owed_W, most_W = self._owed_J / left_s, _MOST_REPAID * abs(power_W)
-        power_W += owed_W if -most_W <= owed_W <= most_W else math.copysign(most_W, owed_W)
+        left_s = (until_ns - time_ns) / NS_PER_S
+        power_W = self._wanted_W(load, left_s)
         shares = np.ascontiguousarray(command.discharge_shares if power_W >= 0 else command.charge_shares, float)
         pack, current_A = self.cells.pack, np.empty(len(shares))
         hold_s, shortfall_W, cause = self._settle(
@@ -70,28 +58,16 @@ class SettledBus(SimulatedPack):
         if not math.isfinite(now.delivered_W):
             raise ComponentError("the command's shares are not all finite. Mend their sender.")
         if shortfall_W:
-            now.unmet_W, now.limited_by = held_back_W(load.power_W, now.delivered_W, shortfall_W), CAUSES[cause]
-            if self._stager and self._stager.waking:
-                now.limited_by = "waking"
-        if not now.unmet_W:
-            self._owed_J += (load.power_W - now.delivered_W) * now.held_s
-        return self._finish(now, self.context.bus.voltage_V)
+            now.limited_by = "waking" if self._stager and self._stager.waking else CAUSES[cause]
+        return self._settle_up(now, load, shortfall_W)
 
     def save_state(self) -> dict[str, Any]:
-        return super().save_state() | {"owed_J": self._owed_J, "stager": self._stager and self._stager.save_state()}
+        return super().save_state() | {"stager": self._stager and self._stager.save_state()}
 
     def load_state(self, state: dict[str, Any]) -> None:
         super().load_state(state)
-        self._owed_J = state["owed_J"]
         if state.get("stager"):
             self._start_staging().load_state(state["stager"])
-
-    def _known(self, shown_soc: Array) -> State:
-        cells, true, factors = self.cells, self.state, self.cells.pair_factors
-        pair_V = cells.pair_voltage_V if len(factors) else factors
-        soc, kelvin, in_service = true.soc, true.temperature_K, true.in_service
-        known = soc, shown_soc, kelvin, true.current_A, true.voltage_V, in_service, pair_V, factors
-        return tuple.__new__(State, known)  # a third of the cost of State(*known)
 
     def _start_staging(self) -> Stager:
         if not self._stager:
@@ -118,8 +94,3 @@ class SettledBus(SimulatedPack):
         self._sleep.follow(stager.awake, time_s, time_ns < self._end_ns)
         until_ns = min(until_ns, time_ns + math.ceil(hold_s * NS_PER_S)) if hold_s < left_s else until_ns
         return state._replace(in_service=stager.running), until_ns
-
-    def _surroundings(self, air_shift_K: float) -> Surroundings:
-        coupling = self._coupling
-        inlet_K = coupling.inlet_K + coupling.inlet_follows_air * air_shift_K if coupling.coolant_W_per_K else math.nan
-        return Surroundings(air_shift_K, coupling.exchange_per_s, inlet_K)

@@ -23,7 +23,7 @@ class SimulatedPack(Hardware):
 
     def __init__(self, settings: PlantSettings, context: Context, cells: CellSimulator) -> None:
         self.context, self.cells, self._condition = context, cells, Condition(settings, context, cells)
-        self._converter = converter = settings.converter.build(context.pack, context.limits)
+        self._converter = converter = settings.converter_of(context)
         self._sleep, row = Sleep(converter, cells.pack.cells), np.empty(0)
         self._conversion_loss_W = converter.replaces_resistance and pinned(conversion_loss_W, converter, row, row)
         self._minds_rating = bool(settings.converter.rated_W) and not settings.converter.limit_to_rating
@@ -49,25 +49,14 @@ class SimulatedPack(Hardware):
 
     def _drawn_W(self) -> float:
         """What the plant itself takes from the bus, which the cells must serve beside the load."""
+        return self._standby_W()
+
+    def _standby_W(self) -> float:
         return self._sleep.draw_W(self._condition.in_service, self._condition.serving)
 
     def _suffer_until(self, time_ns: int) -> None:
         self._condition.suffer_until(time_ns)
         self._look(self.state.current_A, self.state.bus_V)
-
-    def _begin_part(self, time_ns: int, until_ns: int) -> tuple[int, Limits]:
-        """Apply the events that are due. Returns the latest end of a part of a step, and the limits until then.
-
-        A part ends no later than the next event, the run's end, or the next change of the limits.
-        """
-        condition, end_ns = self._condition, self._end_ns
-        if condition.next_event_ns <= time_ns:
-            self._suffer_until(time_ns)
-        if condition.next_event_ns < until_ns or end_ns < until_ns:
-            until_ns = int(min(until_ns, condition.next_event_ns, math.inf if time_ns >= end_ns else end_ns))
-        if daily := self.context.daily_limits:
-            return min(until_ns, daily.next_change_ns(time_ns)), daily.at(time_ns)
-        return until_ns, self.context.limits
 
     def _carry(self, time_ns: int, until_ns: int, current_A: Array, load: Load, shortfall_W: float) -> Readings:
         """Hold the currents for a while. The readings are as if the load were all served."""
@@ -78,11 +67,7 @@ class SimulatedPack(Hardware):
             voltage_V, power_W = flow.mean_voltage_V, flow.mean_power_W
         else:
             delivered_W, loss_W, voltage_V, power_W = flow.delivered_W, flow.loss_W, flow.voltage_V, flow.power_W
-        more_W = 0.0
-        if self._conversion_loss_W:
-            more_W = self._conversion_loss_W(self._converter, np.ascontiguousarray(voltage_V, float), current_A)
-        if self._minds_rating:
-            self._mind_rating(time_ns, np.abs(voltage_V * current_A))
+        more_W = self._more_loss_W(time_ns, voltage_V, current_A)
         if standby_W := self._drawn_W():  # in a shortfall, the converters get what there is
             spare_W = delivered_W - more_W - min(load.power_W, 0.0)
             more_W += min(standby_W, max(spare_W, 0.0)) if shortfall_W > 0 else standby_W
@@ -99,12 +84,21 @@ class SimulatedPack(Hardware):
             condition.soh,
         )
 
+    def _more_loss_W(self, time_ns: int, voltage_V: Array, current_A: Array) -> float:
+        """What is lost between the cells' terminals and the bus, beyond what the cells' simulator counts."""
+        if self._minds_rating:
+            self._mind_rating(time_ns, np.abs(voltage_V * current_A))
+        if not self._conversion_loss_W:
+            return 0.0
+        return self._conversion_loss_W(self._converter, np.ascontiguousarray(voltage_V, float), current_A)
+
     def _mind_rating(self, time_ns: int, power_W: Array) -> None:
         cell, rated_W = int(power_W.argmax()), self._converter.rated_W
         if power_W[cell] > 1.01 * rated_W and time_ns < self._end_ns:
             self._minds_rating = False  # once is enough
+            whose = f"the converter of cell {cell}" if len(power_W) > 1 else "the converter"
             self.context.log.warning(
-                f"the converter of cell {cell} carries {quantity(power_W.item(cell), 'W', 3)}, and is rated at "
+                f"{whose} carries {quantity(power_W.item(cell), 'W', 3)}, and is rated at "
                 f"{quantity(rated_W, 'W')}. To hold it to that, set plant.converter.limit_to_rating to true"
             )
 

@@ -181,7 +181,7 @@ class Life:
         part = {"state": state_of(stepper.component), "tap": stepper.tap and stepper.tap.save_state()}
         part |= {"status": pack_plain(dict(stepper.component.status())), "events": self._events}
         part |= {"in_flight": stepper.in_flight(moment), "log_bytes": self._messages and self._messages.size_bytes}
-        return pack_state(part)
+        return pack_state(part | {"links": {port: inlet.save_state() for port, inlet in stepper.faulty.items()}})
 
     def _part(self) -> bytes | None:
         """Our part of a checkpoint. A component that cannot give one costs the checkpoints, and not the run."""
@@ -198,6 +198,8 @@ class Life:
         stepper.component.load_state(part["state"])
         if stepper.tap:
             stepper.tap.load_state(part["tap"])
+        for port, inlet in stepper.faulty.items():
+            inlet.load_state(part["links"][port])
         stepper.resume_at(moment, self.name, part["in_flight"])
         self._events = part["events"]
         for event in self._events:

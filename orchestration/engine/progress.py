@@ -26,6 +26,7 @@ class Health:
     waiting_for: str | None = None
     status: dict[str, Any] = field(default_factory=dict)
     lateness: dict[str, Any] | None = None
+    links: dict[str, dict[str, float]] = field(default_factory=dict)  # what became of the samples, by faulty input
     stepped_at_s: float = 0.0
     compiling: bool = False
 
@@ -72,7 +73,7 @@ class Progress:
                 health.stepped_at_s = time.monotonic()
             health.time_ns, health.steps = int(message["time_ns"]), int(message["steps"])
             health.waiting_for, health.lateness = message.get("waiting_for"), message.get("lateness")
-            health.status = dict(message.get("status", {}))
+            health.status, health.links = dict(message.get("status", {})), dict(message.get("links", {}))
         elif kind == "event":
             self.add_event(name, str(message["text"]), float(message["time_s"]), message.get("kind"))
         elif kind == "stop" and (self.stop_ns is None or message["time_ns"] < self.stop_ns):

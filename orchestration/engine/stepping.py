@@ -9,6 +9,7 @@ from ...protocols.clock import NS_PER_S, Clock
 from ...protocols.encoding import Codec, Frame, on_wire
 from ...protocols.errors import ComponentError, MessageError, suggest
 from ...protocols.links import FIRST_STAMP_NS, Link
+from .faults import FaultyInlet
 from .message_log import MessageLog
 from .ports import Channel, Inlet, NewestInlet, NewestOutlet, Outlet
 
@@ -55,7 +56,7 @@ class _Inputs(Inputs):
 
 
 def _inlet(link: Link, channel: Channel, kind: type | None) -> Inlet:
-    return (NewestInlet if channel.newest_only else Inlet)(link, channel, kind)
+    return (FaultyInlet if link.faults else NewestInlet if channel.newest_only else Inlet)(link, channel, kind)
 
 
 class Stepper:
@@ -73,6 +74,7 @@ class Stepper:
     ) -> None:
         self.component, self.clock, self.end_ns, self._log, self.tap = component, clock, end_ns, log, tap
         self._inlets = [_inlet(link, channel, component.inputs.get(link.input)) for link, channel in inlets]
+        self.faulty = {inlet.port: inlet for inlet in self._inlets if isinstance(inlet, FaultyInlet)}
         self._outlets = [(NewestOutlet if to.newest_only else Outlet)(link, to, end_ns) for link, to in outlets]
         as_bytes = log or any(outlet.channel.needs_bytes for outlet in self._outlets)
         codecs = {port: Codec(kind) for port, kind in component.outputs.items()}
@@ -112,7 +114,8 @@ class Stepper:
 
     def progress(self) -> dict[str, Any]:
         progress = {"time_ns": self._stepped_ns, "steps": self._steps, "waiting_for": self._waiting_for}
-        return progress | {"busy_s": self._busy_s, "status": self._status, "lateness": None}
+        links = {port: inlet.statistics() for port, inlet in self.faulty.items()}
+        return progress | {"busy_s": self._busy_s, "status": self._status, "lateness": None, "links": links}
 
     def refresh_status(self) -> None:
         self._status = (self.tap.status() if self.tap else {}) | dict(self.component.status())

@@ -24,11 +24,14 @@ from ..scenario.scenario import Scenario, load_scenario
 
 FROM_HOST = {("plant", "measurement"), ("demand", "forecast")}
 _HOSTS_KINDS = {"measurement": Measurement, "forecast": Forecast}
+_PERFECT = "Remove its jitter, loss and outages, and model them in the host."
 _MOST_SOC, _LEAST_K = 1.5, 150.0  # beyond these, an input is in another unit
 
 
 def control_parts(scenario: Scenario) -> list[str]:
     """The controller and all that it depends on, short of the plant and the demand, in stepping order."""
+    if any(link.faults and (link.reader, link.input) == ("plant", "command") for link in scenario.links):
+        raise InputError(f"the host reads this link. {_PERFECT}", "plant.inputs.command")
     needed, waiting = set(), ["controller"]
     while waiting:
         needed.add(name := waiting.pop())
@@ -36,6 +39,8 @@ def control_parts(scenario: Scenario) -> list[str]:
         if part.kind is None or (part.class_name or "").startswith("__main__:"):
             raise InputError("only a class in a file or a package, or an FMU, can be exported. Use one.", part.key)
         for link in (link for link in scenario.links if link.reader == name):
+            if link.faults and (link.writer, link.output) in FROM_HOST:
+                raise InputError(f"the host feeds this link. {_PERFECT}", f"{part.key}.inputs.{link.input}")
             if link.writer in ("plant", "demand", "recorder") and (link.writer, link.output) not in FROM_HOST:
                 raise InputError(
                     f"an exported FMU has no {link.writer}.{link.output}, only plant.measurement and demand.forecast.",

@@ -10,7 +10,7 @@ import numpy as np
 from ...protocols import Bus, Context, Converter, Limits, Pack
 from ...protocols.clock import Clock, to_ns
 from ...protocols.hosting.neighbours import own_search_path
-from ...protocols.links import Link
+from ...protocols.links import Faults, Link
 from ...protocols.schedule import DailyLimits
 from ..engine.cuts import cuts_of
 from ..engine.lifecycle import Message
@@ -29,7 +29,10 @@ def describe_link(scenario: "Scenario", link: Link, name: str, writing: bool, lo
     remote = own_host != peer_host
     # The launcher's host listens where it can, so that a node's firewall need let nothing in.
     binds = own_host == MAIN_HOST if remote and MAIN_HOST in (own_host, peer_host) else not writing
+    # A program that writes a faulty link must send every sample, as it does for a reader that steps at every instant.
+    for_program = {"reader_clock": Clock(1)} if link.faults and scenario.parts[name].kind is None else {}
     return link._asdict() | {
+        **for_program,
         "name": link.name,
         "queue": 2 * link.samples_in_flight + 8,
         "bind": (f"tcp://{address}:*" if remote else local) if binds else None,
@@ -83,4 +86,6 @@ def read_context(setup: Message) -> Context:
 
 
 def read_link(end: Message) -> Link:
-    return Link._make(Clock(*end[field]) if field.endswith("clock") else end[field] for field in Link._fields)
+    link = Link._make(Clock(*end[field]) if field.endswith("clock") else end[field] for field in Link._fields)
+    faults = link.faults and Faults(*link.faults)
+    return link._replace(faults=faults and faults._replace(outages_ns=tuple(map(tuple, faults.outages_ns))))

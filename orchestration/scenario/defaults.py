@@ -67,9 +67,14 @@ def _may_settle(settings: ScenarioSettings) -> bool:
     """Only the built-in fast loop is known to settle. Whatever the user has put into it must be stepped through."""
     plant, controller = settings.plant, settings.controller
     has_gains = controller.kp_W_per_V is not None or controller.ki_W_per_Vs is not None
-    if has_gains or plant.rig or "command" in plant.inputs or "measurement" in controller.inputs:
+    if has_gains or plant.rig or _is_rewired(plant, "command") or _is_rewired(controller, "measurement"):
         return False
     return _steps_as(plant, "plant", Plant) and _steps_as(controller, "controller", Controller)
+
+
+def _is_rewired(section: Slot, port: str) -> bool:
+    source = section.inputs.get(port)
+    return source is not None and (source.source is not None or source.delay_s is not None)
 
 
 def _steps_as(section: Slot, key: str, built_in: type[Component]) -> bool:

@@ -5,19 +5,13 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ...components.adapters.fmi.settings import FmuKeys
-from ...protocols import InputError, Settings
+from ...protocols import InputError
 from ...protocols.hosting.loading import ClassName
 from ...protocols.settings import Delay
 from .names import MAIN_HOST, check_name
+from .source import Source
 
 Name = Annotated[str, AfterValidator(check_name)]
-
-
-class Source(Settings):
-    source: str = Field(alias="from")
-    """The output to read, as COMPONENT.PORT. If the link needs no other key, write only this text."""
-    delay_s: Delay | None = None
-    """The link's delay. By default it is the `delay_s` of the component that sends."""
 
 
 class Slot(FmuKeys):

@@ -21,8 +21,10 @@ from ...protocols.validation import validate
 from .part import Part
 from .roles import ROLES, Role, duties
 from .settings import ScenarioSettings
-from .slot import Slot, Source
+from .slot import Slot
+from .source import Source
 
+MAX_SAMPLES_HELD = 100_000
 _OTHER_PLANTS: dict[str, type[Component]] = {"rig": Bridge, "pybamm": PybammPlant}  # by the key that asks for each
 
 
@@ -46,7 +48,7 @@ def wire(settings: ScenarioSettings, folder: Path) -> Wiring:
     links = []
     for part in parts.values():
         with keyed(part.key):
-            links += _links_into(part, parts)
+            links += _links_into(part, parts, settings.seed)
     _bind_fmus(settings, parts, links)
     links += _signal_links(parts)
     return Wiring({name: parts[name] for name in _stepping_order(parts, links)}, links)
@@ -114,7 +116,7 @@ def _own_settings(kind: type[Component], section: Slot, role: Role | None, folde
         return validate(kind.Settings, given, folder)
 
 
-def _links_into(reader: Part, parts: dict[str, Part]) -> list[Link]:
+def _links_into(reader: Part, parts: dict[str, Part], seed: int) -> list[Link]:
     for port in reader.slot.inputs:
         if port not in reader.inputs:
             raise InputError(f"{reader.name} has no such input. {suggest(port, reader.inputs)}", f"inputs.{port}")
@@ -123,12 +125,12 @@ def _links_into(reader: Part, parts: dict[str, Part]) -> list[Link]:
     links = []
     for port, expected in reader.inputs.items():
         with keyed(f"inputs.{port}"):
-            source = reader.slot.inputs.get(port)
-            if source is None and port in writers:
+            source = reader.slot.inputs.get(port) or Source()
+            if source.source is None and port in writers:
                 # The recorder notes things as they happen, whenever they take effect.
-                delay_s = 0.0 if reader.name == "recorder" else None
-                source = Source.model_construct(source=f"{writers[port]}.{port}", delay_s=delay_s)
-            if source is None:
+                delay_s = 0.0 if reader.name == "recorder" and source.delay_s is None else source.delay_s
+                source = source.model_copy(update={"source": f"{writers[port]}.{port}", "delay_s": delay_s})
+            if source.source is None:
                 raise InputError(f"this input is not wired. Give the output that it reads. {suggest('', outputs)}")
             if source.source not in outputs:
                 raise InputError(f"there is no output '{source.source}'. {suggest(source.source, outputs)}")
@@ -138,6 +140,8 @@ def _links_into(reader: Part, parts: dict[str, Part]) -> list[Link]:
                 raise InputError(f"it takes {expected.__name__}, and {source.source} sends {sent.__name__}.")
             delay_ns = to_ns((writer.slot.delay_s or 0.0) if source.delay_s is None else source.delay_s)
             link = Link(writer.name, output, reader.name, port, delay_ns, writer.clock, reader.clock)
+            link = link._replace(faults=source.faults(seed, link.name))
+            _check_faults(link, reader)
             if delay_ns and writer.kind and writer.kind.first_outputs is Component.first_outputs:
                 raise InputError(
                     f"the link from {source.source} is delayed, so it needs a first value. Give "
@@ -145,6 +149,22 @@ def _links_into(reader: Part, parts: dict[str, Part]) -> list[Link]:
                 )
         links.append(link)
     return links
+
+
+def _check_faults(link: Link, reader: Part) -> None:
+    if not link.faults:
+        return
+    if reader.kind is None:
+        raise InputError(
+            "a program reads its links by itself, so packloop cannot lose or jitter their samples. Put a Python "
+            "component that passes the message on in between, and give its input these keys."
+        )
+    if (held := link.samples_in_flight + link.faults.jitter_ns // link.writer_clock.time_ns(1)) > MAX_SAMPLES_HELD:
+        raise InputError(
+            f"this link would hold {held:,} samples at a time, and one that can fail holds at most "
+            f"{MAX_SAMPLES_HELD:,}. Lengthen the period of {link.writer}, or shorten the delay, the jitter or the "
+            f"period of {link.reader}."
+        )
 
 
 def _signal_links(parts: dict[str, Part]) -> list[Link]:

@@ -79,6 +79,7 @@ def summary_of(progress: Progress) -> Summary:
                 "from": f"{link.writer}.{link.output}",
                 "to": f"{link.reader}.{link.input}",
                 "delay_s": link.delay_ns / NS_PER_S,
+                **progress.health[link.reader].links.get(link.input, {}),
             }
             for link in scenario.links
         ],

@@ -16,7 +16,8 @@ import packloop.protocols
 from packloop.orchestration.fmu.export import ExportedFmu
 from packloop.orchestration.results.measures import MEASURES
 from packloop.orchestration.results.pages import figures
-from packloop.orchestration.results.pages.compare import CURVES, Comparison
+from packloop.orchestration.results.pages.compare import Comparison
+from packloop.orchestration.results.pages.comparison.curves import CURVES
 from packloop.orchestration.runs.stepped.simulation import SteppedSimulation
 from packloop.orchestration.runs.sweeps.sweep import Sweep
 from packloop.orchestration.terminal.cli import app

@@ -1,6 +1,7 @@
 """The headline measures, which comparisons and sweeps put side by side."""
 
 import math
+from collections.abc import Sequence
 from statistics import fmean, stdev
 from typing import Any, NamedTuple
 
@@ -61,10 +62,10 @@ def as_number(row: dict[str, Any], key: str) -> float:
     """From a row of measures: infinity for the time of what never happened, and NaN for what else is not known."""
     if row.get(key) is not None:
         return row[key]
-    return math.inf if _never(row, key) and MEASURES[key].unit == "s" else math.nan
+    return math.inf if is_never(row, key) and MEASURES[key].unit == "s" else math.nan
 
 
-def _never(row: dict[str, Any], key: str) -> bool:
+def is_never(row: dict[str, Any], key: str) -> bool:
     return row.get(key) is None and row.get(MEASURES[key].witness or key) is not None
 
 
@@ -73,29 +74,35 @@ def sound(group: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [row for row in group if row["status"] in ENDED_WELL or len(group) == 1]
 
 
-def measure_rows(groups: list[list[dict[str, Any]]], scaled: bool = True) -> list[list[str]]:
-    """A row of text for each measure that some run has, with a column for each group of runs.
+def unit_of(groups: list[list[dict[str, Any]]], key: str) -> Unit:
+    """One that suits the measure's smallest value, unless that is next to nothing beside the largest."""
+    known = [abs(_without_noise(row)[key]) for group in groups for row in sound(group) if row.get(key) is not None]
+    return unit_for(MEASURES[key].unit, max(min(filter(None, known), default=0.0), max(known, default=0.0) / 1000))
+
+
+def measure_rows(
+    groups: list[list[dict[str, Any]]], scaled: bool = True, keys: Sequence[str] | None = None
+) -> list[list[str]]:
+    """A row of text for each of `keys`, or each measure that some run has, with a column for each group of runs.
 
     Each run is its `measures_of` with its `status`. Unless `scaled`, times stay in s, energies in Wh and powers in W.
     """
     rows = [["Status", *map(_statuses, groups)]]
     groups = [[_without_noise(row) for row in sound(group)] for group in groups]
-    for key, measure in MEASURES.items():
-        known = [abs(row[key]) for group in groups for row in group if row.get(key) is not None]
-        if known or not scaled or any(_never(row, key) for group in groups for row in group):
-            # The unit suits the smallest value, unless that is next to nothing beside the largest.
-            size = max(min(filter(None, known), default=0.0), max(known, default=0.0) / 1000)
-            unit = unit_for(measure.unit, size if scaled else 1.0)
-            rows.append([unit.label(measure.title), *(_spread_text(group, key, unit) for group in groups)])
+    for key in keys or MEASURES:
+        if keys or not scaled or any(row.get(key) is not None or is_never(row, key) for each in groups for row in each):
+            unit = unit_of(groups, key) if scaled else unit_for(MEASURES[key].unit, 1.0)
+            rows.append([unit.label(MEASURES[key].title), *(_spread_text(group, key, unit) for group in groups)])
     return rows
 
 
 def _without_noise(row: dict[str, Any]) -> dict[str, Any]:
-    """A tracking error that is next to nothing beside the run's mean power counts as none."""
-    passed_J = 3600 * ((row.get("discharged_Wh") or 0.0) + (row.get("charged_Wh") or 0.0))
-    if (error_W := row.get("tracking_rms_W")) and error_W * row["simulated_s"] < _NOISE * passed_J:
-        return row | {"tracking_rms_W": 0.0}
-    return row
+    """What is next to nothing beside the energy that passed counts as none, as does rounding in a spread."""
+    passed_Wh = (row.get("discharged_Wh") or 0.0) + (row.get("charged_Wh") or 0.0)
+    mean_W = 3600 * passed_Wh / (row.get("simulated_s") or math.inf)
+    floors = {"Wh": 1e-9 * passed_Wh, "W": _NOISE * mean_W, "ΔK": 1e-9, "fraction": 1e-12}
+    noise = [key for key, each in MEASURES.items() if 0 < abs(row.get(key) or 0) < floors.get(each.unit, 0)]
+    return row | dict.fromkeys(noise, 0.0)
 
 
 def _statuses(group: list[dict[str, Any]]) -> str:
@@ -106,7 +113,7 @@ def _statuses(group: list[dict[str, Any]]) -> str:
 def _spread_text(group: list[dict[str, Any]], key: str, unit: Unit) -> str:
     """The mean, with ± the standard deviation over several seeds, and how many runs lack the measure."""
     known = [unit.of(row[key]) for row in group if row.get(key) is not None]
-    never = sum(_never(row, key) for row in group)
+    never = sum(is_never(row, key) for row in group)
     lacking = {
         word: count for word, count in (("never", never), ("not measured", len(group) - len(known) - never)) if count
     }

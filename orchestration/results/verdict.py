@@ -185,7 +185,7 @@ def _charged_Wh(summary: Summary) -> float:
 
 
 def _energy(summary: Summary) -> Finding:
-    out_Wh, in_Wh, loss_Wh = summary["discharged_Wh"], _charged_Wh(summary), summary["loss_Wh"]
+    out_Wh, in_Wh, loss_Wh = summary.get("discharged_Wh"), _charged_Wh(summary), summary["loss_Wh"]
     if out_Wh is None or loss_Wh is None:
         return Finding("Energy", "The powers were not numbers.", "bad")
     passed_Wh = out_Wh + in_Wh
@@ -205,7 +205,7 @@ def _energy(summary: Summary) -> Finding:
 
 
 def _cells(summary: Summary, names: CellNames) -> Iterator[Finding]:
-    if empty := summary["first_empty"]:
+    if empty := summary.get("first_empty"):
         text = f"The first to be empty was {names[empty['cell']]}, after {quantity(empty['time_s'], 's')}."
         if (net_Wh := empty["delivered_Wh"] or 0.0) > 0:  # after many cycles, it is only their losses
             net = ", net of what it took in" if _charged_Wh(summary) else ""

@@ -2,7 +2,7 @@
 
 import contextlib
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from typer import Argument, Exit, Option
 
@@ -10,24 +10,32 @@ from ...protocols import InputError
 from ...protocols.hosting.loading import own_traceback
 from ..display.output import say, show
 from ..results.outcome import outcome
+from ..scenario.overrides import parse_assignment
 from .options import Changes, RunFolder, overrides
 
+RunOrSweep = Annotated[Path, Argument(metavar="DIR", help="A run's folder, or a sweep's.")]
 
-def report(folder: RunFolder) -> None:
-    """Rebuild a run's report, also after a failure or a kill."""
+
+def report(folder: RunOrSweep) -> None:
+    """Rebuild a run's report, also after a failure or a kill. A sweep's report compares its variants."""
+    from ..results.pages.compare import report_sweep
     from ..results.pages.report import write_report
     from ..results.run import Run
+    from ..results.stored.sweep_folder import is_sweep
 
+    if is_sweep(folder):
+        say(f"Report: {report_sweep(folder)}")
+        return
     run = Run(folder)
     path = write_report(run)
     say(f"{outcome(run).text}\nReport: {path}")
 
 
 def watch(
-    folder: RunFolder,
+    folder: RunOrSweep,
     port: Annotated[int, Option(min=0, max=65535, help="The port on 127.0.0.1. By default a free one.")] = 0,
 ) -> None:
-    """Serve a page that follows a run while it goes on. Ctrl-C ends it, and leaves the run alone."""
+    """Serve a page that follows a run or a sweep while it goes on. Ctrl-C ends it, and leaves the run alone."""
     import psutil
 
     from ..tools.watch.server import WatchServer
@@ -40,19 +48,50 @@ def watch(
 
 def compare(
     folders: Annotated[list[Path], Argument(metavar="DIR...", help="Folders of runs or sweeps.")],
-    out: Annotated[Path | None, Option(metavar="FILE", help="The report. By default in a folder under runs/.")] = None,
+    out: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="The report, or a table in .tex or .csv. By default a report under runs/."),
+    ] = None,
+    baseline: Annotated[
+        list[str] | None,
+        Option(metavar="KEY=VALUE", help="Add the differences from this variant, paired by seed. A name will do too."),
+    ] = None,
+    labels: Annotated[
+        list[str] | None,
+        Option(metavar="A,B,...", help="A name for each variant, in order. Repeat the option if one has a comma."),
+    ] = None,
+    measures: Annotated[
+        str | None, Option(metavar="A,B,...", help="Show only these, such as loss_Wh,band_excess_s.")
+    ] = None,
 ) -> None:
     """Put runs side by side. This also writes a report with their curves overlaid."""
     from ..results.pages.compare import compare as compare_runs
+    from ..results.pages.comparison.tables import PAIRED_NOTE
 
-    found = compare_runs(folders, out)
+    found = compare_runs(
+        folders,
+        out,
+        baseline=_baseline(baseline) if baseline else None,
+        labels=_listed(labels[0]) if labels and len(labels) == 1 else labels or None,
+        measures=_listed(measures) if measures else None,
+    )
     show(["Measure", *found.names], found.shown_measures())
-    say("")
+    say(f"Δ: {PAIRED_NOTE}\n" if baseline else "")
     if found.differences:
         show(["Setting", *found.names], found.differences)
     else:
         say("No settings differ.")
     say(f"\nReport: {found.report}")
+
+
+def _listed(text: str) -> list[str]:
+    return [each.strip() for each in text.split(",")]
+
+
+def _baseline(given: list[str]) -> dict[str, Any] | str:
+    if len(given) == 1 and "=" not in given[0]:
+        return given[0]
+    return dict(parse_assignment(each, "--baseline") for each in given)
 
 
 def export(

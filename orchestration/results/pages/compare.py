@@ -1,51 +1,30 @@
-"""Runs side by side: their measures, the settings that differ, and their curves overlaid."""
+"""Runs side by side: their measures, how far those are from a baseline's, and the settings that differ."""
 
+import math
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from ....protocols import Array, InputError
-from ..measures import ENDED_WELL, MEASURES, as_number, measure_rows, measures_of, sound
-from ..stored.folder import new_folder
-from ..stored.reading import StoredRun, pack_columns
-from ..stored.sweep_folder import is_sweep, read_sweep
-from .differences import input_differences
-from .drawing.chart import COLOURS, DASHES, Axis, Band, Chart, Level, Line, Trace
-from .drawing.page import paragraph, section, table, write_page
-from .recorded import NOISE
+from ....protocols import InputError
+from ..latex import tabular
+from ..measures import ENDED_WELL, MEASURES, as_number, measure_rows, sound
+from ..statistics import Baseline, Mean, Paired, as_frame, chosen_measures, mean_of, paired_differences
+from ..stored.folder import new_folder, unwritable
+from ..stored.writing import csv_text, write_text
+from ..variants import Labels, Source, Variant, labelled, open_variants
+from .comparison.curves import curve_charts
+from .comparison.inputs import input_differences
+from .comparison.page import write_comparison
+from .comparison.tables import PAIRED_NOTE, SPREAD_NOTE, mean_rows, paired_rows, transposed, verdict_row
+from .comparison.trends import trend_chart
+from .drawing.page import table
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-# Each chart is named after its column of the pack's table.
-CURVES = {
-    "soc_spread": ("SoC spread", Axis("Spread", "fraction")),
-    "temperature_spread_K": ("Temperature spread", Axis("Spread", "ΔK")),
-    "soc_min": ("The emptiest cell", Axis("SoC", "fraction", NOISE)),
-    "temperature_max_K": ("The hottest cell", Axis("Temperature", "K", 1.0)),
-    "delivered_W": ("Delivered power", Axis("Power", "W")),
-    "grid_W": ("The grid's power", Axis("Power", "W")),
-    "loss_W": ("Loss", Axis("Power", "W")),
-    "bus_V": ("Bus voltage", Axis("Voltage", "V")),
-}
-_BANDS = {"soc_spread": "soc_band", "temperature_spread_K": "temperature_band_K"}
-_MOST_DRAWN = 14
-
-
-class _Result(Protocol):
-    """A run or a sweep."""
-
-    @property
-    def folder(self) -> Path: ...
-
-
-_Source: TypeAlias = _Result | str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -53,14 +32,16 @@ class Comparison:
     """A column for each run, or for each variant of a sweep. It shows itself as a table in a notebook.
 
     `table` has the measures as numbers. `measures` (in s, Wh and W) and `differences` are rows of text, each with
-    its heading first.
+    its heading first. `report` is the file that was written.
     """
 
     names: list[str]
     measures: list[list[str]]
     differences: list[list[str]]
     report: Path
-    _groups: dict[str, list[StoredRun]] = field(default_factory=dict, repr=False, compare=False)
+    _variants: list[Variant] = field(default_factory=list, repr=False, compare=False)
+    _chosen: list[str] | None = field(default=None, repr=False, compare=False)
+    _paired: list[Paired] = field(default_factory=list, repr=False, compare=False)
 
     @property
     def table(self) -> "pd.DataFrame":
@@ -70,108 +51,105 @@ class Comparison:
         """
         import pandas as pd
 
-        for name, runs in self._groups.items():
-            if cut_short := [run.status for run in runs if run.status not in ENDED_WELL]:
-                effect = "its row covers only a part of it" if len(runs) == 1 else "it is left out of the mean"
-                warnings.warn(f"a run of '{name}' has the status '{cut_short[0]}', so {effect}.", stacklevel=2)
-        means = [
-            pd.DataFrame([[as_number(row, key) for key in MEASURES] for row in sound(group)], None, list(MEASURES))
-            .astype(float)
-            .mean()
-            for group in _rows(self._groups)
-        ]
+        means = []
+        for variant in self._variants:
+            rows = [row | {"status": variant.run.status} for row in variant.rows] if variant.run else variant.rows
+            if cut_short := [row["status"] for row in rows if row["status"] not in ENDED_WELL]:
+                effect = "its row covers only a part of it" if len(rows) == 1 else "it is left out of the mean"
+                warnings.warn(f"a run of '{variant.name}' has the status '{cut_short[0]}', so {effect}.", stacklevel=2)
+            numbers = [[as_number(row, key) for key in MEASURES] for row in sound(rows)]
+            means.append(pd.DataFrame(numbers, None, list(MEASURES)).astype(float).mean())
         return pd.DataFrame(means, self.names)
 
-    def shown_measures(self) -> list[list[str]]:
-        """As `measures`, but only those that some run has, and in units that suit them."""
-        return measure_rows(_rows(self._groups))
+    def against(self, baseline: Baseline) -> "pd.DataFrame":
+        """As `Sweep.against`. The `baseline` may also be one of `names`."""
+        return as_frame(paired_differences(self._variants, baseline, chosen_measures(self._variants, self._chosen)))
 
-    def plot(self, name: str = "soc_spread", *, span_s: tuple[float, float] | None = None) -> "Figure":
-        """One of the report's figures, as `Run.plot` gives them. Each is named after a column of `Run.pack`."""
+    def shown_measures(self) -> list[list[str]]:
+        """As `measures`, but only those that some run has, in units that suit them, and then any differences."""
+        paired = paired_rows(self._variants, self._paired) if self._paired else []
+        return mean_rows(self._variants, self._chosen) + paired
+
+    def plot(
+        self, name: str = "soc_spread", *, against: str | None = None, span_s: tuple[float, float] | None = None
+    ) -> "Figure":
+        """A Matplotlib figure, as `Run.plot` gives them.
+
+        If `name` is a column of `Run.pack`, it shows the curves over time, or over `span_s`. If it is a measure, it
+        shows each variant's mean with its 95 % interval, `against` a swept key or another measure.
+        """
         from .drawing.on_paper import draw
 
-        charts = {chart.key: chart for chart in _charts(self._groups)}
+        if name in MEASURES or against is not None:
+            if span_s is not None:
+                raise InputError(f"'{name}' is not drawn over run time. Leave span_s out.")
+            return draw(trend_chart(self._variants, *chosen_measures([], [name]), against))
+        charts = {chart.key: chart for chart in curve_charts(self._variants)}
         if name not in charts:
-            raise InputError(f"this comparison has no figure called '{name}'. Choose from: {', '.join(charts)}.")
+            names = ", ".join([*charts, *chosen_measures(self._variants)])
+            raise InputError(f"this comparison has no figure called '{name}'. Choose from: {names}.")
         return draw(charts[name].between(span_s))
 
     def _repr_html_(self) -> str:
         markup = table(["Measure", *self.names], self.shown_measures(), numbers=True)
         return markup + (table(["Setting", *self.names], self.differences) if self.differences else "")
 
+    def _notes(self) -> list[str]:
+        has_seeds = any(len(variant.rows) > 1 for variant in self._variants)
+        return [SPREAD_NOTE] * has_seeds + [f"Δ: {PAIRED_NOTE}"] * bool(self._paired)
 
-def compare(folders: _Source | Iterable[_Source], out: str | os.PathLike[str] | None = None) -> Comparison:
+    def _as_latex(self) -> str:
+        """With the longer side running down the page."""
+        header, rows = ["", *self.names], self.shown_measures()
+        return tabular(*(transposed(header, rows) if len(header) > len(rows) else (header, rows)), self._notes())
+
+    def _as_csv(self) -> str:
+        """Numbers in the stored units, with a row for each variant and measure."""
+        measures = chosen_measures(self._variants, self._chosen)
+        found = self._paired or [mean_of(variant, key) for variant in self._variants for key in measures]
+        rows = [[None if isinstance(value, float) and math.isnan(value) else value for value in row] for row in found]
+        return csv_text([(Paired if self._paired else Mean)._fields, *rows])
+
+
+def compare(
+    folders: Source | Iterable[Source],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    baseline: Baseline | None = None,
+    labels: Labels | None = None,
+    measures: Sequence[str] | None = None,
+) -> Comparison:
     """Compare runs and sweeps, given as results or as their folders. A single sweep needs no list around it.
 
-    Writes a report to the file `out`, by default in a new folder under runs/, and returns the `Comparison`.
+    `baseline` adds each variant's differences from it, as for `Sweep.against`. `labels` names the variants, as a list
+    in their order or as a mapping from the names that they have. `measures` chooses among the keys of `Run.measures`.
+
+    Writes a report to the file `out`, by default in a new folder under runs/. If `out` ends in .tex or .csv, it gets
+    just the table. Returns the `Comparison`.
     """
-    groups = _groups([folders] if isinstance(folders, str) or not isinstance(folders, Iterable) else list(folders))
+    given = [folders] if isinstance(folders, str) or not isinstance(folders, Iterable) else list(folders)
+    variants = labelled(open_variants(given), labels)
     if out is not None and Path(out).exists():
         raise InputError(f"{out} exists. Choose another --out, such as comparison.html.")
-    names, rows, differences = list(groups), _rows(groups), input_differences([runs[0] for runs in groups.values()])
-    before = section("Measures", table(["", *names], measure_rows(rows), numbers=True))
-    if any(len(runs) > 1 for runs in groups.values()):
-        before += paragraph(
-            "± is the standard deviation over the seeds. Below, a line is their mean and its shading their range."
-        )
-    if len(groups) > _MOST_DRAWN:
-        before += paragraph(f"Only the first {_MOST_DRAWN} are drawn.")
-    before += section("Settings that differ", table(["", *names], differences) if differences else paragraph("None."))
-    charts = _charts(groups)
-    report = new_folder("comparison") / "report.html" if out is None else Path(out)
-    write_page(report, "Comparison", before, charts)
-    return Comparison(names, measure_rows(rows, scaled=False), differences, report, groups)
+    chosen = None if measures is None else chosen_measures(variants, measures)
+    paired = [] if baseline is None else paired_differences(variants, baseline, chosen_measures(variants, chosen))
+    rows = [*measure_rows([each.rows for each in variants], scaled=False, keys=chosen), verdict_row(variants)]
+    names, differences = [each.name for each in variants], input_differences(variants)
+    try:
+        path = new_folder("comparison") / "report.html" if out is None else Path(out)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        found = Comparison(names, rows, differences, path, variants, chosen, paired)
+        if as_text := {".tex": found._as_latex, ".csv": found._as_csv}.get(path.suffix.lower()):
+            write_text(path, as_text())
+        else:
+            write_comparison(path, variants, chosen, paired, differences)
+    except OSError as error:
+        raise unwritable(error) from None
+    return found
 
 
-def _rows(groups: dict[str, list[StoredRun]]) -> list[list[dict[str, Any]]]:
-    return [[measures_of(run.summary) | {"status": run.status} for run in runs] for runs in groups.values()]
-
-
-def _groups(given: list[Any]) -> dict[str, list[StoredRun]]:
-    if not given:
-        raise InputError("there is nothing to compare. Give the folders of runs or sweeps.")
-    groups: dict[str, list[StoredRun]] = {}
-    folders = [Path(getattr(each, "folder", each)) for each in given]
-    names = [folder.resolve().name for folder in folders]
-    for each, folder, name in zip(given, folders, names, strict=True):
-        name = name if names.count(name) == 1 else str(folder)
-        if not is_sweep(folder):
-            groups[name] = [each if isinstance(each, StoredRun) else StoredRun(folder)]
-            continue
-        for row in read_sweep(folder):
-            if (folder / row["folder"] / "summary.json").exists():
-                label = row["variant"] if len(folders) == 1 else f"{name}: {row['variant']}"
-                groups.setdefault(label, []).append(StoredRun(folder / row["folder"]))
-    if not groups:
-        raise InputError("no run of the sweep has finished. Run the sweep's command again to resume it.")
-    return groups
-
-
-def _charts(groups: dict[str, list[StoredRun]]) -> list[Chart]:
-    drawn = list(groups.items())[:_MOST_DRAWN]
-    traces: dict[str, list[Trace]] = {column: [] for column in CURVES}
-    for index, (name, runs) in enumerate(drawn):
-        packs = [pack for run in runs if len((pack := pack_columns(run))["time_s"])]
-        # Each line is thinner than the one under it and broken in another way, so that equal curves all show.
-        width = 3.6 - 1.7 * index / max(len(drawn) - 1, 1)
-        style = {"colour": COLOURS[index % len(COLOURS)], "dash": DASHES[index % len(DASHES)], "width": width}
-        for column in CURVES:
-            if having := [pack for pack in packs if np.isfinite(pack.get(column, ())).any()]:
-                traces[column] += _over_seeds(name, having, column, style)
-    summaries = [run.summary for runs in groups.values() for run in runs]
-    time = Axis("Time", "s", span=(0.0, max(summary["simulated_s"] for summary in summaries)))
-    for column, key in _BANDS.items():
-        if traces[column]:
-            traces[column].append(Level("band", tuple({summary["limits"][key] for summary in summaries})))
-    return [Chart(column, title, y, traces[column], x=time) for column, (title, y) in CURVES.items() if traces[column]]
-
-
-def _over_seeds(name: str, packs: list[dict[str, Array]], column: str, style: dict[str, Any]) -> list[Trace]:
-    time_s = max((pack["time_s"] for pack in packs), key=len)
-    seeds = np.array([np.interp(time_s, pack["time_s"], pack[column], right=np.nan) for pack in packs])
-    with np.errstate(invalid="ignore"):
-        mean = np.nansum(seeds, axis=0) / np.isfinite(seeds).sum(axis=0)
-    line = Line(name, time_s, mean, envelope=len(packs) == 1, **style)
-    if len(packs) == 1:
-        return [line]
-    return [Band(name, time_s, np.fmin.reduce(seeds), np.fmax.reduce(seeds), style["colour"], legend=False), line]
+def report_sweep(folder: Path) -> Path:
+    """Write the comparison of a sweep's variants into its folder, in place of an earlier one."""
+    variants = open_variants([folder])
+    write_comparison(path := folder / "report.html", variants, None, [], input_differences(variants))
+    return path

@@ -17,6 +17,7 @@ from .drawing.diagram import wiring_diagram
 from .drawing.page import paragraph, section, table, write_page
 from .figures import MOST_SIGNAL_CHARTS, charts
 from .pack_charts import signal_groups
+from .provenance import provenance
 from .recorded import Recorded
 
 _EVENTS_SHOWN = 300
@@ -29,7 +30,8 @@ def write_report(run: StoredRun | str | os.PathLike[str]) -> Path:
         add_tables(run.folder, last_row_s(run.summary))
     summary, data = run.summary, Recorded(run)
     found = verdict(run) + ([_worst_cells(data, data.cells)] if data.cells and summary["cells"] > 1 else [])
-    before = findings_table(found) + (f"<pre>{escape(summary['traceback'])}</pre>" if summary["traceback"] else "")
+    before = provenance(run) + findings_table(found)
+    before += f"<pre>{escape(summary['traceback'])}</pre>" if summary["traceback"] else ""
     figures = charts(data)
     if not figures:
         before += paragraph("No rows were recorded.")

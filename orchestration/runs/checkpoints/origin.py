@@ -52,7 +52,8 @@ def write_origin(folder: Path, scenario: Scenario, identity: str = "") -> str:
     document, files, copies = write_scenario(folder, scenario)
     digests = {name: file_digest(folder / name) for name in (*files, *map(str, code_behind(scenario)))}
     identity = identity or hashlib.sha256(json.dumps([document, digests]).encode()).hexdigest()[:16]
-    write_json(folder / ORIGIN, {"id": identity, "scenarios": [document], "files": digests, "copies": copies})
+    given = {"source": scenario.source, "overrides": scenario.overrides}  # for the report alone
+    write_json(folder / ORIGIN, {"id": identity, "scenarios": [document], "files": digests, "copies": copies} | given)
     return identity
 
 
@@ -64,7 +65,9 @@ def restate_origin(folder: Path, scenario: Scenario) -> None:
 def change_scenario(folder: Path, scenario: Scenario) -> None:
     """Rewrite scenario.yaml. The present one stays allowed, in case we are killed between the two files."""
     allowed = [stored_document(folder, scenario).document, read_document(folder)]
-    write_json(folder / ORIGIN, _read(folder) | {"scenarios": allowed})
+    origin = _read(folder)
+    overrides = origin.get("overrides", {}) | scenario.overrides
+    write_json(folder / ORIGIN, origin | {"scenarios": allowed, "overrides": overrides})
     write_scenario(folder, scenario)
 
 

@@ -16,7 +16,9 @@ from typing import Any
 from ....protocols import InputError
 from ...results.pages.drawing.page import page
 from ...results.run import Run
+from ...results.stored.sweep_folder import is_sweep
 from .follower import Follower
+from .sweep_follower import SweepFollower
 
 _START_WITHIN_S = 5.0  # a run that was started together with us has no folder yet
 _POLICY = (
@@ -32,7 +34,8 @@ class WatchServer(socketserver.ThreadingTCPServer):
     allow_reuse_address = os.name != "nt"  # where it would let two servers share the port
 
     def __init__(self, folder: Path, port: int = 0) -> None:
-        name = _wait_for(folder).summary["name"]
+        _wait_for(folder)
+        name = folder.name if is_sweep(folder) else Run(folder).summary["name"]
         try:
             super().__init__(("127.0.0.1", port), _Handler)
         except OSError as error:
@@ -40,7 +43,8 @@ class WatchServer(socketserver.ThreadingTCPServer):
         self.url = f"http://127.0.0.1:{self.server_address[1]}/"
         script = Path(__file__).with_name("watch.js").read_text("utf-8")
         self.page = page(name, "", [], script=script).encode("utf-8", "replace")
-        self._follower, self._looking = Follower(folder.absolute()), threading.Lock()
+        self._follower = (SweepFollower if is_sweep(folder) else Follower)(folder.absolute())
+        self._looking = threading.Lock()
         self._state, self._body, self._tag, self._looked_s = {}, b"", "", -math.inf
 
     def state(self) -> tuple[bytes, str, float]:
@@ -54,11 +58,10 @@ class WatchServer(socketserver.ThreadingTCPServer):
             return self._body, self._tag, self._follower.silent_s()
 
 
-def _wait_for(folder: Path) -> Run:
+def _wait_for(folder: Path) -> None:
     deadline_s = time.monotonic() + _START_WITHIN_S
-    while not (folder / "summary.json").exists() and time.monotonic() < deadline_s:
+    while not ((folder / "summary.json").exists() or is_sweep(folder)) and time.monotonic() < deadline_s:
         time.sleep(0.1)
-    return Run(folder)
 
 
 class _Handler(BaseHTTPRequestHandler):

@@ -9,6 +9,7 @@ import numpy as np
 from ...components.model.battery.bus import shortfall_cause
 from ...protocols.units import number, quantity, quantity_range, unit_for
 from .findings import Finding, good_if
+from .links import link_findings
 from .measures import ENDED_WELL, measures_of
 from .naming import CellNames
 from .outcome import outcome, resumption, rig_findings, shortfall_of, stopped_as_asked
@@ -43,7 +44,7 @@ def verdict(run: StoredRun) -> list[Finding]:
         found = [
             Finding(each.topic, f"(Until the trip) {each.text}") if each.mark == "good" else each for each in found
         ]
-    return found + list(_deadlines(summary))
+    return [*found, *link_findings(summary), *_deadlines(summary)]
 
 
 def _demand(run: StoredRun) -> Finding:

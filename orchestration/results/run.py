@@ -2,7 +2,7 @@
 
 import os
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .findings import findings_table
 from .measures import as_number, measures_of
@@ -44,6 +44,22 @@ class Run(StoredRun):
     def signals(self) -> "pd.DataFrame":
         """`time_s`, and a column for each output of an added component. It has no rows where there is none."""
         return whole_table(self, "signals").to_pandas()
+
+    @cached_property
+    def years(self) -> "pd.DataFrame":
+        """A row for each year of a run that lasts one or more: its energies, efficiency, capacity and availability."""
+        import pandas as pd
+
+        return pd.DataFrame(self._plant_status.get("years", []))
+
+    @property
+    def age(self) -> dict[str, list[float]] | None:
+        """The cells' wear at the end, as `plant.age` takes it. None unless they aged and are at most 1,000."""
+        return self._plant_status.get("age")
+
+    @property
+    def _plant_status(self) -> dict[str, Any]:
+        return self.summary.get("components", {}).get("plant", {}).get("status") or {}
 
     @property
     def measures(self) -> dict[str, float]:

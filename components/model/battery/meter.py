@@ -8,6 +8,7 @@ import numpy as np
 from ....protocols import Array, Context, Telemetry
 from ....protocols.clock import Clock
 from .schedule_watch import ScheduleWatch
+from .years import YEAR_S, mark, year_rows
 
 EMPTY_WITHIN_SOC = 0.002  # derating brings a cell ever nearer its limit, so "empty" needs a tolerance
 WORN_OUT_SOH = 0.8
@@ -41,6 +42,8 @@ class Meter:
         self._ranges: dict[str, list[float]] = {}
         self._firsts: dict[str, Any] = dict.fromkeys(("balanced_at_s", "shortfall", "first_empty", "first_worn_out"))
         self._last: dict[str, float] = {}  # of the newest instant that was counted
+        self._years: list[dict[str, Any]] = []  # a mark for the end of each
+        self._year_end_s = YEAR_S
 
     def bus_range_V(self, time_ns: int, bus_V: float) -> tuple[float, float]:
         """Note the bus voltage, and return its extremes since the last recorded row but one."""
@@ -65,6 +68,10 @@ class Meter:
             step_s = 0.0 if self._ends_at_shortfall else step_s
         if now.soh is not self._soh and len(now.soh):
             self._note_health(time_s, now.soh)
+        if time_s >= self._year_end_s:
+            self._count()
+            self._years.append(mark(self._sums, self._soh))
+            self._year_end_s = (time_s // YEAR_S + 1) * YEAR_S
         soc, kelvin, amperes, volts, in_service, estimate = self._slots[len(self._noted)]
         soc[...], kelvin[...], in_service[...] = now.soc, now.temperature_K, now.in_service
         amperes[...], volts[...] = now.current_A, now.voltage_V
@@ -82,17 +89,25 @@ class Meter:
             return {}
         live = ("soc_spread", "temperature_spread_K", "bus_V", "demand_W", "delivered_W", "soc_mean")
         measures = self._books() | self._balance() | self._extras()
-        return {"measures": measures} | {name: self._last[name] for name in live}
+        status = {"measures": measures} | {name: self._last[name] for name in live}
+        if self._years:
+            marks = [*self._years, mark(self._sums, self._soh)]
+            status["years"] = year_rows(marks, lambda sums: _round_trip(sums, _LEAST_TRIP * self._holds_J))
+        return status
 
     def save_state(self) -> dict[str, Any]:
         self._count()
         return {name: getattr(self, name) for name in _STATE} | {
-            "schedule": self._schedule and self._schedule.save_state()
+            "schedule": self._schedule and self._schedule.save_state(),
+            "years": (self._years, self._year_end_s),
         }
 
     def load_state(self, state: dict[str, Any]) -> None:
         for name in _STATE:
             setattr(self, name, state[name])
+        # In a release's checkpoint no year is marked, so the first row covers all the time up to the next year's end.
+        next_s = (self._last.get("time_s", 0.0) // YEAR_S + 1) * YEAR_S
+        self._years, self._year_end_s = state.get("years", ([], next_s))
         if self._schedule and state.get("schedule"):
             self._schedule.load_state(state["schedule"])
 
@@ -138,6 +153,7 @@ class Meter:
             "converter_loss": (block[:, _VOLTS] * block[:, _AMPERES]).sum(1) - delivered_W,
             "unmet": np.abs(unmet_W),
             "short": unmet_W != 0,
+            "out_of_service": np.zeros(len(time_s)) if serving.all() else 1 - serving.mean(1),
             "demand_squared": demand_W**2,
             "error_squared": (delivered_W - demand_W) ** 2,
             "excess": np.maximum(soc_excess, 0.0) + np.maximum(heat_excess, 0.0),

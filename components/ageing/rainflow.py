@@ -88,6 +88,10 @@ class Rainflow:
         _open(self._turns, self._tops, found)
         return found
 
+    def restart(self, cell: int, soc: float) -> None:
+        """Forget one cell's past."""
+        self._tops[cell], self._turns[0, cell] = 0, (soc, 0.0, 0.0)
+
     def save_state(self) -> dict[str, Any]:
         return {"turns": self._turns[: self._tops.max() + 1], "tops": self._tops}
 

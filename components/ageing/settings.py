@@ -2,11 +2,14 @@
 
 from typing import TYPE_CHECKING, Any, Literal
 
-from ...protocols import Context, InputError
+import numpy as np
+
+from ...protocols import Array, Context, InputError, Settings
 from ...protocols.clock import DAY_S
 from ...protocols.errors import suggest
 from ...protocols.hosting.loading import ClassName, load_class
 from ...protocols.settings import tagged
+from ..model.pack.per_cell import PerCell, draw
 from .law import AgeingLaw, NaumannLfp, SchmalstiegNmc
 
 LAWS: dict[str, type[AgeingLaw]] = {"naumann-lfp": NaumannLfp, "schmalstieg-nmc": SchmalstiegNmc}
@@ -22,6 +25,23 @@ if TYPE_CHECKING:
     AgeingChoice = str
 else:
     AgeingChoice = tagged({"named": Literal[tuple(LAWS)], "own": ClassName}, _form)
+
+
+class Age(Settings):
+    soh: PerCell = 1.0
+    """Each cell's capacity at the start, over the one in `pack`, which is then that of a new cell."""
+    resistance_factor: PerCell = 1.0
+    """Each cell's resistance at the start, over that of a new cell."""
+
+    def wear(self, context: Context) -> Array:
+        """Two rows: the capacity that each cell has lost, and the resistance that it has gained."""
+        soh, factor = (draw(value, key, context.pack.cells, context.random(f"age.{key}")) for key, value in self)
+        if not 0.05 <= soh.min() <= soh.max() <= 1:
+            worst = soh.max() if soh.max() > 1 else soh.min()
+            raise InputError(f"it comes to {worst:g}. Give a fraction from 0.05 to 1, such as 0.9 for 90 %.", "soh")
+        if factor.min() < 1:
+            raise InputError(f"it comes to {factor.min():g}. Give 1 or more: 1.2 for 20 % more.", "resistance_factor")
+        return np.array([1 - soh, factor - 1])
 
 
 def load_law(choice: str) -> AgeingLaw:

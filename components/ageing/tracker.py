@@ -23,9 +23,11 @@ class Ageing:
     A term k·xᵖ is kept as the sum of k^(1/p)·Δx, which is the same as going on from its present wear at each step.
     """
 
-    def __init__(self, choice: str, context: Context, pack: Pack) -> None:
+    def __init__(self, choice: str, context: Context, pack: Pack, worn: Array | None = None) -> None:
+        """`worn` has a row for the capacity that each cell has already lost, and one for the resistance gained."""
         self._law, self._log = load_law(choice), context.log
-        self.capacity, self.resistance = np.ones(pack.cells), np.ones(pack.cells)
+        self._worn = np.zeros((2, pack.cells)) if worn is None else worn
+        self.capacity, self.resistance = 1 - self._worn[0], 1 + self._worn[1]
         self._ocv_V = pack.ocv_curve_V / pack.series
         self._rainflow = Rainflow(pack.initial_soc)
         # Steps are held back, so that the law is called on many at once. Row 0 is where they start from.
@@ -54,13 +56,24 @@ class Ageing:
             self._end_day()
         return day_is_over
 
+    def renew(self, cell: int) -> None:
+        """Make one cell a new one."""
+        if self._steps_s:
+            self._take_steps()
+        for sums in (self._worn, self._daily, self._calendar, self._cycling):
+            sums[:, cell] = 0.0
+        self.capacity[cell] = self.resistance[cell] = 1.0
+        self._rainflow.restart(cell, self._soc[0, cell])
+
     def save_state(self) -> dict[str, Any]:
         rows = len(self._steps_s) + 1
         held = {"steps_s": self._steps_s, "soc": self._soc[:rows], "temperature_K": self._temperature_K[:rows]}
-        return {name: getattr(self, name) for name in _SAVED} | held | {"rainflow": self._rainflow.save_state()}
+        state = {name: getattr(self, name) for name in _SAVED} | held
+        return state | {"rainflow": self._rainflow.save_state(), "worn": self._worn}
 
     def load_state(self, state: dict[str, Any]) -> None:
         vars(self).update({name: state[name] for name in _SAVED})
+        self._worn = state.get("worn", self._worn)
         self._steps_s, rows = list(state["steps_s"]), len(state["soc"])
         self._soc[:rows], self._temperature_K[:rows] = state["soc"], state["temperature_K"]
         self._rainflow.load_state(state["rainflow"])
@@ -78,7 +91,8 @@ class Ageing:
         self._calendar += mean ** (1 / self._calendar_exponents) * self._day_s
         self._daily[:], self._day_s = 0.0, 0.0
         cycling = self._cycling + self._cycle_sums(self._rainflow.open_cycles())
-        loss, rise = self._calendar**self._calendar_exponents + cycling**self._cycle_exponents
+        terms = self._calendar**self._calendar_exponents, cycling**self._cycle_exponents
+        loss, rise = self._after_past(*terms) if self._worn.any() else terms[0] + terms[1]
         if self.capacity.min() >= _DOUBTFUL_SOH > 1 - loss.max():
             self._log.warning(
                 "cell %d has lost %d %% of its capacity, which is beyond the tests that ageing laws are fitted to",
@@ -88,6 +102,23 @@ class Ageing:
         # An open cycle may count for a little less once it closes, but no cell recovers.
         self.capacity = np.clip(1 - loss, _LEAST_SOH, self.capacity)
         self.resistance = np.maximum(1 + rise, self.resistance)
+
+    def _after_past(self, calendar: Array, cycling: Array) -> Array:
+        """The wear of cells that began worn, from the two terms that this run alone would have given new ones.
+
+        How their past divides between the two terms is unknown, so it is taken to have been like this run, and m times
+        as long: mᵖ·calendar + mᵠ·cycling is the wear that they began with.
+        """
+        p, q = self._calendar_exponents, self._cycle_exponents
+        known = (self._worn > 0) & (calendar + cycling > 0)
+        with np.errstate(all="ignore"):
+            ln_worn, ln_calendar, ln_cycling, ln_m = np.log(self._worn), np.log(calendar), np.log(cycling), 0.0
+            for _ in range(8):  # Newton's method, on a convex curve that is nearly straight
+                ln_wear = np.logaddexp(ln_calendar + p * ln_m, ln_cycling + q * ln_m)
+                ln_m = ln_m - (ln_wear - ln_worn) / (q + (p - q) * np.exp(ln_calendar + p * ln_m - ln_wear))
+            ln_all = np.logaddexp(ln_m, 0.0)
+            wear = np.exp(ln_calendar + p * ln_all) + np.exp(ln_cycling + q * ln_all)
+        return np.where(known, wear, self._worn + calendar + cycling)
 
     def _cycle_sums(self, found: Array) -> Array:
         if not len(found):

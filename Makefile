@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow lint docs bench
 
 demo: $(BIN)/packloop
 	$(BIN)/packloop run paper-200
@@ -18,6 +18,10 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	for platform in Linux Darwin Windows; do $(BIN)/pyright --pythonplatform $$platform || exit; done
 	$(BIN)/lint-imports
+
+# A broken link fails it. The search needs a server: .venv/bin/mkdocs serve
+docs: $(READY)
+	$(BIN)/mkdocs build
 
 # ONLY names some of the files in benchmarks/, as in: make bench ONLY="scaling peers"
 bench: compiled

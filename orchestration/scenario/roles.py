@@ -2,12 +2,14 @@
 
 from typing import Any, NamedTuple
 
+from ...components.adapters.electrochemical.plant import PybammPlant
 from ...components.controller import Controller
 from ...components.demand.demand import Demand
 from ...components.metering import tap_for
 from ...components.planner.planner import Planner
 from ...components.plant import Plant
 from ...components.recorder import JOURNAL, Recorder
+from ...hil_bridge.bridge import Bridge
 from ...hil_bridge.emulator.process import EmulatorProcess
 from ...protocols import Component
 from .settings import ScenarioSettings
@@ -16,17 +18,22 @@ from .settings import ScenarioSettings
 class Role(NamedTuple):
     key: str  # of its section
     built_in: type[Component]
-    writers: dict[str, str]  # for each input port, the component whose output of that name it reads
+    writers: dict[str, str]  # for each input port that it may have, the component whose output of that name it reads
 
 
 ROLES = {
-    "demand": Role("demand", Demand, {}),
+    "demand": Role("demand", Demand, {"measurement": "plant", "telemetry": "plant"}),
     "plant": Role("plant", Plant, {"command": "controller", "load": "demand"}),
     "controller": Role("controller", Controller, {"measurement": "plant", "forecast": "demand", "plan": "planner"}),
     "planner": Role("planner", Planner, {"measurement": "plant", "forecast": "demand"}),
     "recorder": Role(
         "record", Recorder, {"telemetry": "plant", "command": "controller", "forecast": "demand", "plan": "planner"}
     ),
+}
+# The other built-ins that can take a role, by the key of its section that asks for each.
+ALTERNATIVES: dict[str, dict[str, type[Component]]] = {
+    "plant": {"rig": Bridge, "pybamm": PybammPlant},
+    "demand": {},
 }
 
 

@@ -14,6 +14,7 @@ from ...protocols.errors import keyed, suggest
 from ...protocols.remarks import collecting_remarks
 from ...protocols.validation import validate
 from .defaults import filled
+from .draws import Draws
 from .implied import with_converter_shared
 from .names import MAIN_HOST
 from .overrides import plain, put
@@ -33,6 +34,9 @@ class Scenario:
         self.source, self.overrides = "", {}  # the name or file that it was loaded from, and what was changed then
         if isinstance(written_as := document.get("format"), int) and written_as > FORMAT:
             raise InputError(f"{written_as} is newer than this packloop's {FORMAT}. Upgrade packloop.", "format")
+        draws = Draws(document)
+        self.drawn = draws.values(document.get("seed", 0))  # by dotted key
+        document = draws.document(self.drawn)
         with collecting_remarks() as remarks:
             self.settings = settings = filled(validate(ScenarioSettings, document, folder))
             with keyed("pack"):

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from ...components.adapters.electrochemical.plant import PybammPlant
 from ...components.adapters.fmi import placing
 from ...components.adapters.fmi.component import SIGNALS
-from ...hil_bridge.bridge import Bridge
 from ...protocols import Component, InputError
 from ...protocols.clock import Clock, to_ns
 from ...protocols.encoding import wire_fields
@@ -19,13 +18,12 @@ from ...protocols.messages import BUILT_IN_MESSAGES
 from ...protocols.signals import Signals
 from ...protocols.validation import validate
 from .part import Part
-from .roles import ROLES, Role, duties
+from .roles import ALTERNATIVES, ROLES, Role, duties
 from .settings import ScenarioSettings
 from .slot import Slot
 from .source import Source
 
 MAX_SAMPLES_HELD = 100_000
-_OTHER_PLANTS: dict[str, type[Component]] = {"rig": Bridge, "pybamm": PybammPlant}  # by the key that asks for each
 
 
 class Wiring(NamedTuple):
@@ -68,7 +66,8 @@ def _bind_fmus(settings: ScenarioSettings, parts: dict[str, Part], links: list[L
 
 def _part(name: str, key: str, section: Any, folder: Path) -> Part:
     clock, role = Clock.every(section.period_s), ROLES.get(name)
-    asked = [each for each in ("command", "rig", "fmu", "pybamm") if getattr(section, each, None)]
+    others = ALTERNATIVES.get(name, {})
+    asked = [each for each in ("command", "fmu", *others) if getattr(section, each, None)]
     if len(asked) > 1 and asked != ["command", "rig"]:  # a program may take a rig's place, and leave its keys
         raise InputError(f"`{asked[0]}` is given too. Keep one of the two.", asked[-1])
     if section.command:
@@ -78,7 +77,7 @@ def _part(name: str, key: str, section: Any, folder: Path) -> Part:
         kind, settings = placing.place(section, name if role else None, outputs)
         return Part(name, key, section, clock, kind, settings, inputs, outputs | {SIGNALS: Signals})
     if role and not section.class_name:
-        kind, settings = _OTHER_PLANTS[asked[0]] if asked else role.built_in, section
+        kind, settings = others[asked[0]] if asked else role.built_in, section
     else:
         kind = _own_class(section)
         settings = _own_settings(kind, section, role, folder)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 from ....protocols import Array, Converter, Limits, Pack
 from ...support.compiling import leaf, routine
 from .caps import BYPASSED, CAP_A, CAUSE, RATING, RESISTANCE, TEMPERATURE, State, Surroundings, current_caps
-from .cell import curve_at, curve_mean, pair_at, resistance_at, soc_change, step_pair
+from .cell import curve_at, curve_mean, resistance_at, soc_change
 from .converter import bus_gain
+from .inner import held
 from .network import CELL_OHM, CELL_V, IDLE_A, JOINED, JOINT, NETWORK_ROWS, SHARE, Wires, solve_network
 
 # More rows of a network: a bleed resistor's conductance while it is on, and by how much a cell's mean voltage over
@@ -69,18 +70,15 @@ def _describe(pack: Pack, state: State, current_A: Array, hold_s: float, net: Ar
     """
     for j in range(len(current_A)):
         soc, kelvin, per_A = state.soc[j], state.temperature_K[j], soc_change(1.0, pack.capacity_Ah[j], hold_s)
-        moved = math.copysign(max(abs(per_A * current_A[j]), _LEAST_SOC), per_A * current_A[j])
+        amperes = current_A[j]
+        moved = math.copysign(max(abs(per_A * amperes), _LEAST_SOC), per_A * amperes)
         ocv_V, last_V = curve_at(pack.ocv_curve_V, soc), curve_at(pack.ocv_curve_V, soc + moved)
-        end_V, lag_V = ocv_V, 0.0
-        end_ohm = resistance_at(pack, j, soc + 0.5 * moved, kelvin) + max((ocv_V - last_V) * per_A / moved, 0.0)
-        lag_ohm = (curve_mean(pack.ocv_curve_V, soc, soc + moved) - last_V) * per_A / moved
-        for pair in range(len(state.pair_V)):
-            pair_ohm, time_constant_s = pair_at(pack, pair, soc + 0.5 * moved, kelvin)
-            end, mean = step_pair(1.0, 0.0, time_constant_s, hold_s)
-            pair_ohm, pair_V = pair_ohm * state.pair_factors[pair, j], state.pair_V[pair, j]
-            end_V, end_ohm = end_V - end * pair_V, end_ohm + (1 - end) * pair_ohm
-            lag_V, lag_ohm = lag_V - (mean - end) * pair_V, lag_ohm + (mean - end) * pair_ohm
-        end_ohm = max(end_ohm, _LEAST_OHM)
+        middle_soc, mean_ocv_V = soc + 0.5 * moved, curve_mean(pack.ocv_curve_V, soc, soc + moved)
+        inner_V, factors, cell_ohm = state.inner_V, state.inner_factors, resistance_at(pack, j, middle_soc, kelvin)
+        end_V, end_ohm = held(pack, inner_V, factors, j, middle_soc, kelvin, amperes, hold_s, True, ocv_V, cell_ohm)
+        mean_V, mean_ohm = held(pack, inner_V, factors, j, middle_soc, kelvin, amperes, hold_s, False, ocv_V, cell_ohm)
+        lag_V, lag_ohm = mean_V - end_V, end_ohm - mean_ohm + (mean_ocv_V - last_V) * per_A / moved
+        end_ohm = max(end_ohm + max((ocv_V - last_V) * per_A / moved, 0.0), _LEAST_OHM)
         kept = 1 / (1 + net[_BLEED_S, j] * end_ohm)
         net[CELL_V, j], net[CELL_OHM, j] = kept * end_V, kept * end_ohm
         net[_LAG_V, j], net[_LAG_OHM, j] = lag_V, lag_ohm
@@ -190,9 +188,9 @@ def serve_wired(
     while True:
         if power_W:
             current_caps(pack, limits, state, around, sign, 0.0, max(hold_s, taper_s), sheet)
-        held = _try_hold(pack, bms, converter, state, power_W, hold_s, sheet, net, current_A)
+        longer = _try_hold(pack, bms, converter, state, power_W, hold_s, sheet, net, current_A)
         small_A = 1e-4 * bms.wires.parallel * max(limits.current_A[1], -limits.current_A[0])
-        keeps_up = brief.cause >= 0 and abs(held.pack_A) >= _KEPT * abs(brief.pack_A) - small_A
-        if held.cause < 0 or keeps_up or hold_s <= taper_s:
-            return held
+        keeps_up = brief.cause >= 0 and abs(longer.pack_A) >= _KEPT * abs(brief.pack_A) - small_A
+        if longer.cause < 0 or keeps_up or hold_s <= taper_s:
+            return longer
         hold_s = max(0.5 * hold_s, taper_s)

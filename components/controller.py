@@ -22,6 +22,7 @@ from ..protocols.clock import NS_PER_S, Clock, to_ns
 from ..protocols.settings import NonNegative, Period, Positive
 from .model.battery.bus import START_PERIODS, default_gains
 from .model.battery.sleep import Sleep
+from .model.battery.transfer import wanted_transfer_A, with_transfer_A, within_room_A
 
 if TYPE_CHECKING:
     from .model.battery.sharing import Sharer
@@ -42,6 +43,9 @@ class ControllerSettings(Settings):
     """The integral gain on the bus voltage. By default it is ω²CV, with the same ω, C and V."""
     derate_s: Positive = 2.0
     """A cell's current is cut back once it would take the cell to a limit within this time."""
+    balance_A: NonNegative = 0.0
+    """Above 0, the converters move charge from the fuller cells to the emptier at rest and at light load, until each
+    SoC is within half of `limits.soc_band` of the mean. They do so only while a cell's current stays under this."""
     plan_timeout_s: Positive | None = None
     """In real time, the cells share by capacity once the plan is older than this. By default it is three of the
     planner's periods."""
@@ -99,7 +103,7 @@ class Controller(Component):
         kp, ki = default_gains(context.bus, self._loop_s)
         self._kp_W_per_V = kp if settings.kp_W_per_V is None else settings.kp_W_per_V
         self._ki_W_per_Vs = ki if settings.ki_W_per_Vs is None else settings.ki_W_per_Vs
-        self._integral_W = 0.0
+        self._integral_W, self._balance_A = 0.0, float(settings.balance_A * context.pack.parallel)
         self._clock, self._plant_clock = Clock.every(context.period_s), Clock.every(plant_s)
         self._delay_ns = to_ns(context.delay_s)
         self._taper_s = max(settings.derate_s, context.period_s + plant_s)  # a command stands until the next is read
@@ -127,7 +131,7 @@ class Controller(Component):
         command = Command(np.zeros(self.context.pack.cells), starting=True)
         if self._sharer is None:
             command.discharge_shares = command.charge_shares = _normalised(command.current_A + 1)
-            command.derate_s = self.settings.derate_s
+            command.derate_s, command.balance_A = self.settings.derate_s, self._balance_A
         return {"command": command}
 
     def step(self, time_ns: int, inputs: Inputs) -> Outputs:
@@ -136,7 +140,7 @@ class Controller(Component):
             return {"command": self._regulate(self._sharer, time_ns, inputs)}
         command = Command(inputs["measurement"].current_A, **self._staging)
         command.discharge_shares, command.charge_shares = self._discharge_shares, self._charge_shares
-        command.derate_s = self.settings.derate_s
+        command.derate_s, command.balance_A = self.settings.derate_s, self._balance_A
         return {"command": command}
 
     def status(self) -> dict[str, Any]:
@@ -183,6 +187,8 @@ class Controller(Component):
         command = Command(current_A, correction_W, shortfall_W, cause)
         if self._staging or self._stager:
             self._stage(command, sharer, limits, power_W, from_s)
+        if self._balance_A and not command.shortfall_W:
+            self._balance(command, sharer, limits, power_W, (since_s, from_s))
         sharer.remember(command.current_A, from_s, until_ns / NS_PER_S)
         if command.shortfall_W * error_V <= 0:  # anti-windup: never integrate towards what no cell can give
             self._integral_W = integral_W
@@ -200,6 +206,20 @@ class Controller(Component):
         command.current_A, command.shortfall_W = sharer.share_among(stager.running, power_W)
         if command.shortfall_W and not command.limited_by:
             command.limited_by = "waking" if stager.waking else "soc"
+
+    def _balance(
+        self, command: Command, sharer: "Sharer", limits: Limits, power_W: float, times_s: tuple[float, float]
+    ) -> None:
+        """Add the currents that move charge between the cells whose converters run."""
+        from .model.battery.caps import BYPASSED, CAUSE, PATH_OHM, SOURCE_V
+
+        load_A, (soc, capacity_Ah, sheet) = command.current_A, sharer.outlook
+        running = (sheet[CAUSE] != BYPASSED) * (self._stager.running if self._stager else 1.0)
+        wanted_A = wanted_transfer_A(soc, capacity_Ah, running, limits.soc_band, load_A, self._balance_A, self._taper_s)
+        if wanted_A is not None:
+            caps_A = (abs(sharer.share(limits, running, W, self._taper_s, *times_s)[0]) for W in (math.inf, -math.inf))
+            transfer_A = within_room_A(wanted_A, load_A, self._balance_A, *caps_A)
+            command.current_A = with_transfer_A(load_A, transfer_A, sheet[SOURCE_V], sheet[PATH_OHM], power_W)
 
     def _observe(self, sharer: "Sharer", seen: Measurement, stamp_ns: int, from_s: float) -> None:
         measured_ns, before_ns = self._plant_clock.next_ns(stamp_ns), self._measured_ns

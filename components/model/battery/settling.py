@@ -45,7 +45,7 @@ def caps_now(
 
 
 @routine
-def _describe(
+def describe(
     pack: Pack,
     converter: Converter,
     state: State,
@@ -91,7 +91,7 @@ def _serve(
     shortfall_W = 0.0
     for _ in range(20):
         before_A = current_A.sum()
-        _describe(pack, converter, state, shares, current_A, hold_s, False, sheet)
+        describe(pack, converter, state, shares, current_A, hold_s, False, sheet)
         if power_W > 0:  # beyond u/2R, more current gives less power
             for j in range(len(current_A)):
                 sheet[CAP_A, j] = min(sheet[CAP_A, j], sheet[SOURCE_V, j] / (2 * sheet[PATH_OHM, j]))
@@ -158,7 +158,7 @@ def settle(
         if hold_s <= taper_s:
             hold_s = min(taper_s, left_s)
             break
-        _describe(pack, converter, state, shares, current_A, hold_s, True, sheet)
+        describe(pack, converter, state, shares, current_A, hold_s, True, sheet)
         tried_s, hold_s = hold_s, _shorter_s(power_W, not shortfall_W, hold_s, sheet, current_A)
         if hold_s == tried_s:
             break

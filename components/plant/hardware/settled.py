@@ -1,17 +1,20 @@
 """A converter for each cell, on a bus whose fast loop settles within a step."""
 
 import math
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ....protocols import Command, Context, Limits, Load, Measurement
+from ....protocols import Array, Command, Context, Limits, Load, Measurement
 from ....protocols.clock import NS_PER_S
 from ....protocols.errors import ComponentError
 from ...model.battery.bus import LONG_STEP_S
-from ...model.battery.caps import CAUSES, State
-from ...model.battery.settling import caps_now, settle
+from ...model.battery.caps import CAP_A, CAUSES, PATH_OHM, SOURCE_V, State
+from ...model.battery.settling import PART_SOC, caps_now, describe, settle
 from ...model.battery.staging import Stager
+from ...model.battery.transfer import wanted_transfer_A, with_transfer_A, within_room_A
 from ...support.compiling import pinned
 from ..cells import CellSimulator
 from ..settings import PlantSettings
@@ -25,11 +28,13 @@ class SettledBus(SteadyPack):
     def __init__(self, settings: PlantSettings, context: Context, cells: CellSimulator) -> None:
         super().__init__(settings, context, cells)
         sheet, row = self._sheet, self._sheet[0]
-        given = self._converter, State(row, row, row, row, row, row, sheet, sheet), self._around
+        self._example = State(row, row, row, row, row, row, sheet, sheet)
+        given = self._converter, self._example, self._around
         self._settle = pinned(settle, cells.pack, context.limits, *given, row, 0.0, 0.0, 0.0, sheet, row)
         self._stager: Stager | None = None  # most runs never stage, and need not compile it
         if self._converter.sleeps:
             self._start_staging()
+            self._caps  # noqa: B018 (compiled now, before the clock starts)
 
     def advance(self, time_ns: int, until_ns: int, command: Command, load: Load, seen: Measurement) -> Readings:
         until_ns, limits = self._begin_part(time_ns, until_ns)
@@ -51,6 +56,8 @@ class SettledBus(SteadyPack):
         hold_s, shortfall_W, cause = self._settle(
             pack, limits, self._converter, state, self._around, shares, power_W, left_s, taper_s, self._sheet, current_A
         )
+        if command.balance_A and not shortfall_W:
+            current_A, hold_s = self._balance(limits, command, state, current_A, power_W, hold_s, taper_s)
         if hold_s < left_s:
             until_ns = time_ns + int(hold_s * NS_PER_S)
 
@@ -69,12 +76,47 @@ class SettledBus(SteadyPack):
         if state.get("stager"):
             self._start_staging().load_state(state["stager"])
 
+    @cached_property
+    def _caps(self) -> Callable[..., None]:
+        """Compiled only for a run that stages or balances."""
+        pack, limits = self.cells.pack, self.context.limits
+        return pinned(caps_now, pack, limits, self._example, self._around, 0.0, 0.0, 0.0, self._sheet)
+
+    @cached_property
+    def _describe(self) -> Callable[..., None]:
+        row = self._sheet[0]
+        return pinned(describe, self.cells.pack, self._converter, self._example, row, row, 0.0, True, self._sheet)
+
+    def _balance(
+        self,
+        limits: Limits,
+        command: Command,
+        state: State,
+        load_A: Array,
+        power_W: float,
+        hold_s: float,
+        taper_s: float,
+    ) -> tuple[Array, float]:
+        """The load's currents with those that move charge between the cells, and how long they may be held."""
+        pack, sheet, most_A = self.cells.pack, self._sheet, command.balance_A
+        part_s = hold_s / math.ceil(hold_s * most_A / (0.5 * PART_SOC * 3600 * pack.capacity_Ah.min()))
+        cells = state.shown_soc, pack.capacity_Ah, state.in_service
+        if (wanted_A := wanted_transfer_A(*cells, limits.soc_band, load_A, most_A, part_s)) is None:
+            return load_A, hold_s
+        caps_A = []
+        for sign in (1.0, -1.0):
+            self._caps(pack, limits, state, self._around, sign, max(part_s, taper_s), self._converter.limit_W, sheet)
+            caps_A.append(sheet[CAP_A].copy())
+        transfer_A = within_room_A(wanted_A, load_A, most_A, *caps_A)
+        current_A = load_A + transfer_A
+        for _ in range(3):  # each cell's mean voltage and its converter's efficiency depend a little on its current
+            self._describe(pack, self._converter, state, state.in_service, current_A, part_s, False, sheet)
+            current_A = with_transfer_A(load_A, transfer_A, sheet[SOURCE_V], sheet[PATH_OHM], power_W)
+        return current_A, part_s
+
     def _start_staging(self) -> Stager:
         if not self._stager:
-            pack, sheet, row = self.cells.pack, self._sheet, self._sheet[0]
-            state = State(row, row, row, row, row, row, sheet, sheet)
             self._stager = Stager(self._converter, self._sleep)
-            self._caps = pinned(caps_now, pack, self.context.limits, state, self._around, 0.0, 0.0, 0.0, sheet)
         return self._stager
 
     def _stage(

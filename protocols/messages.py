@@ -70,6 +70,8 @@ class Measurement:
     resistance_ohm: Array = field(default_factory=_empty)  # R0
     soc_std: Array = field(default_factory=_empty)  # of an estimated SoC. The planner keeps a margin for it
     delivered_W: float = math.nan  # what a meter shows that the pack gives a held bus, while these currents flow
+    # A BMS's own limits, which bind the controller too: each cell's lowest current, and then each one's highest.
+    allowed_A: Array = field(default_factory=_empty)
 
 
 @dataclass(slots=True)

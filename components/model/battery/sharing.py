@@ -174,7 +174,8 @@ class Sharer:
         for given, values in ((seen.capacity_Ah, pack.capacity_Ah), (seen.resistance_ohm, pack.resistance_ohm)):
             if len(given) and (fits := fits and len(given) == shape[0]):
                 values[:] = given
-        if not fits:
+        self._allowed_A = seen.allowed_A
+        if not fits or len(seen.allowed_A) not in (0, 2 * shape[0]):
             raise wrong_sizes("measurement", shape[0])
         self._state = State(soc, soc, kelvin, amperes, volts, in_service, self._inner_V, self._inner_factors)
         if elapsed_s > 0 and len(self._inner_V):
@@ -191,6 +192,11 @@ class Sharer:
         shortfall_W, cause = self._share(
             self._pack, limits, self._state, self._sent, shares, power_W, self._limit_W, times_s, self._sheet, current_A
         )
+        if len(self._allowed_A):
+            allowed_A = np.abs(self._allowed_A.reshape(2, -1)[int(math.copysign(1.0, power_W) > 0)])
+            if (allowed_A < self._sheet[CAP_A]).any():
+                np.fmin(self._sheet[CAP_A], allowed_A, out=self._sheet[CAP_A])
+                shortfall_W, cause = split_power(power_W, self._sheet, current_A), CAUSES.index("current")
         return current_A, shortfall_W, CAUSES[cause] if shortfall_W else ""
 
     def share_among(self, running: Array, power_W: float) -> tuple[Array, float]:

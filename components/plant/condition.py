@@ -15,10 +15,13 @@ def _frozen(values: Array) -> Array:
     return np.frombuffer(values.tobytes())  # read-only, so that it is sent again and again without a copy
 
 
+_MOST_LISTED = 1000  # a status is sent often, so it lists the wear of no more cells than this
+
+
 class Condition:
     """Changes the cells' parameters in place.
 
-    With ageing, `soh` is each cell's capacity over its initial one, and `believed` is the capacity and R0 that the
+    With ageing, `soh` is each cell's capacity over its new one, and `believed` is the capacity and R0 that the
     scenario's pack would have at that age. Without it, these arrays are empty.
     """
 
@@ -27,6 +30,7 @@ class Condition:
         self._events = sorted(settings.events, key=lambda event: event.time_s)
         self._suffered = 0
         self._capacity_Ah, self._resistance_ohm = pack.capacity_Ah.copy(), pack.resistance_ohm.copy()  # when new
+        self._sound = pack.resistance_ohm.copy(), pack.thermal_resistance_K_per_W.copy()  # before any fault
         self._pair_factors = cells.pair_factors.copy()
         self.in_service = _frozen(np.ones(pack.cells))
         self.soh = np.empty(0)
@@ -35,7 +39,7 @@ class Condition:
         if settings.ageing:
             from ..ageing.tracker import Ageing  # loads the compiler
 
-            self._ageing = Ageing(settings.ageing, context, pack)
+            self._ageing = Ageing(settings.ageing, context, pack, settings.age and settings.age.wear(context))
         self._refresh()
 
     def suffer_until(self, time_ns: int) -> None:
@@ -55,6 +59,11 @@ class Condition:
         if self._ageing and self._ageing.add(step_s, self._cells.soc, self._cells.temperature_K):
             self._refresh()
 
+    def status(self) -> dict[str, Any]:
+        if not (ageing := self._ageing) or len(self.soh) > _MOST_LISTED:
+            return {}
+        return {"age": {"soh": ageing.capacity.tolist(), "resistance_factor": ageing.resistance.tolist()}}
+
     def save_state(self) -> dict[str, Any]:
         kept = self._suffered, self._resistance_ohm, self.in_service, self._cells.pack.thermal_resistance_K_per_W
         return {"kept": kept, "ageing": self._ageing and self._ageing.save_state()}
@@ -67,13 +76,22 @@ class Condition:
         self._refresh()
 
     def _suffer(self, event: CellEvent) -> None:
+        cell, to_air = event.cell, self._cells.pack.thermal_resistance_K_per_W
         if event.kind in ("bypass", "open"):
-            self.in_service = _frozen(self.in_service * (np.arange(len(self.in_service)) != event.cell))
+            self._put(cell, 0.0)
         elif event.kind == "resistance_jump":
-            self._resistance_ohm[event.cell] *= event.factor or 2.0
+            self._resistance_ohm[cell] *= event.factor or 2.0
+        elif event.kind == "cooling_lost":
+            to_air[cell] *= event.factor or 1000.0
         else:
-            self._cells.pack.thermal_resistance_K_per_W[event.cell] *= event.factor or 1000.0
-        self._context.log.warning("cell %d: %s", event.cell, event.kind.replace("_", " "))
+            self._put(cell, 1.0)
+            self._resistance_ohm[cell], to_air[cell] = (values[cell] for values in self._sound)
+            if event.kind == "replace" and self._ageing:
+                self._ageing.renew(cell)
+        self._context.log.warning("cell %d: %s", cell, event.kind.replace("_", " "))
+
+    def _put(self, cell: int, in_service: float) -> None:
+        self.in_service = _frozen(np.where(np.arange(len(self.in_service)) == cell, in_service, self.in_service))
 
     def _refresh(self) -> None:
         waiting, pack = self._events[self._suffered :], self._cells.pack

@@ -58,6 +58,11 @@ class Plant(Component):
         with keyed("ageing"):
             if settings.ageing:
                 load_law(settings.ageing)
+        if settings.age:
+            if not settings.ageing:
+                raise InputError("it needs a law. Give `plant.ageing`, or worn values in `pack` instead.", "age")
+            with keyed("age"):
+                settings.age.wear(context)
         if settings.wiring:
             with keyed("wiring"):
                 settings.wiring.check(context.pack.cells)

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from ...protocols import Context, Converter, Settings
 from ...protocols.settings import Delay, NonNegative, Period, Positive
-from ..ageing.settings import AgeingChoice
+from ..ageing.settings import Age, AgeingChoice
 from ..estimation.settings import EstimatorChoice
 from ..model.pack.converter import ConverterSettings
 from ..model.pack.per_cell import PerCell
@@ -51,13 +51,14 @@ class SensorNoise(Settings):
 
 class CellEvent(Settings):
     time_s: Delay
-    """The time at which the fault happens."""
+    """The time at which it happens."""
     cell: int = Field(ge=0)
     """The cell that it happens to, counted from 0."""
-    kind: Literal["bypass", "open", "resistance_jump", "cooling_lost"]
+    kind: Literal["bypass", "open", "resistance_jump", "cooling_lost", "restore", "replace"]
     """`bypass` takes the cell out of service. So does `open`, which in a wired pack also breaks the circuit there.
     `resistance_jump` multiplies its `resistance_ohm` by `factor`, and `cooling_lost` multiplies its thermal resistance
-    to the air."""
+    to the air. `restore` mends all these faults and puts the cell back in service. `replace` also takes away its age,
+    so that it is as in `pack`. Either keeps its SoC and temperature."""
     factor: Positive | None = None
     """The size of the fault. By default it is 2 for `resistance_jump`, and 1000 for `cooling_lost`."""
 
@@ -82,13 +83,15 @@ class PlantSettings(Settings):
     `pack.converter_resistance_ohm` then describe that one."""
     ageing: AgeingChoice | None = None
     """The law by which the cells age: `naumann-lfp`, `schmalstieg-nmc`, or your own as `file.py:Class`."""
+    age: Age | None = None
+    """The wear that the cells start with, from which the ageing goes on. `Run.age` gives that of an earlier run."""
     estimator: EstimatorChoice | None = None
     """What estimates each cell's SoC, capacity and resistance from the sensors: `ekf`, or your own as `file.py:Class`.
     Without one, the controller and the planner are told the true SoC."""
     sensor_noise: SensorNoise = Field(default_factory=SensorNoise)
     """Gaussian noise on the readings that the controller, the planner and the estimator get."""
     events: list[CellEvent] = Field(default_factory=list)
-    """A list of faults, each of which strikes one cell at a set time."""
+    """A list of faults and repairs, each of which befalls one cell at a set time."""
 
     def converter_of(self, context: Context) -> Converter:
         return self.converter.build(context.pack, context.limits, context.pack.cells if self.wiring else 1)

@@ -2,7 +2,9 @@
 
 import pytest
 
-from support import fused
+import packloop
+from packloop import InputError
+from support import assert_same_results, fused, small
 
 DAY_S = 86400
 YEAR_S = 365 * DAY_S
@@ -35,3 +37,65 @@ def test_each_year_has_a_row_and_the_rows_add_up():
         assert years[name].sum() == pytest.approx(run.summary[name])
     assert years.soh_mean.tolist() == pytest.approx(by_cell(run, "soh").mean(1)[[365, 730, -1]])
     assert years.round_trip_efficiency.between(0.999, 1).all() and fused().years.empty
+
+
+@pytest.mark.parametrize("law", ["schmalstieg-nmc", "naumann-lfp"])
+def test_a_run_from_cells_given_their_age_ends_where_one_run_does(law):
+    changes = CYCLING | {"plant.ageing": law, "duration_s": 100 * DAY_S}
+    whole, first = fused(changes | {"duration_s": 200 * DAY_S}), fused(changes)
+    second = fused(changes | {"plant.age": first.age})
+    assert by_cell(second, "soh")[0].tolist() == first.age["soh"] == by_cell(first, "soh")[-1].tolist()
+    for key in ("soh", "resistance_factor"):
+        assert second.age[key] == pytest.approx(whole.age[key], abs=5e-4)
+    assert whole.age["soh"][0] - first.age["soh"][0] ** 2 > 0.01  # starting anew would be far off
+
+
+@pytest.mark.parametrize(
+    ("changes", "fault"),
+    [
+        ({"plant.age.soh": 0.9}, "needs a law"),
+        ({"plant.age.soh": 90, "plant.ageing": "naumann-lfp"}, r"plant\.age\.soh: it comes to 90"),
+        ({"plant.age.soh": [0.9, 0.8], "plant.ageing": "naumann-lfp"}, r"plant\.age\.soh"),
+        ({"plant.age.resistance_factor": 0.2, "plant.ageing": "naumann-lfp"}, "1.2 for 20 % more"),
+    ],
+)
+def test_an_age_that_cannot_be_meant_is_refused(changes, fault):
+    with pytest.raises(InputError, match=fault):
+        small(changes)
+
+
+def test_a_replaced_cell_ages_as_a_new_one_and_a_restored_one_keeps_its_age():
+    changes = AT_REST | {"plant.ageing": "schmalstieg-nmc", "duration_s": 30 * DAY_S}
+    worn = changes | {"plant.age": {"soh": 0.9, "resistance_factor": 1.3}}
+    replaced, restored = (
+        fused(worn | {"plant.events": [event(5, "bypass"), event(10, kind)]}) for kind in ("replace", "restore")
+    )
+    new = fused(changes | {"duration_s": 20 * DAY_S})
+    for key, values in fused(worn).age.items():
+        assert restored.age[key] == pytest.approx(values)
+        assert replaced.age[key] == pytest.approx([values[0], new.age[key][1], *values[2:]])
+    assert by_cell(replaced, "in_service")[::20, 1].tolist() == [1, 0, 1, 1, 1, 1, 1]
+
+
+@pytest.mark.parametrize(
+    "plant", [{"period_s": 0.5}, {"period_s": 10}, {"period_s": 10, "wiring": {"series": 1, "parallel": 4}}]
+)
+def test_a_restored_cell_is_as_if_it_had_never_had_its_faults(plant):
+    faults = [event(10 / DAY_S, kind) for kind in ("open", "resistance_jump", "cooling_lost")]
+    profile = {"kind": "steps", "times_s": [60], "powers_W": [30]}
+    changes = {"plant": plant, "demand": {"profile": profile}, "duration_s": 200, "pack.initial_soc": 0.6}
+    mended, sound = fused(changes | {"plant.events": [*faults, event(30 / DAY_S, "restore")]}), fused(changes)
+    assert by_cell(mended, "in_service").min() == 0
+    for column in ("current_A", "voltage_V", "temperature_K"):
+        assert by_cell(mended, column)[-1] == pytest.approx(by_cell(sound, column)[-1], abs=0.01)
+
+
+def test_a_life_goes_on_across_a_resume_with_the_same_bits():
+    events = [event(1.3, "cooling_lost"), event(1.4, "bypass"), event(2.6, "replace")]
+    changes = CYCLING | {"plant.ageing": "schmalstieg-nmc", "plant.age.soh": 0.9, "plant.events": events}
+    whole = fused(changes | {"duration_s": 5 * DAY_S}, out="whole")
+    fused(changes | {"duration_s": 2 * DAY_S}, out="parts")
+    for days in (3, 5):
+        parts = packloop.resume("parts", {"duration_s": days * DAY_S}, report=False)
+    assert_same_results(whole, parts)
+    assert parts.age == whole.age

@@ -34,10 +34,10 @@ def _as_plant(section: Any, placed: FmuSettings) -> tuple[type[Component], FmuSe
     only_cells = len(placed.writes) == 2 and filled <= {f"measurement.{field}" for field in FmuCellsPlant.FIELDS}
     keys, defaults = {key: getattr(section, key) for key in PlantSettings.model_fields}, PlantSettings()
     working = {"period_s", *(_AROUND_THE_CELLS if only_cells else ())}
-    if only_cells and all(event.kind == "bypass" for event in section.events):
+    if only_cells and all(event.kind in ("bypass", "restore") for event in section.events):
         working.add("events")
     if idle := [key for key, value in keys.items() if key not in working and value != getattr(defaults, key)]:
-        what = "the cells, and of the events only a bypass reaches it" if only_cells else "the whole plant"
+        what = "the cells, and of the events only `bypass` and `restore` reach it" if only_cells else "the whole plant"
         raise InputError(f"this has no effect, since the FMU is {what}. Model it in the FMU, or drop it.", idle[0])
     if not only_cells:
         return FmuPlant, placed

@@ -33,7 +33,8 @@ class SimulatedPack(Hardware):
         self._look(np.zeros(cells.pack.cells), context.bus.voltage_V)
 
     def status(self) -> dict[str, Any]:
-        return {"measures": {"switchings": self._sleep.switchings}} if self._sleep.used else {}
+        measures = {"measures": {"switchings": self._sleep.switchings}} if self._sleep.used else {}
+        return self._condition.status() | measures
 
     def save_state(self) -> dict[str, Any]:
         flowing = self.state.current_A, self.state.bus_V

@@ -47,7 +47,7 @@ def from_powers(table: Table, options: FileProfile, timeline: Timeline, powers_W
 
 
 def from_energies(table: Table, options: FileProfile, timeline: Timeline, energies_J: Array) -> Segments:
-    starts_s, ends_s, label, _ = timeline
+    starts_s, ends_s, label = timeline[:3]
     if ends_s is None:
         lengths_s, usual_s, even = _spacing(table, timeline)
         twice = np.append(False, (lengths_s == 0) & (np.diff(energies_J) == 0))

@@ -42,7 +42,8 @@ def undo_clock_changes(local_s: Array, timezone: str | None, lines: np.ndarray, 
     if timezone:
         suspects = np.flatnonzero((steps_s > 3600) | (steps_s < 0) | ((steps_s == 0) & (usual_s == 3600)))
     else:
-        suspects = np.flatnonzero(np.abs(np.abs(steps_s - usual_s) - 3600) < 1e-3)
+        back = (steps_s < 0) & (steps_s > -3600)  # by less than the hour, if rows are missing there
+        suspects = np.flatnonzero((np.abs(np.abs(steps_s - usual_s) - 3600) < 1e-3) | back)
     zones, even_s = _zones(timezone), local_s.copy() if len(suspects) else local_s
     for row in suspects:
         for name, zone in zones.items():
@@ -56,6 +57,20 @@ def undo_clock_changes(local_s: Array, timezone: str | None, lines: np.ndarray, 
                 )
                 break
     return even_s
+
+
+def second_passes(sorted_s: Array, timezone: str | None) -> list[np.ndarray]:
+    """For each hour that the clocks repeat, the rows of its second pass, where sorting has mixed the two passes."""
+    repeats = np.flatnonzero(np.diff(sorted_s) == 0) + 1
+    if not len(repeats) or np.mean(np.diff(repeats) == 1 if len(repeats) > 1 else 0) > 0.1:  # stamps are rounded
+        return []
+    found = []
+    for rows in np.split(repeats, np.flatnonzero(np.diff(sorted_s[repeats]) >= 3600) + 1):
+        first_s, last_s = sorted_s[rows[[0, -1]]]
+        if 1800 <= last_s - first_s < 3600 and 4 * len(rows) > rows[-1] - rows[0]:
+            middle_s = (first_s + last_s) / 2
+            found += [rows] * any(_change_s(zone, middle_s, middle_s) < 0 for zone in _zones(timezone).values())
+    return found
 
 
 def in_skipped_hour(local_s: Array, blank: np.ndarray, timezone: str | None) -> np.ndarray:

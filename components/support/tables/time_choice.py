@@ -101,6 +101,18 @@ def choose_time(table: Table, options: TimeOptions, sources: list[Source], value
     return pool[0]
 
 
+def order_of_time(table: Table, options: TimeOptions, source: Source) -> tuple[np.ndarray, np.ndarray]:
+    """The rows in order of their dates, and the places in it of those that pass through an hour for the second time."""
+    seconds, lengths_s, local = read_source(table, source, options, [])
+    # Of two intervals that start alike, the one in which the clocks go back ends sooner.
+    order = np.lexsort((seconds,) if lengths_s is None else (lengths_s % DAY_S < DAY_S / 2, seconds))
+    sorted_s, again = seconds[order], np.zeros(len(order), bool)
+    for rows in clock_changes.second_passes(sorted_s, options.timezone) if local else ():
+        sorted_s[rows], again[rows] = np.nextafter(sorted_s[rows[-1]], np.inf), True
+    parted = np.argsort(sorted_s, kind="stable")
+    return order[parted], np.flatnonzero(again[parted])
+
+
 def _best(attempts: list[Attempt], *merits: Callable[[Attempt], object]) -> list[Attempt]:
     """Each merit in turn narrows them down, unless none has it."""
     for merit in merits:

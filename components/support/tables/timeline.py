@@ -4,15 +4,16 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ....protocols import Array
+from ....protocols import Array, InputError
 from ....protocols.clock import DAY_S
 from ....protocols.remarks import Start, starts_at
+from .clock_changes import second_passes
 from .numbers import is_blank
 from .options import TimeOptions
 from .series import refuse_several_series
 from .spacing import usual_step
 from .table import Table
-from .time_choice import Attempt, choose_time
+from .time_choice import Attempt, choose_time, order_of_time
 from .time_columns import Source, columns_of, find_sources, is_calendar, label_of
 from .values import kind_of
 
@@ -22,6 +23,7 @@ class Timeline(NamedTuple):
     ends_s: Array | None  # where each row stands for an interval
     label: str  # of its columns, for messages
     calendar: Literal["local", "UTC"] | None = None  # if the file has dates, so that the times count from 1970
+    repeated_s: tuple[float, ...] = ()  # times in an hour that the clocks repeat, where sorting chose the later row
 
     def publish_start(self, name: str, start_s: float) -> None:
         """Tell the scenario that is being read which of this file's times becomes the run's time 0."""
@@ -38,25 +40,28 @@ def read_timeline(table: Table, options: TimeOptions, values: list[int]) -> Time
         sources = find_sources(table, options, values)
     chosen = choose_time(table, options, sources, values[0])
     label = label_of(table, chosen.source)
-    table.notes += [f"time from {label}", *chosen.notes]
     if chosen.rows is not None:
         table.keep(chosen.rows)
-    seconds, lengths_s = chosen.seconds, chosen.lengths_s
+    seconds, repeated_s = chosen.seconds, ()
 
     days_only = is_calendar(chosen.source) and chosen.repeats and not (seconds % DAY_S).any()
     numeric = table.of_kind("number")
     not_labels = {*values, *columns_of(chosen.source), *(numeric if days_only else table.measuring(numeric, "time"))}
     refuse_several_series(table, seconds, [column for column in range(len(table.names)) if column not in not_labels])
+    if is_calendar(chosen.source) and (chosen.falls or (chosen.repeats and _mixes_passes(chosen, options))):
+        chosen, repeated_s = _sort(table, options, values, chosen)
+        days_only = days_only and chosen.repeats
+    table.notes += [f"time from {label}", *chosen.notes]
+    seconds, lengths_s = chosen.seconds, chosen.lengths_s
     if chosen.falls:
-        order = _sort(table, chosen, label)
-        seconds, lengths_s = seconds[order], None if lengths_s is None else lengths_s[order]
-    elif days_only:
+        raise _runs_backwards(table, chosen, label)
+    if days_only:
         raise table.error(None, f"{label} gives days, and a day has several rows. Set `period_s` to their spacing.")
-    elif chosen.repeats and "number" not in chosen.source and lengths_s is None:
+    if chosen.repeats and "number" not in chosen.source and lengths_s is None:
         seconds = _spread_repeats(table, seconds, label)
     ends_s = None if lengths_s is None else _interval_ends(table, seconds, lengths_s, label)
     calendar = "UTC" if "date" in chosen.source and not chosen.local else "local"
-    return Timeline(seconds, ends_s, label, calendar if is_calendar(chosen.source) else None)
+    return Timeline(seconds, ends_s, label, calendar if is_calendar(chosen.source) else None, repeated_s)
 
 
 def _even_timeline(table: Table, options: TimeOptions, values: list[int]) -> Timeline:
@@ -86,14 +91,37 @@ def _leave_out_blank_tail(table: Table, sources: list[Source], value: int) -> bo
     return False
 
 
-def _sort(table: Table, attempt: Attempt, label: str) -> np.ndarray:
-    """Dates out of order are sorted if they then fall into even steps. Anything else is a fault."""
-    order = np.argsort(attempt.seconds, kind="stable")
-    steps_s = np.diff(attempt.seconds[order])
-    if is_calendar(attempt.source) and steps_s.min() == steps_s.max() > 0:
-        table.notes.append("the rows were sorted by their time")
-        table.keep(order)
-        return order
+def _mixes_passes(attempt: Attempt, options: TimeOptions) -> bool:
+    """Whether times repeat as they do in a sorted autumn. A spring before it has moved them back by an hour."""
+    return attempt.local and any(second_passes(attempt.seconds + ahead_s, options.timezone) for ahead_s in (0, 3600))
+
+
+def _sort(table: Table, options: TimeOptions, values: list[int], chosen: Attempt) -> tuple[Attempt, tuple[float, ...]]:
+    """Sorts the table, unless its dates were out of order and stay uneven. Returns `Timeline.repeated_s` too."""
+
+    def source_in(part: Table) -> Source:
+        return next(each for each in find_sources(part, options, values) if columns_of(each) == columns)
+
+    columns = columns_of(chosen.source)
+    try:
+        order, again = order_of_time(table, options, source_in(table))
+        part = table.part(order)
+        found = choose_time(part, options, [source_in(part)], values[0])
+    except StopIteration:
+        return chosen, ()
+    steps_s = np.diff(found.seconds)
+    usual_s = usual_step(steps_s)
+    on_a_grid = usual_s > 0 and not (steps_s % usual_s).any() and np.mean(steps_s == usual_s) >= 0.9
+    # One row with a mistyped date would be sorted too, and leave a gap.
+    even = on_a_grid and not found.repeats and (np.ptp(steps_s) == 0 or chosen.falls > 2)
+    if found.falls or (chosen.falls and not even):
+        return chosen, ()
+    table.keep(order if found.rows is None else order[found.rows])
+    repeated_s = found.seconds[again if found.rows is None else np.isin(found.rows, again)]
+    return found._replace(notes=[*found.notes, "the rows were sorted by their time"]), tuple(repeated_s)
+
+
+def _runs_backwards(table: Table, attempt: Attempt, label: str) -> InputError:
     row = int((np.diff(attempt.seconds) < 0).argmax()) + 1
     back_s = attempt.seconds[row - 1] - attempt.seconds[row]
     cure = "Mend the line, or sort the rows. If a second test starts here, give it a file of its own."
@@ -103,7 +131,7 @@ def _sort(table: Table, attempt: Attempt, label: str) -> np.ndarray:
         )
     elif "date" in attempt.source and back_s <= 3600:
         cure = "If the clocks change here, set `timezone` to the place, such as Europe/Vienna. Otherwise sort the rows."
-    raise table.error(row, f"the time runs backwards in {label}, by {back_s:g} s. {cure}")
+    return table.error(row, f"the time runs backwards in {label}, by {back_s:g} s. {cure}")
 
 
 def _spread_repeats(table: Table, seconds: Array, label: str) -> Array:

@@ -13,14 +13,12 @@ from ..support.tables.headers import Stated, read_unit
 from ..support.tables.numbers import numbers
 from ..support.tables.sources import read_table
 from ..support.tables.table import Table
-from ..support.tables.time_columns import timelike
 from ..support.tables.timeline import Timeline, read_timeline
 from . import segments
+from .demand_column import QUANTITIES, choose_demand
 from .file_options import FileProfile
 from .series import Series
 
-_DEMAND_WORDS = r"\b(power|load|demand|leistung|verbrauch|consum|usage|energ|current|p\b)"
-_QUANTITIES = ("power", "energy", "current")
 _CELL_VOLTAGES_V = (0.5, 5.5)
 
 
@@ -33,9 +31,9 @@ class Reading(NamedTuple):
 
 def read_profile(options: FileProfile) -> Reading:
     table = read_table(options.path, options, single_column_allowed=options.period_s is not None)
-    column = _choose_demand(table, options)
+    column = choose_demand(table, options)
     timeline = read_timeline(table, options, [column])
-    unit = table.unit(column, options.unit, "unit", *_QUANTITIES)
+    unit = table.unit(column, options.unit, "unit", *QUANTITIES)
     table.notes.append(f"demand from {table.label(column)}, as {unit.quantity} in {unit.text}")
     with np.errstate(over="ignore", invalid="ignore"):
         values = unit.in_si(numbers(table, column, missing_allowed=True))
@@ -52,22 +50,6 @@ def read_profile(options: FileProfile) -> Reading:
         raise table.error(None, "its values are too large to add up. Check the columns and the unit.")
     timeline.publish_start(table.path.name, times_s[0] + (options.window_s[0] if options.window_s else 0))
     return Reading(series, rows, scale, table.notes)
-
-
-def _choose_demand(table: Table, options: FileProfile) -> int:
-    """A power is best, and then a current with its voltage, since a cycler's energies seldom have a sign."""
-    times = [] if options.period_s and not any(table.names) else timelike(table)
-    if options.time_column is not None:
-        times = [*(times if any(table.names) else ()), table.choose(options.time_column, [], "the time", "time_column")]
-    numeric = table.of_kind("number")
-    numeric = [column for column in numeric if column not in times] or numeric[-1:]
-    by_quantity = {quantity: table.measuring(numeric, quantity) for quantity in _QUANTITIES}
-    if by_quantity["current"]:
-        by_quantity["current"] = candidates(table, "current", by_quantity["current"])
-    has_voltage = options.voltage_V or len(candidates(table, "voltage")) == 1
-    order = [read_unit(options.unit or "").quantity, "power", "current" if has_voltage else "", "energy", "current"]
-    found = next((columns for quantity in order if (columns := by_quantity.get(quantity))), [])
-    return table.choose(options.column, found or table.named(numeric, _DEMAND_WORDS) or numeric, "the demand", "column")
 
 
 def _voltage_column(table: Table) -> tuple[int, Array] | None:

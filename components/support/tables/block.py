@@ -80,12 +80,20 @@ def _reason(table: Table, layout: Layout, row: list[str]) -> str | None:
     key = row[layout.filled[0]]
     if layout.labelled and is_value(key):
         alone = _TOTALS.fullmatch(start) and pc.sum(pc.equal(table.columns[0], start)).as_py() == 1
-        return "of totals" if alone else None
+        return "of totals" if alone else "of another kind of record" if _is_trailer(table, layout, row) else None
     if kind_of(start) != "text":
         return None
     if any(re.sub(r"\d", "", start) == re.sub(r"\d", "", next(filter(None, remark), "")) for remark in table.remarks):
         return "of repeated header"
     return "of totals" if _TOTALS.match(start) else None
+
+
+def _is_trailer(table: Table, layout: Layout, row: list[str]) -> bool:
+    """Where every record starts with the same tag, a last one with another tag and fewer values closes the file."""
+    tags = table.columns[0]
+    if all(row[column] for column in layout.filled) or row[0] != tags[-1].as_py() or len(tags) < 3:
+        return False
+    return row[0] != tags[0].as_py() and len(pc.unique(tags[:-1])) == 1
 
 
 class _Ending:

@@ -127,6 +127,12 @@ class _Sample:
         named = all(self.kinds[i][column : column + 1] == ("text",) for column in self.filled)
         return named and not self._values[i] and self._is_plain(i)
 
+    def _has_no_data(self, i: int) -> bool:
+        """A number may stand beside a header, in a column that is no part of the table."""
+        named = all(self.kinds[i][column : column + 1] == ("text",) for column in self.filled)
+        blank = all(self._rows[self.data[0]][column : column + 1] == [""] for column in self._values[i])
+        return not self._values[i] or (named and blank and len(self.filled) > 1)
+
     def _spans(self, i: int) -> bool:
         """Whether the row reaches over the columns of data, as a header does and a title does not."""
         row = self._rows[i]
@@ -143,10 +149,10 @@ class _Sample:
         first, given = self.data[0], self._given_header
         above = [i for i in range(first - 1, -1 if given is None else given, -1) if any(self._rows[i])]
         plain = list(filter(self._is_plain, above))
-        header = next((i for i in plain if not self._values[i] and self._spans(i)), given)
+        header = next((i for i in plain if self._has_no_data(i) and self._spans(i)), given)
         # Broken rows at the top of the data belong to it, to be reported and not passed over as titles.
         for i in plain:
-            if not self._values[i] or (header is None and self.filled[0] not in self._values[i]):
+            if self._has_no_data(i) or (header is None and self.filled[0] not in self._values[i]):
                 break
             if header is not None and i > header + 1 and self._has_numbers_for_names(i):
                 return i, first
@@ -164,10 +170,22 @@ class _Sample:
             return [cell.lstrip("#/%~ ") for cell in rows[i][:1]] + rows[i][1:]
 
         stack = [i for i in range(max(header - 3, 0), first) if any(rows[i])]
-        for titles, units in reversed(list(itertools.pairwise(stack))):
+        for place, units in reversed(list(enumerate(stack))[1:]):
+            titles = stack[place - 1]
             mostly_units = 2 * sum(is_unit(cell) for cell in rows[units] if cell) > _count(rows[units])
-            titled = _count(rows[titles]) >= max(_count(rows[units]), _count(rows[header]))
-            if mostly_units and titled and not self._values[titles] and not self._values[units]:
-                pairs = zip(cells(titles), itertools.chain(cells(units), itertools.repeat("")), strict=False)
-                return titles, [f"{title} [{unit.strip('[]()')}]" if unit else title for title, unit in pairs]
+            if not mostly_units or self._values[titles] or self._values[units]:
+                continue
+            # Units in brackets are no names, so the row above names them even if it leaves the time's column blank.
+            bracketed = [column for column, cell in enumerate(rows[units]) if re.fullmatch(r"\[.+\]", cell)]
+            over = bracketed and len(rows[titles]) == len(rows[units]) and all(rows[titles][c] for c in bracketed)
+            if over or _count(rows[titles]) >= max(_count(rows[units]), _count(rows[header])):
+                names = cells(titles)
+                for i in reversed(stack[: place - 1]):  # a row that repeats itself may only give each column's type
+                    if len(rows[i]) == len(names) and not self._values[i]:
+                        pairs = zip(names, cells(i), strict=True)
+                        names = [up if name and up and names.count(name) > 1 else name for name, up in pairs]
+                pairs = zip(names, itertools.chain(cells(units), itertools.repeat("")), strict=False)
+                return titles, [
+                    f"{name} [{unit.strip('[]()')}]" if name and unit else name or unit for name, unit in pairs
+                ]
         return header, cells(header)

@@ -11,11 +11,10 @@ import pyarrow as pa
 from ....protocols import Array
 from .headers import short_name
 from .numbers import numbers
-from .table import UNIT_COLUMN, Table, pc
-from .values import kind_of
+from .table import UNIT_COLUMN, Table, listed, pc
+from .values import MISSING, kind_of
 
 _MOST_SERIES = 1000
-_MOST_LISTED = 12
 _NAMES_A_SERIES = rf"entity|sensor|register|obis|channel|kanal|{UNIT_COLUMN}"
 
 
@@ -28,7 +27,7 @@ def keep_series(table: Table) -> Table:
         if table.kind(column) == "number" and re.fullmatch(r"[-+]?\d+(\.\d*)?", wanted):
             matches |= numbers(table, column, missing_allowed=True) == float(wanted)
         if not matches.any():
-            choices = _listed(
+            choices = listed(
                 [_choice(table, [column], [label]) for label in pc.unique(cells)[:_MOST_SERIES].to_pylist()]
             )
             raise table.error(None, f"no row has '{wanted}' in {table.label(column)}. Set `where` to one of {choices}.")
@@ -65,7 +64,7 @@ def refuse_several_series(table: Table, positions: Array, among: list[int]) -> N
             choices = [_choice(table, columns, [table.columns[c][row].as_py() for c in columns]) for row in firsts]
             by = " and ".join(table.label(column) for column in columns)
             raise table.error(
-                None, f"it holds {count} series, told apart by {by}. Set `where` to one of {_listed(choices)}."
+                None, f"it holds {count} series, told apart by {by}. Set `where` to one of {listed(choices)}."
             )
 
 
@@ -75,13 +74,18 @@ def _groupings(table: Table, among: list[int]) -> Iterator[tuple[list[int], np.n
     labels = {}
     for column in sorted(among, key=lambda column: table.kind(column) == "number"):
         cells = table.columns[column]
-        if 2 <= len(distinct := pc.unique(cells)) <= most:
+        if 2 <= len(distinct := pc.unique(cells)) <= most and not _is_one_unit(table, column, distinct.to_pylist()):
             labels[column] = pc.index_in(cells, distinct).to_numpy().astype(np.int64)
             yield [column], labels[column]
     for first, second in itertools.combinations(list(labels)[:6], 2):
         codes = np.unique(labels[first] * _MOST_SERIES + labels[second], return_inverse=True)[1]
         if codes.max() < most:
             yield [first, second], codes
+
+
+def _is_one_unit(table: Table, column: int, labels: list[object]) -> bool:
+    """A column of units is often blank where its value is, and that makes no second series."""
+    return bool(table.named([column], UNIT_COLUMN)) and len({str(each).lower() for each in labels} - {*MISSING}) < 2
 
 
 def _choice(table: Table, columns: list[int], labels: list[object]) -> str:
@@ -98,8 +102,3 @@ def _choice(table: Table, columns: list[int], labels: list[object]) -> str:
 
     pairs = (f"{written(key(c))}: {written(str(label))}" for c, label in zip(columns, labels, strict=True))
     return f"{{{', '.join(pairs)}}}"
-
-
-def _listed(choices: list[str]) -> str:
-    more = f" and {len(choices) - _MOST_LISTED} more" if len(choices) > _MOST_LISTED else ""
-    return ", ".join(choices[:_MOST_LISTED]) + more

@@ -2,9 +2,11 @@
 
 import datetime
 import io
+import itertools
 import re
 import zipfile
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,7 @@ from .block import keep_data
 from .day_rows import unfold_days
 from .layout import Layout, find_layout, find_separator, split_line
 from .matlab import matlab_tables
+from .nem12 import is_nem12, read_nem12
 from .options import TableOptions, TimeOptions
 from .series import keep_series
 from .table import Table, pc
@@ -40,6 +43,7 @@ _OTHER_FORMATS = {
     rb"....Standard (Jet|ACE) DB|SQLite format": f"a database, such as Arbin's .res file. {_EXPORT}",
     rb"TDSm|MDF     ": f"a binary TDMS or MDF recording. {_EXPORT}",
     rb"\x93NUMPY|ARROW1|\x80[\x02-\x05]": f"a NumPy, Feather or pickle file. {_EXPORT}",
+    rb"100,NEM13": "a NEM13 file, which has only a reading for each bill. Ask for interval data, as NEM12.",
     rb"%PDF|\x89PNG|\xff\xd8\xff": "a PDF document or a picture. Give the numbers as CSV, xlsx or Parquet.",
     rb'\s*(\{\s*"|\[\s*[{\["\d-])': f"JSON, not a table. {_EXPORT}",
     rb"(?i:\s*<(\?xml|!doctype|html|table|feed))": f"XML or HTML, not a table. {_EXPORT}",
@@ -132,8 +136,9 @@ def _read_workbook(path: Path, options: TableOptions) -> Table:
         book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # some writers state them wrongly  # pyright: ignore
-        count = _rows_of_data if len(book.worksheets) > 1 and options.sheet is None else lambda _: 0
-        name = _choose_sheet(path, options, {sheet.title: count(sheet) for sheet in book.worksheets}, "sheet")
+        sheets = {sheet.title: sheet for sheet in book.worksheets}
+        counts = _rows_of_data(sheets) if len(sheets) > 1 and options.sheet is None else dict.fromkeys(sheets, 0)
+        name = _choose_sheet(path, options, counts, "sheet")
         rows = [[_cell_text(cell) for cell in row] or [""] for row in book[name].iter_rows(values_only=True)]
     except InputError:
         raise
@@ -149,9 +154,19 @@ def _read_workbook(path: Path, options: TableOptions) -> Table:
     return keep_data(Table(path, layout.names, columns, lines, options, notes, "", rows[:first]), layout)
 
 
-def _rows_of_data(sheet: Any) -> int:
-    rows = sheet.iter_rows(max_row=_SAMPLE_LINES[-1], values_only=True)
-    return sum(any(is_value(_cell_text(cell)) for cell in row) for row in rows)
+def _rows_of_data(sheets: dict[str, Any]) -> dict[str, int]:
+    """Counts them side by side, and stops once the longest sheet has ten times the rows of any other."""
+
+    def data(sheet: Any) -> Iterator[bool]:
+        return (True for row in sheet.iter_rows(values_only=True) if any(is_value(_cell_text(cell)) for cell in row))
+
+    counts = Counter(dict.fromkeys(sheets, 0))
+    for row in itertools.zip_longest(*map(data, sheets.values())):
+        counts.update(itertools.compress(sheets, row))
+        (_, most), (_, second) = counts.most_common(2)
+        if most > 10 * max(second, 1):
+            break
+    return counts
 
 
 def _cell_text(cell: Any) -> str:
@@ -166,6 +181,8 @@ def _cell_text(cell: Any) -> str:
 def _read_text(path: Path, start: bytes, options: TableOptions, single_column_allowed: bool) -> Table:
     encoding = find_encoding(path, start, options)
     text = read_lines(path, encoding)
+    if is_nem12(text[:2].to_pylist()):
+        return read_nem12(path, text.to_pylist(), options)
     given = _SEPARATOR_NAMES.get(options.separator or "", options.separator)
     separator, layout = _find_data(
         path,

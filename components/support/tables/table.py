@@ -36,12 +36,18 @@ _USUAL_UNITS = {
     "heat capacity": "J/K, kJ/K",
     "thermal resistance": "K/W, K/kW",
 }
+_MOST_LISTED = 12
 UNIT_COLUMN = r"^(units?|uom|einheit|ma(ß|ss)einheit|unité|unit of \w+)$"
 
 
 def either(choices: Iterable[str]) -> str:
     *others, last = choices
     return f"{', '.join(others)} or {last}" if others else last
+
+
+def listed(choices: list[str]) -> str:
+    more = f" and {len(choices) - _MOST_LISTED} more" if len(choices) > _MOST_LISTED else ""
+    return ", ".join(choices[:_MOST_LISTED]) + more
 
 
 @dataclass
@@ -130,15 +136,16 @@ class Table:
         if given is None:
             if len(candidates) == 1:
                 return candidates[0]
-            listed = ", ".join(self.label(column) for column in candidates or self.of_kind("number"))
-            if not listed:
+            labels = listed([self.label(column) for column in candidates or self.of_kind("number")])
+            if not labels:
                 raise self.error(None, f"no column holds numbers, so none can be {what}. Check that the file is whole.")
             fault = "several columns could be" if candidates else "no column is clearly"
-            raise self.error(None, f"{fault} {what}. Set `{option}` to a name, or a number from 1: {listed}.")
+            raise self.error(None, f"{fault} {what}. Set `{option}` to a name, or a number from 1: {labels}.")
         wanted = str(given).strip().casefold()
         found = [i for i, name in enumerate(self.names) if name == given]
         found = found or [i for i, name in enumerate(self.names) if name.casefold() == wanted]
         found = found or [i for i, name in enumerate(self.names) if short_name(name.casefold()) == wanted]
+        found = found or [i for i, name in enumerate(self.names) if wanted[:1] == "[" and name.endswith(str(given))]
         number = wanted.removeprefix("column ")
         if not found and number.isdecimal() and 1 <= int(number) <= len(self.names):
             found = [int(number) - 1]
@@ -163,7 +170,14 @@ class Table:
         return next((found for text in texts if (found := header_unit(text, *wanted)) and found.unit), None)
 
     def _unit_columns(self, column: int) -> list[int]:
-        return self.named(range(max(column - 1, 0), min(column + 2, len(self.names))), UNIT_COLUMN)
+        """The column of units beside this one. Between two, it is on the side where the table's first one stands."""
+        beside = self.named(range(max(column - 1, 0), min(column + 2, len(self.names))), UNIT_COLUMN)
+        if len(beside) < 2:
+            return beside
+        first = self.named(range(column), UNIT_COLUMN)[0]
+        last = self.named(range(len(self.names)), UNIT_COLUMN)[-1]
+        leads = last + 1 in self.of_kind("number") and (first == 0 or self.kind(first - 1) != "number")
+        return beside[:1] if leads else beside[-1:]
 
     def _refuse_change_of_unit(self, column: int, *wanted: str) -> None:
         """A sensor may be given another unit in mid-record, which a column of units beside its values then shows."""

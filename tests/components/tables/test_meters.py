@@ -1,0 +1,126 @@
+"""Households' and sites' meter files: the right energy, or a question whose answers lead to it."""
+
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from table_support import read, rows, with_cures
+
+from packloop import InputError, describe_profile
+from support import small
+
+DAY = pd.date_range("2024-06-01", periods=96, freq="15min")
+AUTUMN = pd.date_range("2024-10-25 23:00", periods=3 * 96 + 4, freq="15min", tz="UTC")
+NEM12 = "200,0000000000,E1B1,{0},{0},,000000,KWH,30,\n"
+
+
+def local(times, zone):
+    return times.tz_convert(zone).tz_localize(None)
+
+
+def nem12_days(value, days=5, quality="V"):
+    return rows(
+        "300,202406{:02d}," + f"{value}," * 48 + quality + ",,,20240610000000,\n400,1,48,A,,", range(1, days + 1)
+    )
+
+
+TWO_RESOLUTIONS = "Start,Usage,Units,Usage,Units\n" + rows(
+    "{:%m/%d/%Y %H:%M},{},{}", DAY, ["2.0,kwh", "-,-", "-,-", "-,-"] * 24, ["0.5,kwh"] * 92 + ["-,-"] * 4
+)
+INTERVALS = sorted(zip(*(local(AUTUMN + pd.Timedelta(minutes=m), "Europe/Brussels") for m in (0, 15)), strict=True))
+
+# A name, the file, the answers that it must ask for, and its hours and kWh.
+METERS = [
+    (
+        "powers sorted through the autumn",
+        "Date,Time,Load (kW)\n" + rows("{:%Y/%m/%d,%H:%M},1.0", sorted(local(AUTUMN, "Europe/Lisbon"))),
+        {},
+        (72.75, 72.75),
+    ),
+    (
+        "intervals sorted through the autumn",
+        "From date;From time;To date;To time;Energy (kWh)\n"
+        + rows("{0[0]:%d-%m-%Y;%H:%M:%S};{0[1]:%d-%m-%Y;%H:%M:%S};0,25", INTERVALS),
+        {},
+        (73, 73),
+    ),
+    ("a unit that is blank with its value", TWO_RESOLUTIONS, {"column": 4, "gaps": "zero"}, (24, 46)),
+    ("that hour bridged", TWO_RESOLUTIONS, {"column": 4, "gaps": "bridge"}, (24, 48)),
+    ("a unit after each value", "t,Use,Unit,Sun,Unit\n0,1,W,2,kW\n3600,1,W,2,kW\n", {"column": "Sun"}, (1, 2)),
+    (
+        "a unit before each value",
+        "t (h),x,Unit,Use,Unit,Sun\n0,a,W,1000,MW,2\n1,a,W,1000,MW,2\n",
+        {"column": "Use"},
+        (1, 1),
+    ),
+    (
+        "names two rows above the units",
+        ",Total yield,AC power,DC power\n,Analog,Analog,Analog\nDD.MM.YYYY hh:mm:ss,[Wh],[W],[W]\n"
+        + rows("{:%d.%m.%Y %H:%M:%S},{},1000,1040", DAY, 5000 + 250 * np.arange(96)),
+        {"column": "AC power"},
+        (23.75, 23.75),
+    ),
+    ("a closing record", "HDR,time,kW\n" + rows("P,{:%Y%m%d%H%M%S},2", DAY) + "FTR,96\n", {}, (23.75, 47.5)),
+    ("NEM12", NEM12.format("E1") + nem12_days(0.5), {}, (120, 120)),
+    (
+        "NEM12 with an export",
+        "100,NEM12,202406100000,A,B\n" + NEM12.format("E1") + nem12_days(0.5) + NEM12.format("B1") + nem12_days(0.1),
+        {"where": "{Register: B1}"},
+        (120, 24),
+    ),
+    ("NEM12 with no data", NEM12.format("E1") + nem12_days(0.5) + "400,1,4,N,,\n900\n", {"gaps": "zero"}, (120, 118)),
+]
+
+
+@pytest.mark.parametrize(("content", "answers", "expected"), [pytest.param(*case, id=name) for name, *case in METERS])
+def test_a_meters_file_gives_its_energy_after_just_the_questions_that_it_needs(content, answers, expected):
+    found, asked = with_cures(lambda options: read(content, **options), answers)
+    assert (found["duration_s"] / 3600, found["energy_Wh"] / 1000) == pytest.approx(expected)
+    assert asked == set(answers)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (
+            "HDR,FREQUENCY\n" + rows("FREQ,{:%Y%m%d%H%M%S},{:.3f}", DAY, 50 + np.sin(range(96)) / 20) + "FTR,96\n",
+            "no column is a power, a current or an energy: column 3 stays near 50, as a grid's frequency does",
+        ),
+        (
+            ",Time_s,SOC,Temperature_C\n" + rows("{0},{0}0,0.5,20", range(60)),
+            "no column is a power, a current or an energy: 'SOC' is a state of charge, 'Temperature_C' is a temp",
+        ),
+        (NEM12.format("E1") + nem12_days(0.5).replace("0.5,V", "V"), "line 2: this NEM12 record is broken"),
+        ("100,NEM13,202406100000,A,B\n250,1,2\n", "is a NEM13 file"),
+        ("t," + ",".join(f"P{k} (W)" for k in range(50)) + rows("\n{}" + ",1" * 50, "01"), r"'P11 \(W\)' and 38 more"),
+    ],
+    ids=["a frequency", "an SoC", "a short day", "NEM13", "many columns"],
+)
+def test_a_refusal_names_the_true_cause_in_a_few_lines(content, cause):
+    with pytest.raises(InputError, match=cause) as refusal:
+        read(content)
+    assert len(str(refusal.value)) < 320
+
+
+def test_a_number_beside_a_header_does_not_make_it_data():
+    soc = np.arange(0, 101, 5)
+    Path("ocv.csv").write_text(
+        ",,10,20,,\nRated (Wh),,Discharge,,Charge,\n10.8,,SOC,OCV,SOC,OCV\n"
+        + rows(",,{0},{1:.3f},{0},{2:.3f}", soc, 3 + soc / 90, 3.02 + soc / 90)
+    )
+    cell = {"resistance_ohm": 0.04, "capacity_Ah": 3, "heat_capacity_J_per_K": 70, "thermal_resistance_K_per_W": 10}
+    cell |= {"ocv_V": {"file": "ocv.csv", "soc_column": 3, "column": 4}}
+    pack = small({"pack.cell": cell | {"limits": {"current_A": [-3, 6], "voltage_V": [2, 4.3]}}}).pack
+    assert pack.ocv_V(np.array([0, 1.0])) == pytest.approx([3, 4.111])
+
+
+def test_a_sheet_with_ten_times_the_rows_of_the_others_is_chosen_however_long_they_are():
+    book = openpyxl.Workbook(write_only=True)
+    for name, count in (("steps", 600), ("record", 6000)):
+        sheet = book.create_sheet(name)
+        for row in (["time_s", "power_W"], *([k, 10] for k in range(count))):
+            sheet.append(row)
+    book.save("two.xlsx")
+    assert describe_profile("two.xlsx")["rows"] == 6000

@@ -35,6 +35,7 @@ def with_cures(attempt, answers):
             message = str(refusal)
         offered = re.findall(r"[Ss]et `(\w+)`", message)
         key = next((key for key in offered if key in answers and key not in options), None)
-        if key is None or (key not in ("period_s", "timezone", "voltage_V") and str(answers[key]) not in message):
+        free = key in ("period_s", "timezone", "voltage_V") or ("[" in str(answers.get(key)) and "A list" in message)
+        if key is None or not (free or str(answers[key]) in message):
             pytest.fail(f"with {options}, no cure in this helps: {message}")
         options[key] = parse_assignment(f"{key}={answers[key]}", "--set")[1]

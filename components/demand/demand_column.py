@@ -23,12 +23,12 @@ _OTHER_THINGS = {
 }
 
 
-def choose_demand(table: Table, options: FileProfile) -> int:
+def choose_demand(table: Table, options: FileProfile, given: int | str | None, subtracted: list[int]) -> int:
     """A power is best, and then a current with its voltage, since a cycler's energies seldom have a sign."""
     times = [] if options.period_s and not any(table.names) else timelike(table)
     if options.time_column is not None:
         times = [*(times if any(table.names) else ()), table.choose(options.time_column, [], "the time", "time_column")]
-    numeric = table.of_kind("number")
+    numeric = [column for column in table.of_kind("number") if column not in subtracted]
     numeric = [column for column in numeric if column not in times] or numeric[-1:]
     by_quantity = {quantity: table.measuring(numeric, quantity) for quantity in QUANTITIES}
     if by_quantity["current"]:
@@ -37,9 +37,10 @@ def choose_demand(table: Table, options: FileProfile) -> int:
     order = [read_unit(options.unit or "").quantity, "power", "current" if has_voltage else "", "energy", "current"]
     found = next((columns for quantity in order if (columns := by_quantity.get(quantity))), [])
     found = found or table.named(numeric, _DEMAND_WORDS)
-    if not found and options.column is None and options.unit is None:
+    if not found and given is None and options.unit is None:
         _refuse_other_things(table, numeric)
-    return table.choose(options.column, found or numeric, "the demand", "column")
+    hint = " A list adds them, and `subtract` takes some off." if found else ""
+    return table.choose(given, found or numeric, "the demand", "column", hint)
 
 
 def _refuse_other_things(table: Table, columns: list[int]) -> None:

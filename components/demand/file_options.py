@@ -6,15 +6,18 @@ from pydantic import model_validator
 
 from ...protocols import InputError
 from ...protocols.settings import DataFile, NonNegative, Ordered, Positive
-from ..support.tables.options import Column, Sign, TimeOptions
+from ..support.tables.options import Columns, Sign, Subtracted, TimeOptions
 
 
 class FileProfile(TimeOptions):
     kind: Literal["file"] = "file"
     path: DataFile
     """A text, xlsx, Parquet or MATLAB file of time and demand."""
-    column: Column | None = None
-    """The column of the demand, by name or by number from 1."""
+    column: Columns | None = None
+    """The column of the demand, by name or by number from 1. The columns of a list are added."""
+    subtract: Subtracted | None = None
+    """What is taken off the demand, such as a household's export: a column or a list of them, or else series, given
+    as in `where`."""
     unit: str | None = None
     """The demand's unit, such as kW, Wh or A. It overrides the header's."""
     voltage_V: Positive | None = None
@@ -40,6 +43,9 @@ class FileProfile(TimeOptions):
     gaps: Literal["refuse", "bridge", "zero"] = "refuse"
     """What to do about missing values, and about missing rows in an evenly spaced file. `refuse` stops with an error,
     `bridge` fills them in from the rows on either side, and `zero` takes the demand to be 0 there."""
+    spikes: Literal["keep", "drop"] | None = None
+    """What to do about a few values that are over 100 times the usual one, and ten times all the others. `drop` fills
+    them in from the rows on either side. By default packloop asks or warns."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

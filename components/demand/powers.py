@@ -70,6 +70,8 @@ class Powers:
         self.site: Profile | None = None
         if isinstance(forecast := settings.forecast, SecondColumn):
             changes = {"column": forecast.column, "scale": self.sources["profile"].scale, "peak_W": None}
+            if not isinstance(getattr(settings.profile, "subtract", None), dict):
+                changes["subtract"] = None  # the forecast's column is the whole forecast
             forecast = settings.profile.model_copy(update=changes)
         if isinstance(forecast, Noisy):
             self.expected = Sum(self.expected, *self._noise(forecast.error_W, "forecast"))

@@ -6,18 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ...protocols import Array, InputError
-from ...protocols.units import counted
 from ..support.tables import signs, totals
 from ..support.tables.cycler import candidates
 from ..support.tables.headers import Stated, read_unit
 from ..support.tables.numbers import numbers
-from ..support.tables.sources import read_table
 from ..support.tables.table import Table
-from ..support.tables.timeline import Timeline, read_timeline
-from . import segments
-from .demand_column import QUANTITIES, choose_demand
+from ..support.tables.timeline import Timeline
+from . import plausible, readings, segments
+from .demand_column import QUANTITIES
 from .file_options import FileProfile
+from .segments import Segments
 from .series import Series
+from .terms import Term, add_up, find_terms, take_turns
 
 _CELL_VOLTAGES_V = (0.5, 5.5)
 
@@ -30,26 +30,43 @@ class Reading(NamedTuple):
 
 
 def read_profile(options: FileProfile) -> Reading:
-    table = read_table(options.path, options, single_column_allowed=options.period_s is not None)
-    column = choose_demand(table, options)
-    timeline = read_timeline(table, options, [column])
-    unit = table.unit(column, options.unit, "unit", *QUANTITIES)
-    table.notes.append(f"demand from {table.label(column)}, as {unit.quantity} in {unit.text}")
+    table, timeline, terms = find_terms(options)
     with np.errstate(over="ignore", invalid="ignore"):
-        values = unit.in_si(numbers(table, column, missing_allowed=True))
-        rows, shape = len(values), segments.from_energies if unit.quantity == "energy" else segments.from_powers
-        if unit.quantity == "current":
-            values *= _voltage_V(table, options, column)
-        elif unit.quantity == "energy" and _is_total(table, options, column, timeline, values):
-            timeline, values = _gains(table, timeline, values)
-            shape = segments.from_gains
-        values = _discharge_positive(table, options, column, unit, values)
-        times_s, start_W, end_W = shape(table, options, timeline, values)
+        times_s, start_W, end_W = add_up(options, terms, _read_terms(table, timeline, terms, options))
         series, scale = _cut_and_scale(table, options, Series(times_s - times_s[0], start_W, end_W, options.repeat))
     if not np.isfinite(series.energy_J):
         raise table.error(None, "its values are too large to add up. Check the columns and the unit.")
     timeline.publish_start(table.path.name, times_s[0] + (options.window_s[0] if options.window_s else 0))
-    return Reading(series, rows, scale, table.notes)
+    return Reading(series, len(timeline.starts_s), scale, list(dict.fromkeys(table.notes)))
+
+
+def _read_terms(table: Table, timeline: Timeline, terms: list[Term], options: FileProfile) -> list[Segments]:
+    """Each term's power over time."""
+    units = [term.table.unit(term.column, options.unit, "unit", *QUANTITIES) for term in terms]
+    values = [_in_si(term, unit, options) for term, unit in zip(terms, units, strict=True)]
+    readings_J = _totals(terms, units, values, options)
+    for place, (term, unit) in enumerate(zip(terms, units, strict=True)):
+        if place in readings_J:
+            term.timeline, values[place] = readings.gains(term.table, options, term.timeline, readings_J[place])
+        values[place] = _discharge_positive(term.table, options, term.column, unit, values[place])
+    if len(terms) > 1 and not readings_J:
+        values = take_turns(table, timeline, terms, values)
+    parts = []
+    for place, (term, unit) in enumerate(zip(terms, units, strict=True)):
+        shape = segments.from_energies if unit.quantity == "energy" else segments.from_powers
+        shape = segments.from_gains if place in readings_J else shape
+        plausible.warn_of_lost_rows(term.table, shape is segments.from_energies and len(terms) == 1)
+        parts.append(shape(term.table, options, term.timeline, values[place]))
+    return parts
+
+
+def _in_si(term: Term, unit: Stated, options: FileProfile) -> Array:
+    """Watts or joules."""
+    table, column = term.table, term.column
+    role = "less" if term.subtracted and term.slots is None else "demand from"
+    table.notes.append(f"{role} {table.label(column)}, as {unit.quantity} in {unit.text}")
+    values = unit.in_si(numbers(table, column, missing_allowed=True))
+    return values * _voltage_V(table, options, column) if unit.quantity == "current" else values
 
 
 def _voltage_column(table: Table) -> tuple[int, Array] | None:
@@ -83,27 +100,33 @@ def _flow(table: Table, but: int) -> Array | None:
         return numbers(table, found[0], missing_allowed=True) if len(found) == 1 else None
 
 
-def _is_total(table: Table, options: FileProfile, column: int, timeline: Timeline, values: Array) -> bool:
-    if options.running_total is not None:
-        return options.running_total
-    flow = _flow(table, column)
-    flows = None if flow is None else flow[1:] * np.diff(timeline.starts_s)
-    return totals.is_running_total(table, column, totals.without_dropouts(values), flows)
-
-
-def _gains(table: Table, timeline: Timeline, readings_J: Array) -> tuple[Timeline, Array]:
-    """The rows that have a reading, and what the total gained up to each."""
-    readings_J = totals.without_dropouts(readings_J)
-    known = ~np.isnan(readings_J)
-    table.leave_out(~known, "with no reading, whose energy the next reading includes")
-    gains_J, resets = totals.increments(readings_J[known])
-    table.notes.append(
-        f"it is a running total with {counted(resets.sum(), 'reset')}, so the demand is its gain from row to row "
-        "(set `running_total` to false if it is not)"
+def _totals(terms: list[Term], units: list[Stated], values: list[Array], options: FileProfile) -> dict[int, Array]:
+    """The sound readings of the terms that are running totals, by their place. One meter's energies are all alike."""
+    energies = [place for place, unit in enumerate(units) if unit.quantity == "energy"]
+    if options.running_total is False or not energies:
+        return {}
+    sound = {k: readings.sound_readings(terms[k].timeline, values[k]) for k in energies}
+    if options.running_total:
+        return sound
+    verdicts = {place: _is_total(terms[place], sound[place]) for place in energies}
+    if all(verdict is False for verdict in verdicts.values()):
+        return {}
+    # A tariff that is seldom used rises too seldom to tell, but it does not fall.
+    doubtful = [k for k in energies if not verdicts[k] and (np.diff(sound[k][~np.isnan(sound[k])]) < 0).any()]
+    if any(verdicts.values()) and not doubtful:
+        return sound
+    term = terms[(doubtful or energies)[0]]
+    raise term.table.error(
+        None,
+        f"{term.table.label(term.column)} could be a running total, or the energy of each row's interval. "
+        "Set `running_total` to true or false.",
     )
-    # A new meter need not start at 0, and then its first gain is not known.
-    gains_J[resets & (np.abs(gains_J) > 10 * np.abs(gains_J[~resets]).max(initial=0))] = np.nan
-    return timeline._replace(starts_s=timeline.starts_s[known], ends_s=None), np.append(0, gains_J)
+
+
+def _is_total(term: Term, values: Array) -> bool | None:
+    flow = _flow(term.table, term.column)
+    flows = None if flow is None else flow[1:] * np.diff(term.timeline.starts_s)
+    return totals.is_running_total(term.table, term.column, values, flows)
 
 
 def _discharge_positive(table: Table, options: FileProfile, column: int, unit: Stated, values: Array) -> Array:

@@ -10,7 +10,10 @@ from ..support.tables.numbers import bridged
 from ..support.tables.spacing import last_row_lasts, usual_step
 from ..support.tables.table import Table
 from ..support.tables.timeline import Timeline
+from . import plausible
 from .file_options import FileProfile
+
+_UNKNOWN_GAIN = "the total jumps to another level, or resets while its readings are missing"
 
 
 class Segments(NamedTuple):
@@ -21,15 +24,17 @@ class Segments(NamedTuple):
 
 def from_powers(table: Table, options: FileProfile, timeline: Timeline, powers_W: Array) -> Segments:
     times_s = timeline.starts_s
+    powers_W = plausible.without_spikes(table, options, times_s, powers_W, metered=bool(timeline.calendar))
     powers_W = _fill_missing(table, options, times_s, powers_W)
     if timeline.ends_s is not None:
         return _from_intervals(table, options, timeline, powers_W)
     steps_s, usual_s, even = _spacing(table, timeline)
     gaps = np.flatnonzero(steps_s > 5 * usual_s) if even else np.empty(0, int)  # a few missing samples do no harm
-    # A run of equal steps is a slower rate of logging, and between two zeros there is nothing to fill.
+    # A run of equal steps is a slower rate of logging.
     beside = (np.clip(gaps + side, 0, len(steps_s) - 1) for side in (-1, 1))
     slower = np.any([(other != gaps) & (np.abs(steps_s[other] / steps_s[gaps] - 1) < 0.1) for other in beside], axis=0)
-    gaps = gaps[~slower & ((powers_W[gaps] != 0) | (powers_W[gaps + 1] != 0))]
+    gaps = gaps[~slower & ~_is_idle(times_s, powers_W, gaps)]
+    plausible.warn_of_missing_days(table, steps_s, usual_s, gaps)
     _settle_gaps(table, options, gaps + 1, steps_s[gaps], f" in rows {usual_s:g} s apart")
 
     held = options.interpolation == "hold"
@@ -46,14 +51,25 @@ def from_powers(table: Table, options: FileProfile, timeline: Timeline, powers_W
     return Segments(times_s, start_W, end_W)
 
 
+def _is_idle(times_s: Array, powers_W: Array, steps: np.ndarray) -> np.ndarray:
+    """Between two zeros there is nothing to fill, unless the logger writes its zeros and other days have power then."""
+    idle = (powers_W[steps] == 0) & (powers_W[steps + 1] == 0)
+    if idle.any() and ((powers_W[:-1] == 0) & (powers_W[1:] == 0)).sum() > 3 * idle.sum():
+        idle[idle] = ~(plausible.busy_on_other_days(times_s, powers_W[:-1], steps[idle]) > 0.5)
+    return idle
+
+
 def from_energies(table: Table, options: FileProfile, timeline: Timeline, energies_J: Array) -> Segments:
     starts_s, ends_s, label = timeline[:3]
+    if ends_s is None and (finer := _between_coarser_values(energies_J)).any():
+        table.notes.append("the column has a value only in every few rows, and each is the energy of that longer time")
+        return from_energies(table.part(~finer), options, timeline.part(~finer), energies_J[~finer])
     if ends_s is None:
         lengths_s, usual_s, even = _spacing(table, timeline)
         twice = np.append(False, (lengths_s == 0) & (np.diff(energies_J) == 0))
         if twice.any() and usual_s not in (0, 3600):  # an hourly row also repeats when the clocks go back
             table.leave_out(twice, "with the time and the value of the row before")
-            return from_energies(table, options, Timeline(starts_s[~twice], None, label), energies_J[~twice])
+            return from_energies(table, options, timeline.part(~twice), energies_J[~twice])
         if (repeats := lengths_s == 0).any():
             raise table.error(
                 int(repeats.argmax()) + 1,
@@ -72,17 +88,30 @@ def from_energies(table: Table, options: FileProfile, timeline: Timeline, energi
             starts_s, ends_s = starts_s - np.insert(lengths_s, 0, lengths_s[0]), starts_s
         else:
             ends_s = starts_s + np.append(lengths_s, lengths_s[-1])
-    powers_W = _fill_missing(table, options, starts_s, energies_J / (ends_s - starts_s))
+    powers_W = plausible.without_spikes(table, options, starts_s, energies_J / (ends_s - starts_s), metered=True)
+    powers_W = _fill_missing(table, options, starts_s, powers_W)
     return _from_intervals(table, options, Timeline(starts_s, ends_s, label), powers_W)
+
+
+def _between_coarser_values(energies_J: Array) -> np.ndarray:
+    """The blank rows of an hourly column, say, in a table of quarter hours. None, for any other column."""
+    blank = np.isnan(energies_J)
+    strides = np.diff(np.flatnonzero(~blank)) if 2 * blank.sum() >= len(blank) - 1 else np.empty(0)
+    stride = usual_step(strides)
+    regular = len(strides) > 4 and stride > 1 and not (strides % stride).any() and np.mean(strides == stride) >= 0.9
+    if not regular:
+        return np.zeros(len(blank), bool)
+    return np.arange(len(blank)) % int(stride) != blank.argmin() % int(stride)
 
 
 def from_gains(table: Table, options: FileProfile, timeline: Timeline, gains_J: Array) -> Segments:
     """`gains_J` is what a running total gained up to each row, so a long step between two readings is no gap."""
-    steps_s = _spacing(table, timeline)[0]
+    steps_s, usual_s, _ = _spacing(table, timeline)
+    plausible.warn_of_missing_days(table, steps_s, usual_s, np.empty(0, int))
     advances = np.flatnonzero(steps_s > 0)
     times_s = np.append(timeline.starts_s[advances], timeline.starts_s[-1])
     powers_W = np.add.reduceat(gains_J[1:], np.append(0, advances[1:])) / np.diff(times_s)
-    powers_W = _fill_missing(table, options, times_s[1:], powers_W, advances + 1, "the total jumps to another level")
+    powers_W = _fill_missing(table, options, times_s[1:], powers_W, advances + 1, _UNKNOWN_GAIN)
     return Segments(times_s, powers_W, powers_W)
 
 
@@ -111,7 +140,7 @@ def _from_intervals(table: Table, options: FileProfile, timeline: Timeline, powe
     )
 
 
-def _settle(table: Table, options: FileProfile, row: int, fault: str) -> None:
+def settle(table: Table, options: FileProfile, row: int, fault: str) -> None:
     if options.gaps == "refuse":
         raise table.error(int(row), f"{fault}. Fill that in, or set `gaps` to bridge or zero.")
     table.notes.append(f"at line {table.lines[row]} {fault}: filled by `gaps: {options.gaps}`")
@@ -120,7 +149,10 @@ def _settle(table: Table, options: FileProfile, row: int, fault: str) -> None:
 def _settle_gaps(table: Table, options: FileProfile, rows: np.ndarray, lengths_s: Array, among: str = "") -> None:
     if len(rows):
         others = f", the first of {len(rows):,} gaps of {lengths_s.sum():g} s in all" if len(rows) > 1 else ""
-        _settle(table, options, rows[0], f"there is a gap of {lengths_s[0]:g} s{among}{others}")
+        fault = f"there is a gap of {lengths_s[0]:g} s{among}{others}"
+        if options.where and options.gaps == "refuse":
+            fault += ". If another tariff counts then, list its label in `where` too. If not, rows are missing"
+        settle(table, options, rows[0], fault)
 
 
 def _fill_missing(
@@ -135,7 +167,7 @@ def _fill_missing(
     if missing.any():
         first, count = int(missing.argmax()), int(missing.sum())
         share = f"{count:,} of {len(missing):,} values {'is' if count == 1 else 'are'} missing in all"
-        _settle(table, options, first if rows is None else rows[first], f"{fault}, and {share}")
+        settle(table, options, first if rows is None else rows[first], f"{fault}, and {share}")
         if options.gaps == "bridge" and not missing.all():
             return bridged(times_s, powers_W)
         powers_W[missing] = 0

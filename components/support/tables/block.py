@@ -49,6 +49,8 @@ def keep_data(table: Table, layout: Layout, surplus: Any = None) -> Table:
             int(too_long.argmax()),
             f"there are more than the {len(table.names)} columns of the other rows. Mend the line.",
         )
+    if not table.options.header_line:  # which may have chosen the first of two tables
+        table.left_out += len(by_reason["below the data"])
     if not kept.all():
         table.keep(kept)
     return table

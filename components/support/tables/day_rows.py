@@ -23,6 +23,7 @@ def unfold_days(table: Table) -> Table:
     values = cells.take(day_of_row + days * np.tile(np.arange(count), days))
     # The other numbers are a day's total and the like, unless they say whose row it is.
     numbers = set(table.of_kind("number")) - set(table.named(range(len(table.names)), r"customer|meter|\bid\b"))
+    numbers -= {table.choose(name, [], "meant", "where") for name in table.options.where or ()}
     others = [column for column in range(len(table.names)) if column not in {*times, *numbers}]
     return Table(
         table.path,

@@ -2,15 +2,35 @@
 
 import codecs
 import zoneinfo
-from typing import Annotated, Literal
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field
 
 from ....protocols import InputError, Settings
-from ....protocols.settings import DataFile, Positive
+from ....protocols.settings import DataFile, Positive, tagged
 
 Column = Annotated[int | str, Field(union_mode="smart")]
 Sign = Literal["discharge_positive", "charge_positive"]
+
+
+def _form_of(given: Any) -> str:
+    return "list" if isinstance(given, list | tuple) else "series" if isinstance(given, Mapping) else "one"
+
+
+def _one_or_more(kind: Any, **others: Any) -> Any:
+    """One of a kind, or a list of them. `others` are further forms, under the names that `_form_of` gives."""
+    forms = {"one": kind, "list": Annotated[list[kind], Field(min_length=1)], **others}
+    return tagged(forms, lambda given: form if (form := _form_of(given)) in forms else "one")
+
+
+if TYPE_CHECKING:
+    Labels = str | list[str]
+    Columns = Column | list[Column]
+    Subtracted = Columns | dict[str, Labels]
+else:
+    Labels, Columns = _one_or_more(str), _one_or_more(Column)
+    Subtracted = _one_or_more(Column, series=dict[str, Labels])
 
 
 def _check_encoding(name: str) -> str:
@@ -41,8 +61,9 @@ class TableOptions(Settings):
     """The decimal mark, for files where 1,234 could be read either way."""
     header_line: int | None = Field(default=None, ge=1)
     """The line that holds the columns' names, counted from 1. It chooses one of several tables in a file."""
-    where: dict[str, str] | None = None
-    """Read only the rows that have these values, as in {Register: import}. It chooses one of several series."""
+    where: dict[str, Labels] | None = None
+    """Read only the rows that have these values, as in {Register: import}. It chooses one of several series. A value
+    may be a list, and a demand is then the sum of those series."""
 
 
 class CellColumn(TableOptions):

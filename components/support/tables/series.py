@@ -11,7 +11,7 @@ import pyarrow as pa
 from ....protocols import Array
 from .headers import short_name
 from .numbers import numbers
-from .table import UNIT_COLUMN, Table, listed, pc
+from .table import UNIT_COLUMN, Table, either, listed, pc
 from .values import MISSING, kind_of
 
 _MOST_SERIES = 1000
@@ -21,21 +21,33 @@ _NAMES_A_SERIES = rf"entity|sensor|register|obis|channel|kanal|{UNIT_COLUMN}"
 def keep_series(table: Table) -> Table:
     """Only the rows that the option `where` asks for."""
     for name, wanted in (table.options.where or {}).items():
-        column = table.choose(name, [], "meant", "where")
-        cells = pc.cast(table.columns[column], pa.string())
-        matches = np.array(pc.fill_null(pc.equal(pc.utf8_lower(cells), wanted.strip().lower()), False).to_numpy())
-        if table.kind(column) == "number" and re.fullmatch(r"[-+]?\d+(\.\d*)?", wanted):
-            matches |= numbers(table, column, missing_allowed=True) == float(wanted)
-        if not matches.any():
-            choices = listed(
-                [_choice(table, [column], [label]) for label in pc.unique(cells)[:_MOST_SERIES].to_pylist()]
-            )
-            raise table.error(None, f"no row has '{wanted}' in {table.label(column)}. Set `where` to one of {choices}.")
-        table.notes.append(
-            f"kept the {matches.sum():,} of {len(matches):,} rows where {table.label(column)} is {wanted}"
-        )
+        if wanted == []:  # any of them
+            continue
+        matches, label = rows_where(table, name, wanted, "where"), table.label(table.choose(name, [], "", "where"))
+        chosen = wanted if isinstance(wanted, str) else either(wanted)
+        table.notes.append(f"kept the {matches.sum():,} of {len(matches):,} rows where {label} is {chosen}")
+        stamps = [table.sample(column)[:100] for column in table.of_kind("date", "clock", "interval")]
+        if stamps and len(set(zip(*stamps, strict=True))) == len(stamps[0]) and np.diff(matches[:100]).sum() > 2:
+            table.passed_over += int((~matches).sum())
         table.keep(matches)
     return table
+
+
+def rows_where(table: Table, name: str, wanted: str | list[str], option: str) -> np.ndarray:
+    """The mask of the rows that have one of these labels in this column. Each label must be there."""
+    column = table.choose(name, [], "meant", option)
+    cells, found = pc.cast(table.columns[column], pa.string()), np.zeros(len(table.lines), bool)
+    for label in [wanted] if isinstance(wanted, str) else wanted:
+        matches = np.array(pc.fill_null(pc.equal(pc.utf8_lower(cells), label.strip().lower()), False).to_numpy())
+        if table.kind(column) == "number" and re.fullmatch(r"[-+]?\d+(\.\d*)?", label):
+            matches |= numbers(table, column, missing_allowed=True) == float(label)
+        if not matches.any():
+            choices = listed([_choice(table, [column], [each]) for each in pc.unique(cells)[:_MOST_SERIES].to_pylist()])
+            raise table.error(
+                None, f"no row has '{label}' in {table.label(column)}. Set `{option}` to one of {choices}."
+            )
+        found |= matches
+    return found
 
 
 def refuse_several_series(table: Table, positions: Array, among: list[int]) -> None:
@@ -63,8 +75,9 @@ def refuse_several_series(table: Table, positions: Array, among: list[int]) -> N
             firsts = np.sort(np.unique(codes, return_index=True)[1])
             choices = [_choice(table, columns, [table.columns[c][row].as_py() for c in columns]) for row in firsts]
             by = " and ".join(table.label(column) for column in columns)
+            hint = " A list of labels adds them, and `subtract` takes some off." * hasattr(table.options, "subtract")
             raise table.error(
-                None, f"it holds {count} series, told apart by {by}. Set `where` to one of {listed(choices)}."
+                None, f"it holds {count} series, told apart by {by}. Set `where` to one of {listed(choices)}.{hint}"
             )
 
 

@@ -14,7 +14,7 @@ import pyarrow.compute
 
 from ....protocols import InputError
 from ....protocols.errors import suggest
-from ....protocols.remarks import note
+from ....protocols.remarks import note, warn
 from ....protocols.units import counted
 from .headers import Stated, header_unit, read_unit, short_name, words
 from .options import TableOptions
@@ -60,6 +60,9 @@ class Table:
     notes: list[str]  # what each stage decided, for `packloop profile` and the log
     separator: str = ""
     remarks: list[list[str]] = field(default_factory=list)  # the rows above and below the data
+    left_out: int = 0  # rows that a rule dropped
+    passed_over: int = 0  # rows that `where` dropped, though no kept row has their time
+    places: np.ndarray | None = None  # numbers that a caller gave the rows, to follow them through the stages
     _samples: dict[int, list[str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -69,6 +72,9 @@ class Table:
     def error(self, row: int | None, message: str) -> InputError:
         place = "" if row is None else f", line {self.lines[row]}"
         return InputError(f"{self.path.name}{place}: {message}")
+
+    def warn(self, row: int | None, message: str) -> None:
+        warn(str(self.error(row, message)))
 
     def note_column(self, what: str, column: int, unit: Stated, assumed: bool) -> None:
         why = ", since it has no unit" if assumed else ""
@@ -88,6 +94,7 @@ class Table:
         """Goes on with these rows alone: a mask, or their places in a new order."""
         self.columns = [cells.filter(rows) if rows.dtype == bool else cells.take(rows) for cells in self.columns]
         self.lines, self._samples = self.lines[rows], {}
+        self.places = None if self.places is None else self.places[rows]
         self.__post_init__()
 
     def part(self, rows: np.ndarray) -> "Table":
@@ -100,6 +107,7 @@ class Table:
         """Drops the rows of a mask, and reports them."""
         if rows.any():
             self.notes.append(f"left out {counted(rows.sum(), 'row')} {why}, from line {self.lines[rows].min()}")
+            self.left_out += int(rows.sum())
             self.keep(~rows)
 
     def sample(self, column: int) -> list[str]:
@@ -131,8 +139,8 @@ class Table:
         """Those whose unit is of this quantity."""
         return [c for c in among if (found := self.stated_unit(c, quantity)) and found.quantity == quantity]
 
-    def choose(self, given: int | str | None, candidates: list[int], what: str, option: str) -> int:
-        """The column that the user gave, or else the only candidate."""
+    def choose(self, given: int | str | None, candidates: list[int], what: str, option: str, hint: str = "") -> int:
+        """The column that the user gave, or else the only candidate. `hint` follows a list of several."""
         if given is None:
             if len(candidates) == 1:
                 return candidates[0]
@@ -140,7 +148,7 @@ class Table:
             if not labels:
                 raise self.error(None, f"no column holds numbers, so none can be {what}. Check that the file is whole.")
             fault = "several columns could be" if candidates else "no column is clearly"
-            raise self.error(None, f"{fault} {what}. Set `{option}` to a name, or a number from 1: {labels}.")
+            raise self.error(None, f"{fault} {what}. Set `{option}` to a name, or a number from 1: {labels}.{hint}")
         wanted = str(given).strip().casefold()
         found = [i for i, name in enumerate(self.names) if name == given]
         found = found or [i for i, name in enumerate(self.names) if name.casefold() == wanted]

@@ -27,6 +27,7 @@ class Attempt(NamedTuple):
     falls: int
     repeats: int
     notes: list[str]
+    set_back_s: Array  # the times at which the clocks go back
 
     @property
     def span_s(self) -> float:
@@ -54,9 +55,12 @@ def _attempt(table: Table, options: TimeOptions, source: Source, value: int) -> 
         seconds = clock_changes.join_years(seconds, notes)
     elif "clock" in source:
         seconds = clock_changes.cross_midnight(seconds, notes)
+    set_back_s = np.empty(0)
     if local:
         lines = table.lines if rows is None else table.lines[rows]
-        seconds = clock_changes.undo_clock_changes(seconds, options.timezone, lines, notes)
+        local_s, seconds = seconds, clock_changes.undo_clock_changes(seconds, options.timezone, lines, notes)
+        if seconds is not local_s:
+            set_back_s = seconds[1:][np.diff(seconds - local_s) > 1]
     steps_s = steps_s if seconds is shown_s and rows is None else np.diff(seconds)
     if lengths_s is not None:
         # An interval that ends where the next starts does so even if the clocks change in it.
@@ -64,7 +68,7 @@ def _attempt(table: Table, options: TimeOptions, source: Source, value: int) -> 
         meets = (shown_steps_s != steps_s) & ((shown_steps_s - lengths_s[:-1]) % DAY_S == 0)
         lengths_s[:-1][meets] = steps_s[meets]
     falls, repeats = int((steps_s < 0).sum()), int((steps_s == 0).sum())
-    return Attempt(source, rows, seconds, lengths_s, local, falls, repeats, notes)
+    return Attempt(source, rows, seconds, lengths_s, local, falls, repeats, notes, set_back_s)
 
 
 def choose_time(table: Table, options: TimeOptions, sources: list[Source], value: int) -> Attempt:
@@ -101,16 +105,14 @@ def choose_time(table: Table, options: TimeOptions, sources: list[Source], value
     return pool[0]
 
 
-def order_of_time(table: Table, options: TimeOptions, source: Source) -> tuple[np.ndarray, np.ndarray]:
-    """The rows in order of their dates, and the places in it of those that pass through an hour for the second time."""
-    seconds, lengths_s, local = read_source(table, source, options, [])
-    # Of two intervals that start alike, the one in which the clocks go back ends sooner.
-    order = np.lexsort((seconds,) if lengths_s is None else (lengths_s % DAY_S < DAY_S / 2, seconds))
-    sorted_s, again = seconds[order], np.zeros(len(order), bool)
-    for rows in clock_changes.second_passes(sorted_s, options.timezone) if local else ():
-        sorted_s[rows], again[rows] = np.nextafter(sorted_s[rows[-1]], np.inf), True
-    parted = np.argsort(sorted_s, kind="stable")
-    return order[parted], np.flatnonzero(again[parted])
+def order_of_time(table: Table, options: TimeOptions, source: Source) -> np.ndarray:
+    """The rows in order of their dates, with the two passes through a repeated hour one after the other."""
+    stamps = read_source(table, source, options, [])
+    order = stamps.in_order(np.arange(len(table.lines)))
+    sorted_s = stamps.seconds[order]
+    for rows in clock_changes.second_passes(sorted_s, options.timezone) if stamps.local else ():
+        sorted_s[rows] = np.nextafter(sorted_s[rows[-1]], np.inf)
+    return order[np.argsort(sorted_s, kind="stable")]
 
 
 def _best(attempts: list[Attempt], *merits: Callable[[Attempt], object]) -> list[Attempt]:

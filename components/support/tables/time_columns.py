@@ -38,6 +38,11 @@ class Stamps(NamedTuple):
     lengths_s: Array | None  # of each row's interval, where the file gives its end
     local: bool
 
+    def in_order(self, rows: np.ndarray) -> np.ndarray:
+        """These rows by their time. Of two intervals that start alike, the first is the one that ends no later."""
+        lasts = np.ones(len(rows)) if self.lengths_s is None else self.lengths_s[rows] % DAY_S
+        return rows[np.lexsort(((lasts > 0) & (lasts < DAY_S / 2), self.seconds[rows]))]
+
 
 def is_calendar(source: Source) -> bool:
     return "date" in source or "day" in source

@@ -23,7 +23,10 @@ class Timeline(NamedTuple):
     ends_s: Array | None  # where each row stands for an interval
     label: str  # of its columns, for messages
     calendar: Literal["local", "UTC"] | None = None  # if the file has dates, so that the times count from 1970
-    repeated_s: tuple[float, ...] = ()  # times in an hour that the clocks repeat, where sorting chose the later row
+    set_back_s: tuple[float, ...] = ()  # when the clocks go back, so that the order of the rows there is not sure
+
+    def part(self, rows: np.ndarray) -> "Timeline":
+        return self._replace(starts_s=self.starts_s[rows], ends_s=None if self.ends_s is None else self.ends_s[rows])
 
     def publish_start(self, name: str, start_s: float) -> None:
         """Tell the scenario that is being read which of this file's times becomes the run's time 0."""
@@ -42,14 +45,14 @@ def read_timeline(table: Table, options: TimeOptions, values: list[int]) -> Time
     label = label_of(table, chosen.source)
     if chosen.rows is not None:
         table.keep(chosen.rows)
-    seconds, repeated_s = chosen.seconds, ()
+    seconds = chosen.seconds
 
     days_only = is_calendar(chosen.source) and chosen.repeats and not (seconds % DAY_S).any()
     numeric = table.of_kind("number")
     not_labels = {*values, *columns_of(chosen.source), *(numeric if days_only else table.measuring(numeric, "time"))}
     refuse_several_series(table, seconds, [column for column in range(len(table.names)) if column not in not_labels])
     if is_calendar(chosen.source) and (chosen.falls or (chosen.repeats and _mixes_passes(chosen, options))):
-        chosen, repeated_s = _sort(table, options, values, chosen)
+        chosen = _sort(table, options, values, chosen)
         days_only = days_only and chosen.repeats
     table.notes += [f"time from {label}", *chosen.notes]
     seconds, lengths_s = chosen.seconds, chosen.lengths_s
@@ -61,7 +64,7 @@ def read_timeline(table: Table, options: TimeOptions, values: list[int]) -> Time
         seconds = _spread_repeats(table, seconds, label)
     ends_s = None if lengths_s is None else _interval_ends(table, seconds, lengths_s, label)
     calendar = "UTC" if "date" in chosen.source and not chosen.local else "local"
-    return Timeline(seconds, ends_s, label, calendar if is_calendar(chosen.source) else None, repeated_s)
+    return Timeline(seconds, ends_s, label, calendar if is_calendar(chosen.source) else None, tuple(chosen.set_back_s))
 
 
 def _even_timeline(table: Table, options: TimeOptions, values: list[int]) -> Timeline:
@@ -96,29 +99,26 @@ def _mixes_passes(attempt: Attempt, options: TimeOptions) -> bool:
     return attempt.local and any(second_passes(attempt.seconds + ahead_s, options.timezone) for ahead_s in (0, 3600))
 
 
-def _sort(table: Table, options: TimeOptions, values: list[int], chosen: Attempt) -> tuple[Attempt, tuple[float, ...]]:
-    """Sorts the table, unless its dates were out of order and stay uneven. Returns `Timeline.repeated_s` too."""
-
-    def source_in(part: Table) -> Source:
-        return next(each for each in find_sources(part, options, values) if columns_of(each) == columns)
-
-    columns = columns_of(chosen.source)
-    try:
-        order, again = order_of_time(table, options, source_in(table))
-        part = table.part(order)
-        found = choose_time(part, options, [source_in(part)], values[0])
-    except StopIteration:
-        return chosen, ()
+def _sort(table: Table, options: TimeOptions, values: list[int], chosen: Attempt) -> Attempt:
+    """Sorts the table by its dates, unless they were out of order and stay uneven."""
+    order = order_of_time(table, options, _in_rows_of(table, chosen, values, options))
+    part = table.part(order)
+    found = choose_time(part, options, [_in_rows_of(part, chosen, values, options)], values[0])
     steps_s = np.diff(found.seconds)
     usual_s = usual_step(steps_s)
     on_a_grid = usual_s > 0 and not (steps_s % usual_s).any() and np.mean(steps_s == usual_s) >= 0.9
     # One row with a mistyped date would be sorted too, and leave a gap.
     even = on_a_grid and not found.repeats and (np.ptp(steps_s) == 0 or chosen.falls > 2)
     if found.falls or (chosen.falls and not even):
-        return chosen, ()
+        return chosen
     table.keep(order if found.rows is None else order[found.rows])
-    repeated_s = found.seconds[again if found.rows is None else np.isin(found.rows, again)]
-    return found._replace(notes=[*found.notes, "the rows were sorted by their time"]), tuple(repeated_s)
+    return found._replace(notes=[*found.notes, "the rows were sorted by their time"])
+
+
+def _in_rows_of(table: Table, chosen: Attempt, values: list[int], options: TimeOptions) -> Source:
+    """The chosen source, after the table's rows have moved."""
+    sources = find_sources(table, options, values)
+    return next((each for each in sources if columns_of(each) == columns_of(chosen.source)), sources[0])
 
 
 def _runs_backwards(table: Table, attempt: Attempt, label: str) -> InputError:

@@ -1,8 +1,9 @@
-"""Running totals, such as a meter's reading or a cycler's Ah: recognising one, and undoing its resets."""
+"""Running totals, such as a meter's reading or a cycler's Ah: recognising one, and undoing its resets and dropouts."""
 
 import numpy as np
 
 from ....protocols import Array
+from .spacing import usual_step
 from .table import Table
 
 _SURELY_TOTAL = r"\b(cumul|kumul|accu|running|lifetime|z(ä|ae)hlerstand)"
@@ -10,10 +11,12 @@ _MAYBE_TOTAL = r"\b(reading|total|meter|counter|register|index|stand)"
 _MAYBE_INTERVAL = r"\b(interval|delta|usage|use\b|consum|verbrauch)"
 # So many rises in a row do not come by chance. Between the two, the user is asked.
 _SURE_RISES, _DOUBTFUL_RISES = 30, 6
+_LONGEST_DROPOUT = 100_000  # rows
+_MOST_DROPOUTS = 50_000  # more are a load that switches
 
 
-def is_running_total(table: Table, column: int, values: Array, flows: Array | None) -> bool:
-    """`flows` is in proportion to what passed between one row and the next, if another column tells."""
+def is_running_total(table: Table, column: int, values: Array, flows: Array | None) -> bool | None:
+    """None if it could be either. `flows` is in proportion to what passed from row to row, if another column tells."""
     if table.named([column], _SURELY_TOTAL):
         return True
     if flows is not None and _follows(values, flows):
@@ -28,22 +31,16 @@ def is_running_total(table: Table, column: int, values: Array, flows: Array | No
         return False
     towers = np.median(np.abs(values)) > 1000 * np.median(np.abs(steps[steps != 0]))
     named, run = bool(table.named([column], _MAYBE_TOTAL)), rises / (resets.sum() + 1)
-    if dips <= 0.01 * rises:
-        # A name can make a total of fewer rises, or ask for five times as many.
-        needed = 5 if not named and table.named([column], _MAYBE_INTERVAL) else 1
-        if run >= needed * _SURE_RISES or (towers and run >= 3):
-            return True
-        if named and run >= (_DOUBTFUL_RISES if resets.any() else 2):
-            return True
-        if run < needed * _DOUBTFUL_RISES and not towers:
-            return False
-    elif not (towers and named):
-        return False
-    raise table.error(
-        None,
-        f"{table.label(column)} could be a running total, or the energy of each row's interval. "
-        "Set `running_total` to true or false.",
-    )
+    # A name can make a total of fewer rises, or ask for five times as many.
+    needed = 5 if not named and table.named([column], _MAYBE_INTERVAL) else 1
+    if dips > 0.1 * rises:
+        return None if towers and named else False
+    steady = dips <= 0.01 * rises or (dips == 1 and (named or towers))
+    if steady and (run >= needed * _SURE_RISES or (towers and run >= 3)):
+        return True
+    if steady and named and run >= (_DOUBTFUL_RISES if resets.any() else 2):
+        return True
+    return None if towers or run >= needed * _DOUBTFUL_RISES else False
 
 
 def _follows(values: Array, flows: Array) -> bool:
@@ -64,16 +61,66 @@ def _resets_to_zero(values: Array) -> np.ndarray:
     return np.abs(values[1:]) < 0.9 * np.abs(values[:-1])
 
 
-def without_dropouts(values: Array) -> Array:
-    """With NaN where a meter reads 0 for a while, and then goes on from where it was."""
-    zero = values == 0
-    others = np.flatnonzero(~zero & ~np.isnan(values))
-    steps = np.diff(values[others])
-    if not zero.any() or not (steps > 0).any():
+def runs_one_way(values: Array) -> bool:
+    """Whether a total only counts up, but for resets and a rare slip. A net total also falls by itself."""
+    steps = np.diff(np.abs(values))
+    slips = ((steps < 0) & ~_resets_to_zero(values)).sum()
+    return bool(slips <= max(0.01 * (steps > 0).sum(), 2) and not values.min() < 0 < values.max())
+
+
+def without_dropouts(values: Array, due: np.ndarray) -> Array:
+    """With NaN where a total leaves its course and then comes back to it, as when a meter reads 0 or loses a phase.
+
+    `due` marks the readings after which a reset is expected.
+    """
+    rows = np.flatnonzero(~np.isnan(values))
+    levels = np.abs(values[rows])
+    steps = np.diff(levels)
+    rises, falls = steps[steps > 0], np.flatnonzero(steps < 0)
+    if not len(rises) or not (len(falls) or levels[0] == 0):
         return values
-    goes_on = (steps >= 0) & (values[others[:-1]] > 20 * np.median(steps[steps > 0]))
-    before = np.searchsorted(others, np.arange(len(values))) - 1
-    return np.where(zero & np.append(goes_on, False)[before], np.nan, values)
+    usual = usual_step(rises)
+    falls = falls[~due[rows[falls]] | (steps[falls] < -1000 * usual)]
+    leap = min(20 * usual, 3 * float(np.percentile(rises[:: len(rises) // 100_000 | 1], 90)))
+    off = np.zeros(len(rows), bool)
+    if len(falls) <= 0.2 * len(rises):
+        off = _off_course(levels, falls[steps[falls] < -usual], usual, leap)
+    if not off.any() or not runs_one_way(values[rows[~off]]):  # in a net total, only a 0 is surely no reading
+        off = _off_course(levels, falls[(levels[falls + 1] == 0) & (steps[falls] < -20 * usual)], usual, leap)
+    for ends, dropped in ((levels, off), (levels[::-1], off[::-1])):  # at either end a 0 has nothing to come back from
+        first = int(np.argmax(ends > 0))
+        if first and ends[first] > 1000 * usual and (rises >= ends[first] / 10).sum() <= 1 + off.sum():
+            dropped[:first] |= ends is levels or len(falls) <= 1 + off.sum()
+    values = values.copy()
+    values[rows[off]] = np.nan
+    return values
+
+
+def _off_course(levels: Array, falls: np.ndarray, usual: float, leap: float) -> np.ndarray:
+    """The readings between one of these falls and the leap, before it or after it, that it cancels."""
+    off = np.zeros(len(levels), bool)
+    for top in falls if len(falls) <= _MOST_DROPOUTS else ():
+        high, low = levels[top], levels[top + 1]
+        if off[top] or off[top + 1]:
+            continue
+        later, earlier = levels[top + 1 : top + _LONGEST_DROPOUT], levels[max(top - _LONGEST_DROPOUT, 0) : top + 1]
+        sunk, raised = _first(later, np.greater_equal, high), _first(earlier[::-1], np.less_equal, low)
+        half = (high - low) / 2
+        sinks = sunk and later[sunk] - later[sunk - 1] >= half
+        if low < high / 10:  # after a reset it counts up from there, and in a dropout it stands still
+            sinks = sinks and (high > leap or later[sunk] < 1.25 * high) and not np.ptp(later[:sunk])
+        rises = raised and low > 0 and earlier[-raised] - earlier[-raised - 1] >= half
+        rises = rises and (low >= high / 10 or low > 20 * usual or (raised <= 2 and high > 1000 * usual))
+        if sinks and not (rises and raised < sunk):
+            off[top + 1 : top + 1 + sunk] = True
+        elif rises:
+            off[top + 1 - raised : top + 1] = True
+    return off
+
+
+def _first(levels: Array, compare: np.ufunc, level: float) -> int:
+    """The place of the first that compares so, or 0. Most are found near the start."""
+    return int(compare(levels[:100], level).argmax() or compare(levels, level).argmax())
 
 
 def increments(values: Array) -> tuple[Array, np.ndarray]:

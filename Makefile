@@ -19,9 +19,9 @@ lint: $(READY)
 	for platform in Linux Darwin Windows; do $(BIN)/pyright --pythonplatform $$platform || exit; done
 	$(BIN)/lint-imports
 
-# A broken link fails it. The search needs a server: .venv/bin/mkdocs serve
+# A broken link fails it. Open build/site/index.html.
 docs: $(READY)
-	$(BIN)/mkdocs build
+	$(BIN)/sphinx-build -q -E -W -c docs . build/site
 
 # ONLY names some of the files in benchmarks/, as in: make bench ONLY="scaling peers"
 bench: compiled

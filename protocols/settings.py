@@ -23,6 +23,7 @@ from pydantic import (
 )
 
 from .errors import InputError, suggest
+from .hosting.redirecting import file_for
 from .remarks import warn
 
 ZERO_CELSIUS_K = 273.15
@@ -187,7 +188,7 @@ def _read_fraction(value: Any) -> Any:
 
 def find_file(path: Path, info: ValidationInfo) -> Path:
     """The absolute path of an existing file, taking a relative one from the scenario's folder."""
-    found = ((info.context or {}).get("folder", Path()) / path.expanduser()).absolute()
+    found = file_for(((info.context or {}).get("folder", Path()) / path.expanduser()).absolute())
     if not found.is_file():
         raise InputError(f"there is no file at {found}. A relative path starts at the scenario's folder.")
     return found.resolve()

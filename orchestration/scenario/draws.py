@@ -101,6 +101,9 @@ class Draws:
         """By dotted key. Each depends only on the seed and its own key, so the variants of a sweep are paired."""
         return {key: each.quantile(_share(seed, key)) for key, each in self._distributions.items()}
 
+    def described(self) -> dict[str, Any]:
+        return {key: each.model_dump(mode="json") for key, each in self._distributions.items()}
+
     def document(self, values: dict[str, float]) -> dict[str, Any]:
         """The scenario's keys with these values in their places."""
         return _replaced(self._document, "", values) if values else self._document

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Exit, Option
 
@@ -17,6 +17,8 @@ from .options import EXIT_STATUS, Arm, Changes, JoinTimeout, Out, Quiet, RunFold
 
 if TYPE_CHECKING:
     from ..results.run import Run
+
+_FAILURES_SHOWN = 20
 
 
 def run(
@@ -71,6 +73,12 @@ def sweep(
         float,
         Option(metavar="SECONDS", min=0, help="With no Ray worker for this long, the runs are done here."),
     ] = 900.0,
+    keep: Annotated[
+        Literal["runs", "measures"], Option(help="A folder for each run, or only its row of the table.")
+    ] = "runs",
+    step_timeout: Annotated[
+        float, Option(metavar="SECONDS", help="A run that ends no step for this long is taken to hang.")
+    ] = 1800.0,
     quiet: Quiet = False,
 ) -> None:
     """Run a grid of variants and seeds. The same command resumes it."""
@@ -89,10 +97,11 @@ def sweep(
 
         def on_progress(done: int, total: int) -> None:
             bar.update(task, completed=done, total=total)
-            if not (quiet or errors.is_terminal):
+            if not (quiet or errors.is_terminal) and (done % max(total // 100, 1) == 0 or done == total):
                 say(f"{done} of {total} runs done", stderr=True)
 
         where: dict[str, Any] = {"out": out, "jobs": jobs, "ray": ray, "ray_timeout_s": ray_timeout}
+        where |= {"keep": keep, "step_timeout_s": step_timeout}
         result = run_sweep(scenario, grid, seeds, overrides=overrides(changes), on_progress=on_progress, **where)
     failed = [row for row in result.rows if row["status"] == "failed"]
     if not quiet:
@@ -100,6 +109,8 @@ def sweep(
         if result.resumed:
             say(f"{result.resumed} runs were finished already.")
         say(f"Table: {result.folder / 'results.csv'}")
-    for row in failed:
+    for row in failed[:_FAILURES_SHOWN]:
         say(f"{row['variant']}, seed {row['seed']} failed: {row['reason']}", "red", stderr=True)
+    if len(failed) > _FAILURES_SHOWN:
+        say(f"{len(failed):,} runs failed in all. The table has the reason for each.", "red", stderr=True)
     raise Exit(int(len(failed) == len(result.rows)))

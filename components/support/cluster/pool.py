@@ -12,6 +12,7 @@ import queue
 import sys
 import time
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from ....protocols.errors import ComponentError
@@ -43,6 +44,11 @@ class Pool:
     @property
     def starting(self) -> int:
         return len(self._starting)
+
+    @property
+    def scratch(self) -> Path:
+        """A private folder, which goes when the pool does."""
+        return self._children.scratch
 
     def want(self, count: int) -> None:
         """Ask for this many workers in all, and keep asking as they are lost. The caller drops idle ones."""

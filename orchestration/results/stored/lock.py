@@ -67,9 +67,12 @@ class Lock(contextlib.AbstractContextManager):
         if not self.path.exists():
             raise LockLost(errno.ENOLCK, "it was removed, or taken over by another process", str(self.folder))
 
-    def __exit__(self, *_: object) -> None:
+    def release(self) -> None:
         self._released.set()
         self._withdraw()
+
+    def __exit__(self, *_: object) -> None:
+        self.release()
 
     def _announce(self, doing: str) -> None:
         since = f"{datetime.datetime.now().astimezone():%Y-%m-%d %H:%M:%S %Z}"

@@ -1,57 +1,69 @@
 """A sweep's run on another host: what is sent there, the worker that runs it, and what comes back."""
 
-import hashlib
+import json
+import pickle
 import shutil
 import sys
+import time
 from pathlib import Path
 
 from ....protocols.encoding import pack_plain, unpack
-from ....protocols.hosting.children import Children
-from ...results.stored.contents import ORIGIN
-from ...scenario.scenario import Scenario
-from ..checkpoints.origin import restate_origin, with_neighbours
+from ...results.stored.contents import ORIGIN, SUMMARY
+from ...results.stored.lock import Lock
+from ..checkpoints.origin import restate_origin
+from .crew import Crew
 from .mirror import Changes, Mirror, apply_changes
-from .worker import Attempt
+from .task import Outcome, Task
+
+_CALL_S = 1.0
 
 
-def request_for(scenario: Scenario, folder: Path) -> bytes:
-    """The scenario, the files that it reads, and what there is of its run so far."""
-    inputs: Changes = {}
-
-    def relocate(path: Path) -> str:
-        home = hashlib.sha256(bytes(path.parent)).hexdigest()[:12]
-        inputs.update({f"{home}/{name}": (0, data) for name, data in with_neighbours(path).items()})
-        return f"{home}/{path.name}"
-
-    return pack_plain([scenario.as_document(relocate), inputs, Mirror(folder).changes()])
+def request_for(task: Task, sent: set[Path]) -> bytes:
+    """The task, what there is of its run so far, and those of its inputs that the worker has not been `sent` yet."""
+    new = {source.copy for source in task.recipe.sources} - sent
+    sent |= new
+    inputs: Changes = {name.as_posix(): (0, (task.home / name).read_bytes()) for name in new}
+    return pickle.dumps((task, inputs, Mirror(task.out).changes() if task.keeps_run else {}))
 
 
-def take_answer(result: bytes, folder: Path, scenario: Scenario) -> str | None:
-    """Bring the run's folder up to date. Returns None while the run goes on, and then its fault."""
-    fault, changes = unpack(result, sys.maxsize)
-    apply_changes(folder, changes)
-    if fault is not None and (folder / ORIGIN).exists():
-        restate_origin(folder, scenario)
-    return fault
+def take_answer(result: bytes, task: Task, lock: Lock | None) -> Outcome | None:
+    """Bring the run's folder, which `lock` holds, up to date. Returns None while the run goes on."""
+    outcome, changes = unpack(result, sys.maxsize)
+    if lock:
+        if (change := changes.get(SUMMARY)) and "lock" in (summary := json.loads(change[1])):
+            changes[SUMMARY] = 0, json.dumps(summary | {"lock": lock.path.name}).encode()  # here the run lives by ours
+        lock.require()
+        apply_changes(task.out, changes)
+        if outcome is not None and (task.out / ORIGIN).exists():
+            restate_origin(task.out, task.scenario())
+    return outcome
 
 
 class SweepWorker:
     """On a Ray node, which need share no files with the launcher. No call takes long, so each can have a deadline."""
 
-    def __init__(self) -> None:
-        self._children = Children()
-        self._base, self._out = self._children.scratch / "files", self._children.scratch / "run"
+    def __init__(self, step_timeout_s: float) -> None:
+        self._crew = Crew(step_timeout_s)
+        self._home, self._out = self._crew.scratch.resolve() / "sweep", self._crew.scratch / "run"
+        self._waiting: Task | None = None
+        self._crew.idle(1)
 
     def call(self, request: bytes) -> bytes:
-        """A request starts a run. The answer is `Attempt.outcome`, and what has changed in the run's folder."""
+        """A request starts a run. The answer is its outcome, or None so far, and what has changed in its folder."""
         if request:
-            document, inputs, earlier = unpack(request, sys.maxsize)
-            for folder, files in ((self._base, inputs), (self._out, earlier)):
-                shutil.rmtree(folder, ignore_errors=True)
-                apply_changes(folder, files)
+            task, inputs, earlier = pickle.loads(request)
+            shutil.rmtree(self._out, ignore_errors=True)
+            apply_changes(self._home, inputs)
+            apply_changes(self._out, earlier)
             self._mirror = Mirror(self._out, earlier)
-            self._attempt = Attempt(self._children, document, self._base, self._out)
-        return pack_plain([self._attempt.outcome(1.0), self._mirror.changes()])
+            self._waiting = task._replace(home=self._home, out=self._out, search_path=None)
+        outcome, until_s = None, time.monotonic() + _CALL_S
+        while outcome is None and (left_s := until_s - time.monotonic()) > 0:
+            if self._waiting and self._crew.idle(1):
+                self._crew.start(None, self._waiting)
+                self._waiting = None
+            outcome = dict(self._crew.ended(left_s)).get(None)
+        return pack_plain([outcome, self._mirror.changes()])
 
     def close(self) -> None:
-        self._children.close()
+        self._crew.close()

@@ -2,26 +2,28 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from ....protocols import InputError
-from ....protocols.hosting.cores import usable_cores
+from ....protocols.hosting.neighbours import own_search_path
 from ....protocols.hosting.platforms import FileInUse
 from ...engine.progress import NO_CHECKPOINTS
-from ...results.measures import MEASURES, measure_rows, measures_of
-from ...results.run import Run
-from ...results.stored.folder import safe_name
+from ...results.measures import MEASURES, measure_rows
+from ...results.stored.folder import safe_name, unwritable
 from ...results.stored.lock import Lock, is_lock
-from ...results.stored.sweep_folder import is_sweep, write_sweep
+from ...results.stored.sweep_folder import is_sweep
 from ...scenario.scenario import Scenario, ScenarioSource, load_scenario
 from ...scenario.warnings import warnings_of
 from ..runner import log_warning
-from .executors import WORKER_TIMEOUT_S, run_locally, run_on_ray
-from .finished import finished_rows
-from .grid import Grid, lay_out
+from .executors import STEP_TIMEOUT_S, WORKER_TIMEOUT_S, Work, run_locally, run_on_ray
+from .grid import Grid, Variant, lay_out
+from .ledger import Ledger
+from .study import earlier_folder, finished_rows, write_study
+from .task import Task
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,66 +72,85 @@ def sweep(
     ray: str | None = None,
     on_progress: Callable[[int, int], None] = lambda done, total: None,
     ray_timeout_s: float = WORKER_TIMEOUT_S,
+    keep: Literal["runs", "measures"] = "runs",
+    step_timeout_s: float = STEP_TIMEOUT_S,
 ) -> Sweep:
     """Run `scenario` with every combination of the values in `vary`, on `seeds` seeds counted from its own.
 
     `scenario` and `overrides` are as for `load_scenario`, and `vary` maps dotted keys to lists of values. The runs go
     into the folder `out`, by default one under runs/. The same call resumes the sweep, and the runs that were under
-    way go on from their checkpoints.
+    way go on from their checkpoints. With `keep="measures"` a run leaves only its row, and no folder.
 
     Up to `jobs` runs go at a time, by default one a core. `ray` is a cluster's address, or `local` for a private
     Ray. If the cluster gives no worker for `ray_timeout_s`, the runs are done here. `on_progress` is called with the
-    number of runs that have ended and the number in all.
+    number of runs that have ended and the number in all. A run that ends no step for `step_timeout_s` fails.
 
     Returns the `Sweep`, in which a run that failed is a row like any other. Raises `InputError` if no variant is valid.
     """
     if jobs is not None and jobs < 1:
         raise InputError(f"--jobs is {jobs}. Give 1 or more.")
-    base = load_scenario(scenario, {**(overrides or {}), "placement": "fused"})
-    grid = lay_out(base, vary or {}, seeds)
-    folder = Path("runs", f"{safe_name(base.settings.name)}-sweep-{grid.identity[:8]}") if out is None else Path(out)
-    folder.mkdir(parents=True, exist_ok=True)
-    with Lock(folder, "a sweep"):
-        return _conduct(folder, base, grid, jobs, ray, ray_timeout_s, on_progress)
+    if keep not in ("runs", "measures"):
+        raise InputError(f"--keep is {keep!r}. Give runs or measures.")
+    if not step_timeout_s > 0:
+        raise InputError(f"--step-timeout is {step_timeout_s}. Give a time above 0.")
+    grid = lay_out(load_scenario(scenario, {**(overrides or {}), "placement": "fused"}), vary or {}, seeds)
+    folder, keeps_runs = _default_folder(grid) if out is None else Path(out), keep == "runs"
+    home, search_path = folder.resolve(), own_search_path()
+
+    def task_for(point: tuple[Variant, int]) -> Task:
+        variant, seed = point
+        assert variant.recipe is not None
+        return Task(variant.recipe, seed, home, home / variant.folder_name(seed), keeps_runs, search_path)
+
+    with contextlib.ExitStack() as stack:
+        ledger = _open(stack, folder, grid)
+        waiting = deque((variant, seed) for variant, seed in grid.points() if not ledger.get(variant.label, seed))
+        resumed = sum(variant.recipe is not None for variant, _ in grid.points()) - len(waiting)
+        work, warn_of = Work(waiting, task_for, jobs, step_timeout_s), _warner(grid.base)
+        on_progress(len(ledger), ledger.planned)
+        runs = run_on_ray(work, ray, ray_timeout_s) if ray and waiting else run_locally(work)
+        for (variant, seed), outcome in stack.enter_context(contextlib.closing(runs)):
+            warn_of(variant.label, outcome.pop("warnings", []))
+            row = variant.row(seed) | outcome | {"folder": variant.folder_name(seed) if keeps_runs else None}
+            with _writing():
+                ledger.add(row)
+            on_progress(len(ledger), ledger.planned)
+    return Sweep(folder, ledger.rows(), resumed)
 
 
-def _conduct(
-    folder: Path,
-    base: Scenario,
-    grid: Grid,
-    jobs: int | None,
-    ray: str | None,
-    ray_timeout_s: float,
-    on_progress: Callable[[int, int], None],
-) -> Sweep:
-    identity, rows, tasks = grid
-    if not is_sweep(folder) and not all(map(is_lock, folder.iterdir())):
-        raise InputError(f"{folder} is not empty, and is no sweep's folder. Choose another --out.")
-    finished = finished_rows(folder, grid) if is_sweep(folder) else {}
-    rows |= {name: rows.get(name, {}) | row for name, row in finished.items()}
-    todo = {(folder / name).absolute(): task for name, task in tasks.items() if name not in finished}
-    warn_of = _warner(base)
+def _default_folder(grid: Grid) -> Path:
+    """It is named by the sweep's inputs, so after an edit the same command begins a new sweep."""
+    stem = f"{safe_name(grid.base.settings.name)}-sweep-"
+    if (folder := Path("runs", stem + grid.identity[:8])).exists():
+        return folder
+    earlier, edited = earlier_folder(list(folder.parent.glob(stem + "?" * 8)), grid)
+    if edited:
+        listed = ", ".join(source.path for source in edited)
+        log_warning(f"Since the last sweep like this one, {listed} changed. So a new one begins in {folder}.")
+    return earlier or folder
 
-    def save() -> None:
-        ended = [row for row in rows.values() if row["status"]]
+
+def _open(stack: contextlib.ExitStack, folder: Path, grid: Grid) -> Ledger:
+    """Take the folder for as long as `stack` is open. However that ends, the table then has all rows so far."""
+    with _writing():
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = stack.enter_context(Lock(folder, "a sweep"))
+        if not is_sweep(folder) and not all(map(is_lock, folder.iterdir())):
+            raise InputError(f"{folder} is not empty, and is no sweep's folder. Choose another --out.")
+        ledger = Ledger(lock, grid, finished_rows(folder, grid) if is_sweep(folder) else [])
         with contextlib.suppress(FileInUse):  # the last save deals with it
-            write_sweep(folder, identity, ended)
-        on_progress(len(ended), len(rows))
+            ledger.save()
+        write_study(folder, grid)
+    stack.callback(_writing()(ledger.save_finally))
+    return ledger
 
-    save()
-    runs = run_on_ray(todo, jobs, ray, ray_timeout_s) if ray and todo else run_locally(todo, jobs or usable_cores())
-    with contextlib.closing(runs):
-        for path, fault in runs:
-            summary: dict[str, Any] = {"status": "failed", "reason": fault} if fault else Run(path).summary
-            rows[path.name] |= {key: summary.get(key) for key in ("status", "reason")} | measures_of(summary)
-            warn_of(rows[path.name]["variant"], summary.get("warnings", []))
-            save()
+
+@contextlib.contextmanager
+def _writing() -> Iterator[None]:
     try:
-        write_sweep(folder, identity, list(rows.values()))
-    except FileInUse as error:
-        write_sweep(folder, identity, list(rows.values()), "results-new.csv")
-        log_warning(f"{error.strerror}, so the table is in results-new.csv.")
-    return Sweep(folder, list(rows.values()), len(tasks) - len(todo))
+        yield
+    except OSError as error:
+        raise unwritable(error, "Mend that, and repeat the sweep to go on with it") from None
 
 
 def _warner(base: Scenario) -> Callable[[str, list[str]], None]:

@@ -162,7 +162,7 @@ class Plant(Component):
         )
         left_s = (self._end_ns - time_ns) / NS_PER_S
         counted_s = held_s if held_s <= left_s else max(left_s, 0.0)
-        if shortfall := self.meter.add(time_ns / NS_PER_S, counted_s, now, readings.limited_by):
+        if shortfall := self.meter.add(time_ns / NS_PER_S, counted_s, now, readings.limited_by, readings.auxiliary_W):
             self.context.log.warning(reason := describe_shortfall(shortfall))
             if self.settings.on_shortfall == "stop":
                 self.stop_reason = reason

@@ -11,6 +11,7 @@ from ..estimation.settings import EstimatorChoice
 from ..model.pack.converter import ConverterSettings
 from ..model.pack.per_cell import PerCell
 from ..model.pack.thermal import ThermalSettings
+from .auxiliary import AuxiliarySettings
 from .wiring import Wiring
 
 
@@ -78,6 +79,9 @@ class PlantSettings(Settings):
     """Air whose temperature changes, heat that passes between neighbours, and a coolant."""
     converter: ConverterSettings = Field(default_factory=ConverterSettings)
     """Each converter's loss and rating, and whether it can sleep."""
+    auxiliary: AuxiliarySettings | None = None
+    """What the plant draws from the bus for its controls and its cooling, until the cells are empty. It counts as
+    loss. How well the cells are cooled is set by `thermal` and `pack`."""
     wiring: Wiring | None = None
     """Wires the cells in series and parallel, under a BMS and behind one converter. `converter` and
     `pack.converter_resistance_ohm` then describe that one."""

@@ -196,6 +196,8 @@ def _energy(summary: Summary) -> Finding:
     text = f"{out} discharged, {back} charged and {quantity(loss_Wh, 'Wh')} lost"
     if loss_Wh > 0 and (converters_Wh := summary.get("converter_loss_Wh")) is not None:
         text += f", {100 * converters_Wh / loss_Wh:z.0f} % of that in the converters"
+        if auxiliary_Wh := summary.get("auxiliary_Wh"):
+            text += f" and {100 * auxiliary_Wh / loss_Wh:.0f} % in the auxiliary load"
     if (efficiency := summary.get("round_trip_efficiency")) is not None:
         text += f". The round-trip efficiency is {quantity(efficiency, 'fraction', 3)}"
     if loss_Wh > _MOST_RATIO * passed_Wh:

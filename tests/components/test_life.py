@@ -1,5 +1,6 @@
 """A plant's life: cells that start with an age, repairs, the auxiliary load, and the table of years."""
 
+import numpy as np
 import pytest
 
 import packloop
@@ -93,9 +94,40 @@ def test_a_restored_cell_is_as_if_it_had_never_had_its_faults(plant):
 def test_a_life_goes_on_across_a_resume_with_the_same_bits():
     events = [event(1.3, "cooling_lost"), event(1.4, "bypass"), event(2.6, "replace")]
     changes = CYCLING | {"plant.ageing": "schmalstieg-nmc", "plant.age.soh": 0.9, "plant.events": events}
+    changes["plant.auxiliary.cop"] = 3
     whole = fused(changes | {"duration_s": 5 * DAY_S}, out="whole")
     fused(changes | {"duration_s": 2 * DAY_S}, out="parts")
     for days in (3, 5):
         parts = packloop.resume("parts", {"duration_s": days * DAY_S}, report=False)
     assert_same_results(whole, parts)
     assert parts.age == whole.age
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [
+        {"period_s": 1},
+        {"period_s": 60},
+        {"period_s": 900, "converter": {"efficiency": 0.97, "standby_W": 0.1, "sleep_W": 0}},
+        {"period_s": 60, "wiring": {"series": 4, "parallel": 1}},
+    ],
+)
+def test_the_auxiliary_load_is_its_base_and_the_cells_heat_over_the_cop(plant):
+    profile = {"kind": "steps", "times_s": [0, 900], "powers_W": [40, 0]}
+    changes = {"plant": plant | {"auxiliary": {"base_W": 0.05, "cop": 2.5}}, "demand": {"profile": profile}}
+    changes |= {"duration_s": 3600, "pack.initial_soc": 0.8, "planner.policy": "efficient", "bus.held": True}
+    run, pack = fused(changes), small().pack
+    summary, soc = run.summary, np.linspace(*by_cell(run, "soc")[[-1, 0]], 2001)
+    heat_Wh = summary["loss_Wh"] - summary["converter_loss_Wh"] - summary["auxiliary_Wh"]
+    assert heat_Wh > 0.1 and summary["auxiliary_Wh"] == pytest.approx(0.05 + heat_Wh / 2.5, rel=2e-3)
+    given_Wh = np.trapezoid(pack.ocv_V(soc), soc, axis=0) @ pack.capacity_Ah
+    assert given_Wh == pytest.approx(summary["delivered_Wh"] + summary["loss_Wh"], rel=1e-3)
+    assert summary["delivered_Wh"] == pytest.approx(10, rel=2e-3) and summary["unmet_Wh"] == 0
+    assert "% in the auxiliary load" in run._repr_html_()
+
+
+def test_an_empty_pack_feeds_no_auxiliary_load():
+    run, pack = fused(AT_REST | {"plant.auxiliary.base_W": 1, "duration_s": 3 * DAY_S}), small().pack
+    held_Wh = pack.ocv_V(np.linspace(0.05, 0.5, 1001)).mean() * 0.45 * pack.capacity_Ah.sum()
+    assert run.summary["auxiliary_Wh"] == pytest.approx(held_Wh, rel=0.01)
+    assert by_cell(run, "soc").min() == pytest.approx(0.05, abs=1e-4)

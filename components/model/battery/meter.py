@@ -53,7 +53,9 @@ class Meter:
             self._last_row_V, self._this_row_V = self._this_row_V, (bus_V, bus_V)
         return min(low_V, self._last_row_V[0]), max(high_V, self._last_row_V[1])
 
-    def add(self, time_s: float, step_s: float, now: Telemetry, limited_by: str) -> dict[str, Any] | None:
+    def add(
+        self, time_s: float, step_s: float, now: Telemetry, limited_by: str, auxiliary_W: float = 0.0
+    ) -> dict[str, Any] | None:
         """Count an instant whose powers hold for `step_s`. Returns the first shortfall, as it begins.
 
         With a step of 0, as at the run's end, only the cells' state counts: those currents never flow.
@@ -77,7 +79,9 @@ class Meter:
         amperes[...], volts[...] = now.current_A, now.voltage_V
         if self._estimated or len(now.soc_estimate):
             self._note_estimate(estimate, now.soc_estimate)
-        self._noted.append((time_s, step_s, now.demand_W, now.delivered_W, now.loss_W, unmet_W, now.bus_V, now.site_W))
+        self._noted.append(
+            (time_s, step_s, now.demand_W, now.delivered_W, now.loss_W, auxiliary_W, unmet_W, now.bus_V, now.site_W)
+        )
         if len(self._noted) == len(self._block):
             self._count()
         return begun
@@ -125,7 +129,8 @@ class Meter:
         """Take the instants that have been noted into the sums, the ranges and the first times."""
         if not self._noted:
             return
-        time_s, step_s, demand_W, delivered_W, loss_W, unmet_W, bus_V, site_W = np.array(self._noted, float).T
+        noted = np.array(self._noted, float).T
+        time_s, step_s, demand_W, delivered_W, loss_W, auxiliary_W, unmet_W, bus_V, site_W = noted
         block, self._noted = self._block[: len(time_s)], []
         serving, flowing = block[:, _IN_SERVICE] > 0, step_s > 0
         flowing[0] |= not self._last  # a run that ends at once still needs its extremes
@@ -150,7 +155,8 @@ class Meter:
             "charged": np.maximum(-delivered_W, 0.0),
             "loss": loss_W,
             "charging_loss": loss_W * (delivered_W < 0),
-            "converter_loss": (block[:, _VOLTS] * block[:, _AMPERES]).sum(1) - delivered_W,
+            "converter_loss": (block[:, _VOLTS] * block[:, _AMPERES]).sum(1) - delivered_W - auxiliary_W,
+            "auxiliary": auxiliary_W,
             "unmet": np.abs(unmet_W),
             "short": unmet_W != 0,
             "out_of_service": np.zeros(len(time_s)) if serving.all() else 1 - serving.mean(1),
@@ -234,7 +240,7 @@ class Meter:
         }
 
     def _extras(self) -> dict[str, Any]:
-        """The measures that only a run with ageing, an estimator, a site or a schedule has."""
+        """The measures that only a run with ageing, an estimator, a site, a schedule or an auxiliary load has."""
         found: dict[str, Any] = {}
         if (soh := self._soh) is not None:
             found["soh"] = {"min": float(soh.min()), "mean": float(soh.mean()), "max": float(soh.max())}
@@ -244,6 +250,8 @@ class Meter:
             found["peak_soc_error"] = self._ranges["soc_error"][1]
         if self._ranges["site_W"][1] > -math.inf:
             found |= {"peak_site_W": self._ranges["site_W"][1], "peak_grid_W": self._ranges["grid_W"][1]}
+        if self._sums.get("auxiliary"):
+            found["auxiliary_Wh"] = self._sums["auxiliary"] / 3600
         if self._schedule:
             found["schedule_breaches"] = dict(self._schedule.breaches)
         return found

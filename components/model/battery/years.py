@@ -25,6 +25,7 @@ def year_rows(marks: list[dict[str, Any]], round_trip: Callable[[dict[str, float
             before = each["sums"]
             row = {"year": math.ceil((before["time"] - time_s / 2) / YEAR_S), "days": time_s / DAY_S}
             row |= {f"{name}_Wh": sums[name] / 3600 for name in ("discharged", "charged", "loss", "unmet")}
+            row |= {"auxiliary_Wh": sums["auxiliary"] / 3600} if marks[-1]["sums"].get("auxiliary") else {}
             row |= {"round_trip_efficiency": round_trip(sums)} | each["soh"]
             row |= {"availability": 1 - sums.get("out_of_service", 0.0) / time_s, "met": 1 - sums["short"] / time_s}
             rows.append(row)

@@ -22,6 +22,7 @@ class Readings:
     soh: Array  # empty unless the cells age
     unmet_W: float = 0.0  # what a simulated bus shed of the load, and otherwise `held_back_W`
     limited_by: str = ""  # the limit behind that
+    auxiliary_W: float = 0.0  # the part of the loss that the controls and the cooling drew
 
 
 class Hardware:

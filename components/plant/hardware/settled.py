@@ -127,11 +127,10 @@ class SettledBus(SteadyPack):
         if len(command.discharge_merit) and not len(command.discharge_merit) == len(command.charge_merit) == pack.cells:
             raise ComponentError(f"it needs {pack.cells} merits for each direction, or none. Mend their sender.")
         # With no load, converters that draw nothing asleep are not kept awake just to serve themselves.
-        is_idle = not (load_W or self._converter.sleep_W or self._converter.wake_s) and self._converter.sleeps
+        converter = self._converter
+        is_idle = converter.sleeps and not (load_W or converter.sleep_W or converter.wake_s or self._auxiliary)
         power_W, left_s = 0.0 if is_idle else load_W + self._drawn_W(), (until_ns - time_ns) / NS_PER_S
-        self._caps(
-            pack, limits, state, self._around, math.copysign(1.0, power_W), taper_s, self._converter.limit_W, sheet
-        )
+        self._caps(pack, limits, state, self._around, math.copysign(1.0, power_W), taper_s, converter.limit_W, sheet)
         hold_s = stager.choose(command, limits, state.shown_soc, pack.capacity_Ah, sheet, power_W, time_s, left_s)
         self._sleep.follow(stager.awake, time_s, time_ns < self._end_ns)
         until_ns = min(until_ns, time_ns + math.ceil(hold_s * NS_PER_S)) if hold_s < left_s else until_ns

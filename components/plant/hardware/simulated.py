@@ -12,6 +12,7 @@ from ...model.battery.bus import LONG_STEP_S
 from ...model.battery.converter import conversion_loss_W
 from ...model.battery.sleep import Sleep
 from ...support.compiling import pinned
+from ..auxiliary import Auxiliary
 from ..cells import CellSimulator
 from ..condition import Condition
 from ..settings import PlantSettings
@@ -25,6 +26,7 @@ class SimulatedPack(Hardware):
         self.context, self.cells, self._condition = context, cells, Condition(settings, context, cells)
         self._converter = converter = settings.converter_of(context)
         self._sleep, row = Sleep(converter, cells.pack.cells), np.empty(0)
+        self._auxiliary = settings.auxiliary and Auxiliary(settings.auxiliary, context.period_s)
         self._conversion_loss_W = converter.replaces_resistance and pinned(conversion_loss_W, converter, row, row)
         self._minds_rating = bool(settings.converter.rated_W) and not settings.converter.limit_to_rating
         # Whether the readings are a step's means. Otherwise they are the values of its first instant.
@@ -39,6 +41,7 @@ class SimulatedPack(Hardware):
     def save_state(self) -> dict[str, Any]:
         flowing = self.state.current_A, self.state.bus_V
         state = {"cells": self.cells.save_state(), "condition": self._condition.save_state(), "flowing": flowing}
+        state["waiting_heat_J"] = self._auxiliary and self._auxiliary.waiting_J
         return state | {"sleep": self._sleep.save_state(), "minds_rating": self._minds_rating}
 
     def load_state(self, state: dict[str, Any]) -> None:
@@ -46,11 +49,13 @@ class SimulatedPack(Hardware):
         self._condition.load_state(state["condition"])
         self._sleep.load_state(state.get("sleep"))
         self._minds_rating = state.get("minds_rating", self._minds_rating)
+        if self._auxiliary:
+            self._auxiliary.waiting_J = state["waiting_heat_J"]
         self._look(*state["flowing"])
 
     def _drawn_W(self) -> float:
         """What the plant itself takes from the bus, which the cells must serve beside the load."""
-        return self._standby_W()
+        return self._standby_W() + self._auxiliary.power_W if self._auxiliary else self._standby_W()
 
     def _standby_W(self) -> float:
         return self._sleep.draw_W(self._condition.in_service, self._condition.serving)
@@ -68,10 +73,14 @@ class SimulatedPack(Hardware):
             voltage_V, power_W = flow.mean_voltage_V, flow.mean_power_W
         else:
             delivered_W, loss_W, voltage_V, power_W = flow.delivered_W, flow.loss_W, flow.voltage_V, flow.power_W
-        more_W = self._more_loss_W(time_ns, voltage_V, current_A)
-        if standby_W := self._drawn_W():  # in a shortfall, the converters get what there is
+        more_W, auxiliary_W = self._more_loss_W(time_ns, voltage_V, current_A), 0.0
+        if wanted_W := self._drawn_W():  # in a shortfall, the plant itself gets what there is
             spare_W = delivered_W - more_W - min(load.power_W, 0.0)
-            more_W += min(standby_W, max(spare_W, 0.0)) if shortfall_W > 0 else standby_W
+            drawn_W = min(wanted_W, max(spare_W, 0.0)) if shortfall_W > 0 else wanted_W
+            more_W += drawn_W
+            auxiliary_W = self._auxiliary.power_W * drawn_W / wanted_W if self._auxiliary else 0.0
+        if self._auxiliary:
+            self._auxiliary.cool(step_s, float(np.add.reduce(power_W) - voltage_V.dot(current_A)))
         return Readings(
             until_ns,
             step_s,
@@ -83,6 +92,7 @@ class SimulatedPack(Hardware):
             delivered_W - more_W,
             loss_W + more_W,
             condition.soh,
+            auxiliary_W=auxiliary_W,
         )
 
     def _more_loss_W(self, time_ns: int, voltage_V: Array, current_A: Array) -> float:

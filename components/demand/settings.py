@@ -1,6 +1,6 @@
 """The demand's section of a scenario."""
 
-from typing import TYPE_CHECKING, Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -10,6 +10,7 @@ from ...protocols.remarks import Start, starts_at
 from ...protocols.settings import NonNegative, Ordered, Period, Positive, by_kind, check_one_each, check_rising
 from ..support.tables.options import Column
 from .file_options import FileProfile
+from .protocol.settings import ProtocolChoice
 from .series import Series
 
 
@@ -171,6 +172,9 @@ class DemandSettings(Settings):
     load."""
     profile: ProfileSettings
     """The load on the pack. With a `site`, it is the load of the whole site instead."""
+    protocol: ProtocolChoice | None = None
+    """A test protocol to follow in place of a profile: a list of steps, or `steps` and `repeat`. The run ends with
+    it."""
     site: Site | None = None
     """Puts the pack behind a site's meter. The grid then gives whatever the pack does not."""
     noise_W: NonNegative = 0.0
@@ -182,6 +186,12 @@ class DemandSettings(Settings):
     own. By default it is `nominal`."""
     forecast_horizon_s: Positive = 3600.0
     """How far ahead the forecast reaches. Beyond that, its last value is taken to hold."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_protocol_needs_no_profile(cls, given: Any) -> Any:
+        has_protocol = isinstance(given, dict) and given.get("protocol") is not None
+        return given | {"profile": given.get("profile") or Constant(power_W=0).model_dump()} if has_protocol else given
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -7,6 +7,7 @@ from typing import Any
 from ...protocols.units import quantity
 from ..engine.lifecycle import DANGER
 from .findings import Finding
+from .steps import protocol_has_ended
 from .stored.contents import CHECKPOINTS
 from .stored.reading import StoredRun
 from .stored.summary import Summary
@@ -17,6 +18,8 @@ def outcome(run: StoredRun, with_failure: bool = True) -> Finding:
     times = f"{quantity(summary['simulated_s'], 's')} simulated in {quantity(summary['wall_s'], 's', 3)}"
     if status == "complete" or (stopped_as_asked(run) and not shortfall_of(run)):
         return Finding("Outcome", f"Complete: {times}.", "good")
+    if status == "stopped" and protocol_has_ended(summary):
+        return Finding("Outcome", f"Complete, as the protocol has ended: {times}.", "good")
     if stopped_as_asked(run):
         return Finding("Outcome", f"Stopped at the first shortfall, as the scenario asks: {times}.", "good")
     if status == "running":

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from .findings import findings_table
 from .measures import as_number, measures_of
+from .steps import COLUMNS, step_rows
 from .stored.reading import StoredRun, whole_table
 from .verdict import verdict
 
@@ -44,6 +45,13 @@ class Run(StoredRun):
     def signals(self) -> "pd.DataFrame":
         """`time_s`, and a column for each output of an added component. It has no rows where there is none."""
         return whole_table(self, "signals").to_pandas()
+
+    @cached_property
+    def steps(self) -> "pd.DataFrame":
+        """A row for each step of `demand.protocol`: its times, one cell's charge, the pack's energy, and `ended_by`."""
+        import pandas as pd
+
+        return pd.DataFrame(step_rows(self.summary), columns=list(COLUMNS))
 
     @cached_property
     def years(self) -> "pd.DataFrame":

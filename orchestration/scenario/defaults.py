@@ -12,7 +12,7 @@ from ...components.plant import Plant
 from ...protocols import Component, InputError
 from ...protocols.errors import keyed
 from ...protocols.hosting.loading import load_class, name_of
-from .implied import by_wiring
+from .implied import by_protocol, by_wiring
 from .settings import AddedSection, ScenarioSettings
 from .slot import Slot
 
@@ -60,7 +60,7 @@ def filled(settings: ScenarioSettings) -> ScenarioSettings:
         "record": _with_defaults(record, delay_s=0.0, cells_period_s=min(rows_apart * record.period_s, 3e9)),
         "components": {name: _with_defaults(section, delay_s=0.0) for name, section in added.items()},
     }
-    return settings.model_copy(update=sections)
+    return by_protocol(settings, settings.model_copy(update=sections))
 
 
 def _may_settle(settings: ScenarioSettings) -> bool:

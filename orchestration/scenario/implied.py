@@ -27,7 +27,7 @@ def by_wiring(settings: ScenarioSettings, pack: PackSettings) -> tuple[ScenarioS
     planner, controller = settings.planner, settings.controller
     if planner.is_own or (planner.model_fields_set and planner.method != "equal"):
         warn("`planner` has no effect, since the wiring alone decides each cell's share. Remove the section")
-    if controller.is_own:
+    if controller.is_own or controller.balance_A:
         warn("`controller` cannot steer the cells of a wired pack. To balance them, give `plant.wiring.bleed`")
     bus = settings.bus.model_copy(update={"model": "settled"})
     planner = planner if planner.is_own else planner.model_copy(update={"method": "equal"})

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from ...components.adapters.electrochemical.plant import PybammPlant
 from ...components.controller import Controller
+from ...components.demand.cycler.cycler import Cycler
 from ...components.demand.demand import Demand
 from ...components.metering import tap_for
 from ...components.planner.planner import Planner
@@ -33,7 +34,7 @@ ROLES = {
 # The other built-ins that can take a role, by the key of its section that asks for each.
 ALTERNATIVES: dict[str, dict[str, type[Component]]] = {
     "plant": {"rig": Bridge, "pybamm": PybammPlant},
-    "demand": {},
+    "demand": {"protocol": Cycler},
 }
 
 

@@ -1,0 +1,1 @@
+"""The demand that takes a pack through a test protocol."""

@@ -1,0 +1,1 @@
+"""Test protocols as they are written: their wording and their keys."""

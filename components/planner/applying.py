@@ -10,7 +10,8 @@ from ..support.compiling import compiler, kernel
 from .compiled import aligned_rows, memory_of, run_stage
 from .policy import RESISTANCE_FLOOR_OHM, Cells, Policy
 from .problem import Start
-from .vectorising.lowering import LANES, compile_stage
+from .vectorising.lowering import LANES, Layout, compile_stage
+from .vectorising.sweeps import schedule
 from .vectorising.tracing import Stage, for_each_cell, in_given, in_table, in_work
 
 # The table's rows. The first four change with the state, and the rest only with the pack.
@@ -56,8 +57,9 @@ def _run(address: int, table: np.ndarray, given: np.ndarray, cells: int, work: n
 
 class Applier:
     def __init__(self, policy: Policy, cells: int) -> None:
-        self._code = [compile_stage(_stage(policy, sign), across_cells=True) for sign in (1.0, -1.0)]
         self._table, self._work = aligned_rows(_ROWS, cells), aligned_rows(1, cells)
+        layout = Layout(self._table.shape[1], self._work.shape[1], across_cells=True)
+        self._code = [compile_stage(schedule(_stage(policy, sign)), layout) for sign in (1.0, -1.0)]
         self._slots = np.zeros((1, LANES), np.float32)
         self._laid_out: list[Any] = [None] * (_ROWS - _CAPACITY)
 

@@ -1,20 +1,26 @@
 """The local back end: lays a solve out for the kernel, and runs it on as many threads as pay."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from ...protocols import Array, Limits, Pack
 from ...protocols.hosting.cores import threads_apart
-from ..support.compiling import kernel, leaf
+from ..support.compiling import kernel, leaf, routine
 from . import kernel as k
 from .present import fit_over_horizon, horizon_of, mean_of
 from .problem import CLIPPING_PASSES, Problem, Start
-from .vectorising.lowering import LANES, call_stage, compile_stage
+from .vectorising.lowering import LANES, Layout, MachineCode, call_stage, compile_stage
+from .vectorising.sweeps import keeping, schedule
 
 # Waking a thread costs as much as some 100,000 cell-steps, so it must get many times that.
 CELL_STEPS_PER_THREAD = 800_000
-_START, _SHARE, _CLIP, _ADVANCE, _FINISH = range(len(k.Stages._fields))
+_START, _SHARE, _CLIP, _ADVANCE, _ADVANCE_INSIDE, _FINISH = range(len(k.Stages._fields))
+# A thread's work may have as many rows as fit in its part of a last-level cache. Three are needed in any case.
+CACHE_BYTES, MOST_WORK_ROWS = 2**23, 20
+PAIRS_FROM_CELLS = 512  # two cells at a time are up to a quarter faster, which then repays the longer compiling
+_LOOK_BACK = 64  # particles, among which an equal one is sought
 _LINE = 16  # float32s in a cache line
 
 
@@ -64,8 +70,7 @@ def _ready(step: int, steps_s: Array, demand_W: Array, slots: np.ndarray) -> int
 
 @leaf
 def memory_of(table: np.ndarray, given: np.ndarray, cells: int, work: np.ndarray, slots: np.ndarray) -> tuple:
-    addresses = table.ctypes.data, work.ctypes.data, slots.ctypes.data, given.ctypes.data
-    return (*addresses, table.shape[1], work.shape[1] // slots.shape[1], cells)
+    return table.ctypes.data, work.ctypes.data, slots.ctypes.data, given.ctypes.data, cells
 
 
 @kernel
@@ -99,6 +104,48 @@ def _share_out(
     return shares[0], shares[1], finite
 
 
+@routine
+def _roll_group(
+    stages: np.ndarray, advance: int, steps_s: Array, demand_W: Array, memory: tuple, slots: np.ndarray, squares: Array
+) -> bool:
+    """Fills `squares`, as steps × families × lanes. Returns whether a cell passed a limit, which ends the quick way."""
+    (steps, families, lanes), at_limits = squares.shape, False
+    side = _ready(0, steps_s, demand_W, slots)
+    run_stage(stages[side, _START], memory, 1)
+    run_stage(stages[side, _SHARE], memory, 2)
+    for step in range(steps):
+        if _any(slots, k.MAY_CLIP):
+            run_stage(stages[side, _CLIP], memory, CLIPPING_PASSES - 1)
+        run_stage(stages[side, advance], memory, 1)
+        at_limits |= _any(slots, k.AT_LIMITS)
+        if at_limits and advance == _ADVANCE_INSIDE:
+            break
+        side = _ready(min(step + 1, steps - 1), steps_s, demand_W, slots)
+        run_stage(stages[side, _SHARE if step + 1 < steps else _FINISH], memory, 2)
+        for family in range(families):
+            for lane in range(lanes):
+                squares[step, family, lane] = slots[len(slots) - families + family, lane]
+    slots[k.AT_LIMITS, 0] = at_limits
+    return at_limits
+
+
+@kernel
+def _distinct(thetas: Array) -> tuple[list[int], np.ndarray]:
+    """The particles that differ in float32, and each particle's place among those. Many may gather in one corner."""
+    distinct, places = [0], np.zeros(len(thetas), np.int64)
+    for particle in range(1, len(thetas)):
+        places[particle] = len(distinct)
+        for place in range(max(len(distinct) - _LOOK_BACK, 0), len(distinct)):
+            differs = False
+            for part in range(thetas.shape[1]):
+                differs |= np.float32(thetas[particle, part]) != np.float32(thetas[distinct[place], part])
+            if not differs:
+                places[particle] = place
+        if places[particle] == len(distinct):
+            distinct.append(particle)
+    return distinct, places
+
+
 @kernel
 def _roll_out(
     stages: np.ndarray,
@@ -113,52 +160,48 @@ def _roll_out(
     thetas: Array,
 ) -> Array:
     """A line of rows for each particle. `stages` has their addresses, for discharge and for charge."""
-    (steps, families), lanes, squares = weights.shape, slots.shape[1], k.THETA + thetas.shape[1]
+    (steps, families), lanes, (distinct, places) = weights.shape, slots.shape[1], _distinct(thetas)
     memory = memory_of(table, given, cells, work, slots)
-    # A particle that equals the one before it is copied, as when the ensemble gathers in a corner.
-    distinct, is_new = [0], np.zeros(len(thetas), np.bool_)
-    for particle in range(1, len(thetas)):
-        for part in range(thetas.shape[1]):
-            is_new[particle] |= thetas[particle, part] != thetas[particle - 1, part]
-        if is_new[particle]:
-            distinct.append(particle)
-    rows = np.empty((len(thetas), steps * families))
-    for first in range(0, len(distinct), lanes):
-        used = min(lanes, len(distinct) - first)
+    squares = np.empty((-(-len(distinct) // lanes), steps, families, lanes), np.float32)
+    for group in range(len(squares)):
         for lane in range(lanes):
             for part in range(thetas.shape[1]):
-                slots[k.THETA + part, lane] = thetas[distinct[first + min(lane, used - 1)], part]
-        side = _ready(0, steps_s, demand_W, slots)
-        run_stage(stages[side, _START], memory, 1)
-        run_stage(stages[side, _SHARE], memory, 2)
+                slots[k.THETA + part, lane] = thetas[distinct[min(group * lanes + lane, len(distinct) - 1)], part]
+        # Groups mostly behave alike, so the quick way is tried only if it would have served the last.
+        course = steps_s, demand_W, memory, slots, squares[group]
+        if _any(slots, k.AT_LIMITS) or _roll_group(stages, np.int64(_ADVANCE_INSIDE), *course):
+            _roll_group(stages, np.int64(_ADVANCE), *course)
+    rows = np.empty((len(thetas), steps * families))
+    for particle, place in enumerate(places):
+        own = squares[place // lanes, :, :, place % lanes]
         for step in range(steps):
-            if _any(slots, k.MAY_CLIP):
-                run_stage(stages[side, _CLIP], memory, CLIPPING_PASSES - 1)
-            run_stage(stages[side, _ADVANCE], memory, 1)
-            side = _ready(min(step + 1, steps - 1), steps_s, demand_W, slots)
-            run_stage(stages[side, _SHARE if step + 1 < steps else _FINISH], memory, 2)
-            for lane in range(used):
-                line = rows[distinct[first + lane]]
-                for family in range(families):
-                    line[step * families + family] = weights[step, family] * np.sqrt(slots[squares + family, lane])
-    for particle in range(1, len(thetas)):
-        if not is_new[particle]:
-            for row in range(rows.shape[1]):
-                rows[particle, row] = rows[particle - 1, row]
+            for family in range(families):
+                rows[particle, step * families + family] = weights[step, family] * np.sqrt(own[step, family])
     return rows
+
+
+@functools.lru_cache(16)
+def _compile(stages: k.Stages, work_rows: int, layout: Layout) -> list[MachineCode]:
+    start, share, clip, *advances, finish = map(schedule, stages)
+    kept = keeping([[share], [clip], advances], range(k.WORK_ROWS, work_rows))
+    return [compile_stage(each, layout) for each in (start, *kept, finish)]
 
 
 class CompiledRollouts:
     def __init__(self, problem: Problem, cells: int, threads: int = 1) -> None:
         sides, families = k.trace_stages(problem)
-        self._code = [[*map(compile_stage, stages)] for stages in sides]
+        self._work_rows = max(min(CACHE_BYTES // (4 * LANES * cells), MOST_WORK_ROWS), k.WORK_ROWS)
+        # Small packs share one layout, and so one compiling.
+        self._table, self._given = aligned_rows(k.TABLE_ROWS, max(cells, 256)), np.zeros(k.GIVEN, np.float32)
+        self._slots = k.THETA + len(problem.policy.parameters) + families
+        self._memories = [self._new_memory()]
+        row_lengths = self._table.shape[1], self._memories[0][0].shape[1]
+        layout = Layout(*row_lengths, self._work_rows < MOST_WORK_ROWS, 2 if cells >= PAIRS_FROM_CELLS else 1)
+        self._code = [_compile(stages, self._work_rows, layout) for stages in sides]
         addresses = np.array([[code.address for code in side] for side in self._code], np.int64)
-        self._table, self._given = aligned_rows(k.TABLE_ROWS, cells), np.zeros(k.GIVEN, np.float32)
         self._given[k.PER_SCALES :] = 1 / np.array(problem.violation_scales)
         self._fixed = addresses, problem.steps_s, problem.row_weights(families), self._table, self._given
         self._problem, self._threads = problem, threads
-        self._slots = k.THETA + len(problem.policy.parameters) + families
-        self._memories = [self._new_memory()]
         self._pool = threads_apart(threads)  # starts no thread until it is used
         self._pack: Pack | None = None
         self._limits: Limits | None = None
@@ -205,7 +248,7 @@ class CompiledRollouts:
     def _new_memory(self) -> tuple[np.ndarray, np.ndarray]:
         """The work and the slots of one thread."""
         slots = aligned_rows(1, self._slots * LANES)[0, : self._slots * LANES].reshape(-1, LANES)
-        return aligned_rows(k.WORK_ROWS, self._table.shape[1] * LANES), slots
+        return aligned_rows(self._work_rows, self._table.shape[1] * LANES), slots
 
     def _lay_out_pack(self, pack: Pack, numbers: Array) -> None:
         self._pack, table = pack, self._table[:, : pack.cells]

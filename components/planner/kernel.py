@@ -33,7 +33,7 @@ GIVEN = PER_SCALES + len(FAMILIES) - 1
 # The work's rows: how far a cell's SoC has moved, its temperature, and its current for each unit of TOTAL.
 MOVED, KELVIN, PER_TOTAL, WORK_ROWS = range(4)
 # The slots. θ follows them, and then the square of each family's row.
-POWER_W, STEP_S, MEAN_SOC, MEAN_K, TOTAL, SHARE_SCALE, MAY_CLIP, CAPPED, THETA = range(9)
+POWER_W, STEP_S, MEAN_SOC, MEAN_K, TOTAL, SHARE_SCALE, MAY_CLIP, CAPPED, AT_LIMITS, THETA = range(10)
 
 _SLACK = 4e-7  # a value that was clipped to a limit must not violate it by rounding
 
@@ -45,6 +45,7 @@ class Stages(NamedTuple):
     share: Stage  # also judges the bands after the step before, which saves a sweep
     clip: Stage
     advance: Stage
+    advance_inside: Stage  # quicker, but right only if no cell passes a limit. It sets AT_LIMITS if one does
     finish: Stage  # judges the bands after the last step
 
 
@@ -62,7 +63,8 @@ def trace_stages(problem: Problem) -> tuple[list[Stages], int]:
             if len(counts) > 1:
                 raise TracingError("`costs` must return as many terms in charge as in discharge")
             shares, costs = for_each_cell(shares), [*map(as_value, costs)]
-        stages.append(Stages(start, step.share(shares), step.clip(), step.advance(costs), Stage(step.bands())))
+        clip = step.clip() if problem.steep else Stage({})
+        stages.append(Stages(start, step.share(shares), clip, *step.advance(costs), Stage(step.bands())))
     if problem.sample_cells:
         stages = [Stages._make(counted(each, in_table(COUNT), in_given(COUNTED)) for each in side) for side in stages]
     return stages, len(FAMILIES) + counts.pop()
@@ -143,8 +145,11 @@ class _Step:
         writes = {in_slot(TOTAL): np.where(changed, total, in_slot(TOTAL)), in_slot(CAPPED): capped}
         return Stage(writes, changed & _may_pass(per_total, total, np.where(over, np.inf, self._cap_A)))
 
-    def advance(self, costs: list[Any]) -> Stage:
-        """One step of Euler's method, with the rows of the loss, the limits and the policy's own costs."""
+    def advance(self, costs: list[Any]) -> tuple[Stage, Stage]:
+        """One step of Euler's method, with the rows of the loss, the limits and the policy's own costs.
+
+        The second form looks only at the extremes, to see whether the limits' rows are 0, as they mostly are.
+        """
         cells, current_A, limits = self.cells, self.current_A, self.cells.limits
         sag_V = self._cell_ohm * current_A
         moved = in_work(MOVED) - cells.step_s * current_A * in_table(SOC_PER_AS)
@@ -157,6 +162,8 @@ class _Step:
             self._square(0): (cells.path_ohm * current_A**2).sum(),
         }
         writes |= {in_slot(MEAN_SOC): soc.mean(), in_slot(MEAN_K): kelvin.mean()}
+        writes |= {self._square(family): (term**2).sum() for family, term in enumerate(costs, len(FAMILIES))}
+        penalties, passed = {}, as_value(False)
         for family, value, base, (low, high) in (
             (1, soc, self._base_soc, limits.soc),
             (2, kelvin, self._base_K, limits.temperature_K),
@@ -164,11 +171,11 @@ class _Step:
             (4, cells.ocv_V - sag_V, 0, limits.voltage_V),
         ):
             per_scale, half = in_given(PER_SCALES + family - 1), (high - low) / 2
-            violation = abs(value - (low - base + half)) * per_scale - (half * per_scale + _SLACK)
-            writes[self._square(family)] = self._penalty(violation)
-        return Stage(
-            writes | {self._square(family): (term**2).sum() for family, term in enumerate(costs, len(FAMILIES))}
-        )
+            off_centre, edge = abs(value - (low - base + half)), half * per_scale + _SLACK
+            penalties[self._square(family)] = self._penalty(off_centre * per_scale - edge)
+            passed |= off_centre.max() * per_scale >= edge
+        inside = dict.fromkeys(penalties, 0) | {in_slot(AT_LIMITS): passed}
+        return Stage(writes | penalties | {in_slot(AT_LIMITS): sum(penalties.values()) != 0}), Stage(writes | inside)
 
     def bands(self) -> dict[Any, Any]:
         writes = {}

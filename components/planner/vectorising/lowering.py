@@ -1,11 +1,9 @@
 """Compiles traced values with LLVM, in float32. Each lane of a vector is a particle, and a loop sweeps the cells.
 
 So a sum over the cells needs no step across a vector, and a particle's bits do not depend on its neighbours.
-Within a stage, what a later sweep needs again is worked out again: large packs are bound by memory, not arithmetic.
 """
 
 import contextlib
-import functools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -15,7 +13,8 @@ from llvmlite import binding, ir
 from numba import types
 from numba.extending import intrinsic
 
-from .tracing import REDUCTIONS, Stage, Value, as_value, in_order
+from .sweeps import Schedule, Sweep, Writes, roots_of
+from .tracing import Value, in_order
 
 LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
 _AHEAD = 32  # cells
@@ -25,10 +24,21 @@ _INDEX, _FLOAT = ir.IntType(64), ir.FloatType()
 _VECTOR, _WIDE, _BITS, _MASK = (
     ir.VectorType(each, LANES) for each in (_FLOAT, ir.DoubleType(), ir.IntType(32), ir.IntType(1))
 )
-# The addresses of the table, the work, the slots and the given; the first two's row lengths; the number of cells.
-_SIGNATURE = ir.FunctionType(_INDEX, [_INDEX] * 7)
+# The addresses of the table, the work, the slots and the given, and the number of cells.
+_SIGNATURE = ir.FunctionType(_INDEX, [_INDEX] * 5)
 _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
+_NOTHING = {"sum": 0.0, "largest": -math.inf, "smallest": math.inf}
 _COMPARISONS = {"less": "<", "less_equal": "<=", "equal": "=="}
+
+
+class Layout(NamedTuple):
+    """How the memory is laid out. It is compiled in, since a register for each row's address is more than there are."""
+
+    table_row: int  # float32s from one row to the next
+    work_row: int
+    prefetching: bool = True
+    together: int = 1  # how many cells a loop works on at a time. More take longer to compile
+    across_cells: bool = False  # for one particle alone: each lane is a cell, and rows are padded to whole vectors
 
 
 class MachineCode(NamedTuple):
@@ -36,20 +46,16 @@ class MachineCode(NamedTuple):
     engine: Any  # owns the memory at that address
 
 
-def compile_stage(stage: Stage, across_cells: bool = False) -> MachineCode:
-    """The function returns 0 unless the stage's `again` holds for some particle.
-
-    `across_cells` is for one particle alone. Each lane is then a cell, and the rows must be padded to whole vectors.
-    """
-    writes = tuple((place, as_value(value)) for place, value in stage.writes.items())
-    return _compiled(_WriterAcrossCells if across_cells else _Writer, writes, as_value(stage.again))
+def compile_stage(stage: Schedule, layout: Layout) -> MachineCode:
+    """The function returns 0 unless the stage's `again` holds for some particle."""
+    return _compiled((_WriterAcrossCells if layout.across_cells else _Writer)(stage, layout).module)
 
 
 def _call_stage(_: Any, arguments: Any) -> Any:
-    """For numba's functions: call_stage((address, table, work, slots, given, table row, work row, cells))."""
+    """For numba's functions: call_stage((address, table, work, slots, given, cells))."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address, *rest = (builder.extract_value(values[0], place) for place in range(8))
+        address, *rest = (builder.extract_value(values[0], place) for place in range(6))
         return builder.call(builder.inttoptr(address, _SIGNATURE.as_pointer()), rest)
 
     return types.int64(arguments), generate
@@ -58,14 +64,13 @@ def _call_stage(_: Any, arguments: Any) -> Any:
 call_stage: Any = intrinsic(_call_stage)
 
 
-@functools.lru_cache(64)
-def _compiled(writer: type["_Writer"], writes: tuple[tuple[Value, Value], ...], again: Value) -> MachineCode:
+def _compiled(module: ir.Module) -> MachineCode:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
         binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), opt=2, jit=True
     )
-    engine = binding.create_mcjit_compiler(binding.parse_assembly(str(writer(writes, again).module)), machine)
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(str(module)), machine)
     engine.finalize_object()
     return MachineCode(engine.get_function_address("stage"), engine)
 
@@ -79,42 +84,55 @@ class _Writer:
 
     _cells_a_vector = 1
 
-    def __init__(self, writes: tuple[tuple[Value, Value], ...], again: Value) -> None:
-        self.module = ir.Module()
+    def __init__(self, stage: Schedule, layout: Layout) -> None:
+        self.module, self._layout = ir.Module(), layout
         function = ir.Function(self.module, _SIGNATURE, "stage")
         self._build: Any = ir.IRBuilder(function.append_basic_block())
         self._arguments: Any = function.args
         self._known: dict[Value, Any] = {}
         self._cell: Any = None
+        self._fused: frozenset[Value] = frozenset()
 
-        of_cells = [(place, value) for place, value in writes if place.per_cell]
-        of_pack = [(place, value) for place, value in writes if not place.per_cell]
-        sums = [each for each in in_order([again, *(value for _, value in writes)]) if each.operation in REDUCTIONS]
-        sweeps = max([each.sweeps for each in sums] + [value.sweeps + 1 for _, value in of_cells], default=0)
-        for sweep in range(1, sweeps + 1):
-            self._sweep([each for each in sums if each.sweeps == sweep], of_cells if sweep == sweeps else [])
-        self._work_out([again, *(value for _, value in of_pack)])
-        self._store(of_pack)
-        self._build.ret(self._build.zext(self._build.bitcast(self._mask(again), ir.IntType(LANES)), _INDEX))
+        for sweep in stage.sweeps:
+            self._sweep(sweep)
+        self._work_out([stage.again, *(value for _, value in stage.writes)])
+        self._store(stage.writes)
+        self._build.ret(self._build.zext(self._build.bitcast(self._mask(stage.again), ir.IntType(LANES)), _INDEX))
 
-    def _sweep(self, sums: list[Value], writes: list[tuple[Value, Value]]) -> None:
-        build, cells = self._build, self._arguments[6]
-        roots = [each.inputs[0] for each in sums] + [value for _, value in writes]
-        self._work_out([each for each in in_order(roots, self._known) if not each.per_cell])
-        before = dict(self._known)
-        nothing = [0.0 if each.operation == "sum" else -math.inf for each in sums]
-        with self._loop(_INDEX(0), cells, _BLOCK, [_constant(_WIDE, each) for each in nothing]) as (first, totals):
+    def _sweep(self, sweep: Sweep) -> None:
+        build, cells, sums, layout = self._build, self._arguments[4], sweep.sums, self._layout
+        needed = in_order(roots_of(sweep), self._known | {value: None for _, value in sweep.reads})
+        self._work_out([each for each in needed if not each.per_cell])
+        before, self._fused = self._known, sweep.fused
+        with build.goto_entry_block():  # the totals stay in memory, which leaves the registers to the inner loop
+            totals = [build.alloca(_WIDE) for _ in sums]
+        for each, total in zip(sums, totals, strict=True):
+            build.store(_constant(_WIDE, _NOTHING[each.operation]), total)
+        with self._loop([_INDEX(0)], cells, _BLOCK) as (first,):
             end = build.add(first, _INDEX(_BLOCK))
             end = build.select(build.icmp_signed("<", end, cells), end, cells)
-            empty = [_constant(_VECTOR, each) for each in nothing]
-            with self._loop(first, end, self._cells_a_vector, empty) as (self._cell, parts):
-                self._work_out(roots)
-                self._store(writes)
-                parts[:] = map(self._combine, sums, parts, map(self._term, sums, empty))
-            totals[:] = map(self._combine, sums, totals, [build.fpext(part, _WIDE) for part in parts])
-        self._known = before | dict(zip(sums, map(self._result, sums, totals), strict=True))
+            carried = [first, *(_constant(_VECTOR, _NOTHING[each.operation]) for each in sums)]
+            for together in sorted({layout.together, 1}, reverse=True):  # then those that are left over
+                last = build.sub(end, _INDEX(together - 1))
+                with self._loop(carried, last, together * self._cells_a_vector) as inside:
+                    inside[1:] = self._visit(sweep, before, together, *inside)
+            for each, total, part in zip(sums, totals, carried[1:], strict=True):
+                build.store(self._combine(each, build.load(total), build.fpext(part, _WIDE)), total)
+        self._known = before | dict(zip(sums, map(self._result, sums, map(build.load, totals)), strict=True))
 
-    def _term(self, reduction: Value, nothing: Any) -> Any:
+    def _visit(self, sweep: Sweep, known: dict[Value, Any], together: int, first: Any, *parts: Any) -> list[Any]:
+        """Work on some cells side by side, so that none waits for its own last result. Returns the sums so far."""
+        places, sums = {value: place for place, value in sweep.reads}, list(parts)
+        cells = [(self._build.add(first, _INDEX(j * self._cells_a_vector)), dict(known)) for j in range(together)]
+        for value in in_order(roots_of(sweep), known, leaves=places):
+            for self._cell, self._known in cells:
+                self._known[value] = self._instruction(places.get(value, value))
+        for self._cell, self._known in cells:
+            self._store(sweep.writes)
+            sums = [*map(self._combine, sweep.sums, sums, map(self._term, sweep.sums))]
+        return sums
+
+    def _term(self, reduction: Value) -> Any:
         return self._number(reduction.inputs[0])
 
     def _result(self, reduction: Value, total: Any) -> Any:
@@ -123,28 +141,37 @@ class _Writer:
     def _combine(self, reduction: Value, so_far: Any, more: Any) -> Any:
         if reduction.operation == "sum":
             return self._build.fadd(so_far, more, flags=["contract"])
-        return self._build.select(self._build.fcmp_ordered("<", so_far, more), more, so_far)
+        return self._build.select(
+            self._build.fcmp_ordered("<" if reduction.operation == "largest" else ">", so_far, more), more, so_far
+        )
 
     @contextlib.contextmanager
-    def _loop(self, first: Any, end: Any, step: int, starts: list[Any]) -> Iterator[tuple[Any, list[Any]]]:
-        """Runs at least once. Yields the counter, and the carried values for the body to replace."""
-        build, before, body = self._build, self._build.block, self._build.append_basic_block()
-        build.branch(body)
+    def _loop(self, carried: list[Any], end: Any, step: int) -> Iterator[list[Any]]:
+        """Runs while the first carried value, the counter, is below `end`. Yields them for the body to replace.
+
+        Afterwards `carried` holds their final values.
+        """
+        build, before = self._build, self._build.block
+        head, body, after = (build.append_basic_block() for _ in range(3))
+        build.branch(head)
+        build.position_at_end(head)
+        merges = [build.phi(start.type) for start in carried]
+        build.cbranch(build.icmp_signed("<", merges[0], end), body, after)
         build.position_at_end(body)
-        counter, *carried = merges = [build.phi(start.type) for start in (first, *starts)]
-        yield counter, carried
-        following, after = build.add(counter, _INDEX(step)), build.append_basic_block()
-        for merge, start, later in zip(merges, (first, *starts), (following, *carried), strict=True):
+        yield (later := list(merges))
+        later[0] = build.add(merges[0], _INDEX(step))
+        for merge, start, following in zip(merges, carried, later, strict=True):
             merge.add_incoming(start, before)
-            merge.add_incoming(later, build.block)
-        build.cbranch(build.icmp_signed("<", following, end), body, after)
+            merge.add_incoming(following, build.block)
+        build.branch(head)
         build.position_at_end(after)
+        carried[:] = merges
 
     def _work_out(self, roots: list[Value]) -> None:
         for value in in_order(roots, self._known):
             self._known[value] = self._instruction(value)
 
-    def _store(self, writes: list[tuple[Value, Value]]) -> None:
+    def _store(self, writes: Writes) -> None:
         for place, value in writes:
             if place.per_cell and place not in self._known:
                 self._fetch_ahead(place)
@@ -152,14 +179,18 @@ class _Writer:
 
     def _pointer(self, place: Value) -> Any:
         build, memory = self._build, ("table", "work", "slot", "given").index(place.operation)
-        index = _INDEX(place.detail)
+        wide = place.operation in ("work", "slot")
+        index = _INDEX(place.detail * (self._layout.table_row, self._layout.work_row, LANES, 1)[memory])
         if place.per_cell:
-            index = build.add(build.mul(index, self._arguments[4 + memory]), self._cell)
-        kind = _VECTOR if place.operation in ("work", "slot") else _FLOAT
-        return build.gep(build.inttoptr(self._arguments[memory], kind.as_pointer()), [index])
+            index = build.add(index, build.mul(self._cell, _INDEX(LANES // self._cells_a_vector if wide else 1)))
+        first = build.gep(build.inttoptr(self._arguments[memory], _FLOAT.as_pointer()), [index])
+        whole = wide or (place.per_cell and self._layout.across_cells)
+        return build.bitcast(first, _VECTOR.as_pointer()) if whole else first
 
     def _fetch_ahead(self, place: Value) -> None:
         """A loop's body is so long that the processor alone has too few cache lines on their way from memory."""
+        if not self._layout.prefetching:
+            return
         byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
         ahead = self._build.bitcast(self._build.gep(self._pointer(place), [_INDEX(_AHEAD)]), byte)
         self._call("llvm.prefetch.p0", ir.VoidType(), [ahead, word(0), word(3), word(1)])
@@ -188,7 +219,7 @@ class _Writer:
                 with np.errstate(over="ignore"):
                     return _constant(_VECTOR, float(np.float32(value.detail)))
             case "count":
-                return self._spread(build.sitofp(self._arguments[6], _FLOAT))
+                return self._spread(build.sitofp(self._arguments[4], _FLOAT))
             case "table" | "given":
                 return self._spread(build.load(self._pointer(value)))
             case "work":
@@ -199,7 +230,8 @@ class _Writer:
             case "same":
                 return next(numbers)
             case "add" | "subtract" | "multiply" | "divide":
-                return getattr(build, _ARITHMETIC[operation])(*numbers, flags=["contract"])
+                rounded = operation == "multiply" and value.per_cell and value not in self._fused
+                return getattr(build, _ARITHMETIC[operation])(*numbers, flags=[] if rounded else ["contract"])
             case "negative":
                 return build.fneg(*numbers)
             case "absolute" | "sqrt" | "floor":
@@ -229,24 +261,16 @@ class _WriterAcrossCells(_Writer):
 
     _cells_a_vector = LANES
 
-    def _term(self, reduction: Value, nothing: Any) -> Any:
-        left = self._spread(self._build.sitofp(self._build.sub(self._arguments[6], self._cell), _FLOAT))
+    def _term(self, reduction: Value) -> Any:
+        left = self._spread(self._build.sitofp(self._build.sub(self._arguments[4], self._cell), _FLOAT))
         is_cell = self._build.fcmp_ordered("<", ir.Constant(_VECTOR, [*map(float, range(LANES))]), left)
-        return self._build.select(is_cell, super()._term(reduction, nothing), nothing)
+        return self._build.select(is_cell, super()._term(reduction), _constant(_VECTOR, _NOTHING[reduction.operation]))
 
     def _result(self, reduction: Value, total: Any) -> Any:
         for half in range(LANES.bit_length() - 1):
             partners = ir.Constant(_BITS, [lane ^ 1 << half for lane in range(LANES)])
             total = self._combine(reduction, total, self._build.shuffle_vector(total, total, partners))
         return super()._result(reduction, total)
-
-    def _pointer(self, place: Value) -> Any:
-        if not place.per_cell:
-            return super()._pointer(place)
-        build, memory = self._build, ("table", "work").index(place.operation)
-        row = build.mul(_INDEX(place.detail * (LANES if memory else 1)), self._arguments[4 + memory])
-        first = build.gep(build.inttoptr(self._arguments[memory], _FLOAT.as_pointer()), [build.add(row, self._cell)])
-        return build.bitcast(first, _VECTOR.as_pointer())
 
     def _instruction(self, value: Value) -> Any:
         if value.operation == "table":

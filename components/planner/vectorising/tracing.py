@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-REDUCTIONS = ("sum", "largest")
+REDUCTIONS = ("sum", "largest", "smallest")
 
 
 class TracingError(TypeError):
@@ -127,16 +127,19 @@ class Stage(NamedTuple):
     writes: dict[Value, Any]
     again: Any = False  # whether to run it once more
 
+    def __hash__(self) -> int:
+        return hash((*self.writes.items(), self.again))
+
 
 CELL_COUNT = node("count")
 
 
-def in_order(roots: list[Value], known: Any = ()) -> list[Value]:
-    """All that the roots need and that is not yet known, each after its inputs."""
+def in_order(roots: list[Value], known: Any = (), leaves: Any = ()) -> list[Value]:
+    """All that the roots need and that is not yet known, each after its inputs. `leaves` need no inputs."""
     ordered, waiting = {}, [(root, False) for root in reversed(roots)]
     while waiting:
         value, ready = waiting.pop()
-        if ready:
+        if ready or value in leaves:
             ordered[value] = None
         elif value not in ordered and value not in known:
             waiting += [(value, True), *((each, False) for each in reversed(value.inputs))]
@@ -238,7 +241,7 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.logaddexp: lambda first, second: _maximum(first, second) + _log(1 + _exp(-abs(first - second))),
     np.sum: _reduction("sum"),
     np.max: _reduction("largest"),
-    np.min: lambda x: -np.max(-x),
+    np.min: _reduction("smallest"),
     np.mean: _mean,
     np.var: lambda x: _mean((x - _mean(x)) ** 2),
     np.std: lambda x: np.sqrt(np.var(x)),

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import packloop
+from packloop.components.planner import compiled
 from packloop.components.planner.compiled import CompiledRollouts
 from packloop.components.planner.policies import POLICIES
 from packloop.components.planner.problem import Start
@@ -9,6 +10,7 @@ from packloop.components.planner.reference import currents_A, rollout
 from support import ROOT
 
 OWN = f"{ROOT}/examples/own_policy.py:Gentle"
+SEARCHED = [name for name, policy in POLICIES.items() if policy.parameters]
 
 
 def case(cells, policy, changes=None, scenario="paper-200", demand_W=10.0):
@@ -37,7 +39,7 @@ def assert_kernel_agrees(problem, state, thetas, tolerance):
 
 
 @pytest.mark.parametrize("cells", [1, 7, 600])
-@pytest.mark.parametrize("policy", [*POLICIES, OWN], ids=[*POLICIES, "own"])
+@pytest.mark.parametrize("policy", [*SEARCHED, OWN], ids=[*SEARCHED, "own"])
 def test_the_kernel_agrees_with_the_reference(cells, policy):
     assert_kernel_agrees(*case(cells, policy, {"planner.lookahead_s": 11}), 1e-4)
 
@@ -61,7 +63,7 @@ def test_a_policys_own_cost_is_a_further_row():
     assert even[7] == pytest.approx(10 * np.sqrt(20) * 10 / 3.78 / 2.5, rel=0.03)  # 10 W at 3.78 V
 
 
-@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize("policy", SEARCHED)
 @pytest.mark.parametrize("step_s", [900, 3600])
 def test_long_steps_neither_overshoot_in_heat_nor_pass_the_soc_limits(policy, step_s):
     thin = {"planner.period_s": step_s, "pack.thermal_resistance_K_per_W": 5}  # a time constant of 200 s
@@ -106,7 +108,7 @@ def test_it_agrees_on_a_flat_table_and_with_cells_bypassed():
     assert_kernel_agrees(problem, Start(*few, state.limits, state.numbers[serving]), thetas, 1e-3)
 
 
-@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize("policy", SEARCHED)
 def test_the_bits_depend_on_neither_threads_nor_company(policy):
     problem, state, thetas = case(12_001, policy)
     thetas = np.concatenate([thetas, 0.9 * thetas[::-1], 0.8 * thetas])
@@ -114,6 +116,27 @@ def test_the_bits_depend_on_neither_threads_nor_company(policy):
     rows = compiled_rows(problem, state, thetas)
     assert np.array_equal(rows, compiled_rows(problem, state, thetas, threads=3))
     assert np.array_equal(rows[5:7], compiled_rows(problem, state, thetas[5:7]))
+
+
+@pytest.mark.parametrize("policy", ["paper", "adaptive", OWN], ids=["paper", "adaptive", "own"])
+def test_the_bits_depend_neither_on_what_is_kept_in_the_cache_nor_on_pairing_cells(policy, monkeypatch):
+    problem, state, thetas = case(601, policy, {"limits.current_A": [-3.6, 3.6]})
+    rows = compiled_rows(problem, state, thetas)
+    monkeypatch.setattr(compiled, "CACHE_BYTES", 0)
+    monkeypatch.setattr(compiled, "PAIRS_FROM_CELLS", 10**6)
+    assert np.array_equal(rows, compiled_rows(problem, state, thetas))
+
+
+def test_a_limit_that_only_some_particles_pass_late_in_the_horizon_is_not_missed():
+    problem, state, thetas = case(20, "paper")
+    state = state._replace(limits=state.limits._replace(current_A=(-9.0, 3.7)))
+    expected = rollout(problem, state, thetas)
+    passed = expected.reshape(12, 11, -1)[:, :, 3] > 0
+    assert 0 < passed.any(axis=1).sum() < 12 and not passed[:, 0].any()
+    rollouts = CompiledRollouts(problem, 20)
+    rollouts.begin(state)
+    alone = np.concatenate([rollouts.rows(theta[None]) for theta in thetas])  # so each way follows each
+    assert alone == pytest.approx(expected, rel=1e-4, abs=1e-3) and np.array_equal(alone, rollouts.rows(thetas))
 
 
 @pytest.mark.parametrize("demand_W", [30.0, 0.0, -30.0])

@@ -16,7 +16,8 @@ from packloop.orchestration.scenario.warnings import warnings_of
 from support import ROOT, fused
 
 OWN = f"{ROOT}/examples/own_policy.py:Gentle"
-each_policy = pytest.mark.parametrize("policy", [*POLICIES, OWN], ids=[*POLICIES, "own"])
+SEARCHED = [name for name, policy in POLICIES.items() if policy.parameters]
+each_policy = pytest.mark.parametrize("policy", [*SEARCHED, OWN], ids=[*SEARCHED, "own"])
 
 
 def grid(cells, changes=None):

@@ -1,10 +1,15 @@
-"""Solve time and memory against the number of cells, and the kernel's speed under each policy."""
+"""Solve time and memory against the number of cells, and the kernel's speed under each policy.
+
+`python scaling.py ratios` measures only the two ratios that depend most on the caches.
+"""
 
 import concurrent.futures
 import itertools
 import multiprocessing
 import resource
 import statistics
+import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -40,7 +45,27 @@ def in_a_fresh_process(work, *arguments):
         return pool.submit(work, *arguments).result()
 
 
-if __name__ == "__main__":
+def cpu_ratio(work, other, rounds):
+    """The median of how many times as long the work takes as the other, which is run just before it."""
+
+    def cpu_s(each):
+        started_s = time.process_time()
+        each()
+        return time.process_time() - started_s
+
+    return statistics.median(1 / cpu_s(other) * cpu_s(work) for _ in range(rounds))
+
+
+def ratios():
+    growth = cpu_ratio(start_of_the_hour(1_000_000)[0], start_of_the_hour(100_000)[0], 3)
+    target("a million cells in at most 15 times the time of 100,000", f"{growth:.1f}×", growth <= 15)
+    own = cpu_ratio(start_of_the_hour(2000, OWN)[1], start_of_the_hour(2000)[1], 101)
+    target(
+        "an iteration of the example's own policy in twice the paper's time, at 2,000 cells", f"{own:.2f}×", own <= 2
+    )
+
+
+def sizes():
     memory_MB = {cells: in_a_fresh_process(peak_memory_MB, cells) for cells in SIZES}
     cases = {}
     for cells in SIZES:
@@ -84,8 +109,12 @@ if __name__ == "__main__":
     growth = max(times_s[large][0] / times_s[small][0] for small, large in itertools.pairwise(SIZES[1:-1]))
     target("ten times the cells in at most 12 times the time", f"{growth:.1f}×", growth <= 12)
     target("100,000 cells within 1 GB", f"{memory_MB[100_000]:.0f} MB", memory_MB[100_000] <= 1000)
-    growth = times_s[1_000_000][0] / times_s[100_000][0]
-    target("a million cells in at most 15 times the time of 100,000", f"{growth:.1f}×", growth <= 15)
     target("a million cells within 2 GB", f"{memory_MB[1_000_000]:.0f} MB", memory_MB[1_000_000] <= 2000)
     own = max(times_s[n][5] / times_s[n][2] for n in SIZES[:-1])
     target("an iteration of the example's own policy in at most twice the paper's time", f"{own:.2f}×", own <= 2)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] != ["ratios"]:
+        sizes()
+    ratios()

@@ -12,6 +12,7 @@ from common import closed_loop_states, sized, table, target
 from convex import ConvexPlanner
 
 import packloop
+from packloop.components.planner.compiled import LANES
 
 # Seconds a solve for cell-level optimisation, 50 particles and 100, from arXiv 2503.02866.
 PAPER = {
@@ -72,6 +73,8 @@ header = (
 table((*header, "Paper: cell-level (s)", "M = 50 (s)", "M = 100 (s)"), rows)
 if (200, 10) in found:
     _, qp_s, ipopt_s, warm_s, *_, apart = found[200, 10]
-    target("a warm start 400 times as fast as IPOPT's", f"{ipopt_s / warm_s:.0f}×", ipopt_s >= 400 * warm_s)
-    target("and 100 times as fast as the QP", f"{qp_s / warm_s:.0f}×", qp_s >= 100 * warm_s)
+    kind, least = ("with", 500) if LANES == 16 else ("without", 300)
+    text = f"{kind} AVX-512, a warm start {least} times as fast as IPOPT's"
+    target(text, f"{ipopt_s / warm_s:.0f}×", ipopt_s >= least * warm_s)
+    target("and 120 times as fast as the QP", f"{qp_s / warm_s:.0f}×", qp_s >= 120 * warm_s)
     print(f"The QP gives a median of {apart:.1%} of the power to other cells than IPOPT does.")

@@ -63,6 +63,8 @@ class Demand(Component):
     @classmethod
     def warnings(cls, settings: DemandSettings, context: Context) -> list[str]:
         site = settings.site
+        if settings.soc_management and "measurement" not in cls.inputs:
+            return [f"`demand.soc_management` has no effect, as {cls.__name__} reads no measurement"]
         if site and not site.schedule and site.charge_below_W is None:
             return ["the site never recharges the pack, as `site.charge_below_W` is not given"]
         return []

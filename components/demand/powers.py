@@ -9,6 +9,7 @@ from ...protocols import Array, Context, InputError
 from ...protocols.errors import keyed
 from ...protocols.remarks import note
 from .file_options import FileProfile
+from .frequency import FrequencyResponse
 from .series import Noise, Profile, Series, Sum
 from .settings import Daily, DemandSettings, Noisy, Nominal, Perfect, Persistence, ProfileSettings, SecondColumn, Site
 
@@ -22,13 +23,16 @@ class Read(NamedTuple):
 
 def read(profile: ProfileSettings, random: np.random.Generator) -> Read:
     """The power over time that these settings describe. `random` draws a daily profile's factors."""
-    if not isinstance(profile, FileProfile):
-        return Read(profile.series(random) if isinstance(profile, Daily) else profile.series())
-    from .profile_file import read_profile  # loads pyarrow
+    if isinstance(profile, FrequencyResponse):
+        (series, notes), scale = profile.read(), 1.0
+    elif isinstance(profile, FileProfile):
+        from .profile_file import read_profile  # loads pyarrow
 
-    found = read_profile(profile)
-    note(f"{profile.path.name} was read for the demand as: {'; '.join(found.notes)}")
-    return Read(found.series, found.scale, tuple(found.notes), math.inf if profile.repeat else found.series.duration_s)
+        series, _, scale, notes = read_profile(profile)
+    else:
+        return Read(profile.series(random) if isinstance(profile, Daily) else profile.series())
+    note(f"{profile.path.name} was read for the demand as: {'; '.join(notes)}")
+    return Read(series, scale, tuple(notes), math.inf if profile.repeat else series.duration_s)
 
 
 def _given_profiles(settings: DemandSettings) -> dict[str, ProfileSettings]:

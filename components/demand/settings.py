@@ -7,9 +7,19 @@ from pydantic import Field, model_validator
 
 from ...protocols import InputError, Settings
 from ...protocols.remarks import Start, starts_at
-from ...protocols.settings import NonNegative, Ordered, Period, Positive, by_kind, check_one_each, check_rising
+from ...protocols.settings import (
+    NonNegative,
+    Ordered,
+    Period,
+    Positive,
+    Soc,
+    by_kind,
+    check_one_each,
+    check_rising,
+)
 from ..support.tables.options import Column
 from .file_options import FileProfile
+from .frequency import FrequencyResponse
 from .protocol.settings import ProtocolChoice
 from .series import Series
 
@@ -126,12 +136,22 @@ class SecondColumn(Settings):
 
 
 if TYPE_CHECKING:
-    ProfileSettings = Constant | Square | Steps | Daily | FileProfile
+    ProfileSettings = Constant | Square | Steps | Daily | FileProfile | FrequencyResponse
     ForecastSettings = Nominal | Perfect | Noisy | Persistence | SecondColumn | ProfileSettings
 else:
-    ProfileSettings = by_kind(Constant, Square, Steps, Daily, FileProfile)
+    ProfileSettings = by_kind(Constant, Square, Steps, Daily, FileProfile, FrequencyResponse)
     ForecastSettings = by_kind(
-        Nominal, Perfect, Noisy, Persistence, SecondColumn, Constant, Square, Steps, Daily, FileProfile
+        Nominal,
+        Perfect,
+        Noisy,
+        Persistence,
+        SecondColumn,
+        Constant,
+        Square,
+        Steps,
+        Daily,
+        FileProfile,
+        FrequencyResponse,
     )
 
 
@@ -165,6 +185,13 @@ class Site(Settings):
         return self
 
 
+class SocManagement(Settings):
+    soc: Annotated[tuple[Soc, Soc], Ordered]
+    """The window, as [lowest, highest], for the SoC of all the cells in service together."""
+    power_W: Positive
+    """Once the SoC leaves the window, the pack buys or sells this power until it is back in the window's middle."""
+
+
 class DemandSettings(Settings):
     period_s: Period = 1.0
     """The time between the demand's steps. The load is the profile's mean over that time, or over the plant's period if
@@ -177,6 +204,8 @@ class DemandSettings(Settings):
     it."""
     site: Site | None = None
     """Puts the pack behind a site's meter. The grid then gives whatever the pack does not."""
+    soc_management: SocManagement | None = None
+    """Adds a steady power to the load and its forecast whenever the pack has drifted too far towards empty or full."""
     noise_W: NonNegative = 0.0
     """The load gets random noise of up to this size, in either direction."""
     noise_period_s: float = Field(default=60.0, ge=1e-3)

@@ -6,6 +6,7 @@ from ...components.adapters.electrochemical.plant import PybammPlant
 from ...components.controller import Controller
 from ...components.demand.cycler.cycler import Cycler
 from ...components.demand.demand import Demand
+from ...components.demand.managed import ManagedDemand
 from ...components.metering import tap_for
 from ...components.planner.planner import Planner
 from ...components.plant import Plant
@@ -34,7 +35,7 @@ ROLES = {
 # The other built-ins that can take a role, by the key of its section that asks for each.
 ALTERNATIVES: dict[str, dict[str, type[Component]]] = {
     "plant": {"rig": Bridge, "pybamm": PybammPlant},
-    "demand": {"protocol": Cycler},
+    "demand": {"protocol": Cycler, "soc_management": ManagedDemand},
 }
 
 

@@ -186,3 +186,9 @@ def test_the_last_versions_that_an_intel_mac_can_install_are_allowed_there(name,
     mac = {"sys_platform": "darwin", "platform_machine": "x86_64"}
     applying = [each for each in map(Requirement, lines) if not each.marker or each.marker.evaluate(mac)]
     assert {last in each.specifier for each in applying if each.name == name} == {True}
+
+
+def test_ray_is_required_only_on_a_python_that_it_is_built_for():
+    lines = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["dependencies"]
+    (marker,) = (each.marker for each in map(Requirement, lines) if each.name == "ray")
+    assert [marker.evaluate({"python_version": each}) for each in ("3.11", "3.14", "3.15")] == [True, True, False]

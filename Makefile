@@ -10,7 +10,7 @@ demo: $(BIN)/packloop
 test: compiled
 	$(BIN)/pytest -q -n 3 -m "not slow and not isolated" $(ARGS)
 
-test-slow: compiled .venv/oldest-ray
+test-slow: compiled .venv/oldest-ray .venv/ray-jobs
 	$(BIN)/pytest -q -n 2 -m "slow or isolated" $(ARGS)
 
 lint: $(READY)
@@ -52,3 +52,8 @@ $(READY): pyproject.toml constraints.txt | $(BIN)/python
 # The oldest Ray that packloop accepts, for the tests that run on it.
 .venv/oldest-ray: | $(READY)
 	$(BIN)/pip install -q --no-deps --target $@ ray==2.40.0 aiosignal frozenlist
+
+# What ray[default] adds, for the tests of Ray Jobs. It is kept apart, so that the other tests see a plain Ray.
+.venv/ray-jobs: | $(READY)
+	$(BIN)/pip install -q -c constraints.txt --target $@ aiohttp aiohttp-cors colorful opencensus opentelemetry-sdk \
+		opentelemetry-exporter-prometheus opentelemetry-proto prometheus-client smart-open virtualenv

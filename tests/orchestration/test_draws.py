@@ -6,6 +6,7 @@ from scipy import stats
 
 import packloop
 from packloop.orchestration.scenario.draws import Draws
+from support import SMALL, assert_same_results, fused
 
 
 def drawn(distribution, seeds=2000):
@@ -52,3 +53,21 @@ def test_a_bad_distribution_is_named(distribution, fault):
 
 def test_a_users_own_setting_may_be_called_draw():
     assert Draws({"components": {"pen": {"settings": {"draw": {"lines": 3}}}}}).values(0) == {}
+
+
+def test_a_sweep_lists_what_each_seed_drew_and_its_variants_draw_alike():
+    power = {"kind": "constant", "power_W": {"draw": {"normal": {"mean": 10, "std": 9, "min": 4, "max": 12}}}}
+    changes = {"duration_s": 360, "plant.period_s": 60, "planner.method": "equal", "demand": {"profile": power}}
+    changes["pack.cells"] = {"draw": {"integers": [0, 6]}}  # a seed that draws no cells is invalid, and only that one
+    swept = packloop.sweep(SMALL, {"pack.ambient_C": [20, 30]}, 12, overrides=changes, jobs=1)
+    table, drawn_W = swept.table, swept.table["demand.profile.power_W"]
+    assert drawn_W[:12].tolist() == drawn_W[12:].tolist() and drawn_W.nunique() == 12
+    ran = table.status == "complete"
+    assert ran.tolist() == (table["pack.cells"] > 0).tolist() and not ran.all()
+    assert table.discharged_Wh[ran].tolist() == pytest.approx((drawn_W[ran] / 10).tolist(), rel=1e-3)
+    row = table[ran].iloc[-1]
+    alone = fused(changes | {"seed": int(row.seed), "pack.ambient_C": 30})
+    assert_same_results(swept.folder / row.folder, alone)
+    assert alone.scenario["pack"]["cells"] == row["pack.cells"]
+    longer = packloop.resume(swept.folder / row.folder, {"duration_s": 720}, report=False)
+    assert_same_results(longer, fused(changes | {"seed": int(row.seed), "pack.ambient_C": 30, "duration_s": 720}))

@@ -40,7 +40,7 @@ def made_up(**variants):
 
 
 def test_the_intervals_are_scipys_paired_ones_against_the_baseline_with_the_same_other_keys(swept):
-    found = against(swept.rows, EQUAL).set_index(["variant", "measure"])
+    found = swept.against(EQUAL).set_index(["variant", "measure"])
     assert len(found.index.unique("variant")) == 2
     for power_W in (20, 30):
         ours, theirs = (
@@ -108,7 +108,7 @@ def test_the_tables_keep_users_text_as_text_and_the_latex_compiles(swept):
     assert "never in the baseline" in Path("new/all.tex").read_text()
 
     packloop.compare(swept, "paired.csv", baseline=EQUAL, labels=labels)
-    written, expected = pd.read_csv("paired.csv"), against(swept.rows, EQUAL, labels=labels)
+    written, expected = pd.read_csv("paired.csv"), swept.against(EQUAL, labels)
     assert set(written.variant) == {f"'{HOSTILE}", "*b, c"} and set(expected.baseline) == {"[d]", "e--f"}
     assert written.high.to_numpy() == pytest.approx(expected.high.to_numpy(), nan_ok=True)
     means = pd.read_csv(packloop.compare(swept, "means.csv", measures=["loss_Wh"]).report)

@@ -13,9 +13,11 @@ from ....protocols.hosting.neighbours import own_search_path
 from ....protocols.hosting.platforms import FileInUse
 from ...engine.progress import NO_CHECKPOINTS
 from ...results.measures import MEASURES, measure_rows
+from ...results.statistics import Baseline, against
 from ...results.stored.folder import safe_name, unwritable
 from ...results.stored.lock import Lock, is_lock
 from ...results.stored.sweep_folder import is_sweep
+from ...results.variants import Labels
 from ...scenario.scenario import Scenario, ScenarioSource, load_scenario
 from ...scenario.warnings import warnings_of
 from ..runner import log_warning
@@ -46,6 +48,14 @@ class Sweep:
         import pandas as pd
 
         return pd.DataFrame(self.rows).astype(dict.fromkeys(MEASURES, float))
+
+    def against(self, baseline: Baseline, labels: Labels | None = None) -> "pd.DataFrame":
+        """How each variant differs from the `baseline`, which is given as in `{"planner.method": "equal"}`.
+
+        Returns a row for each `variant` and `measure`, with the mean `difference` over the `pairs` of runs that share
+        a seed, and its 95 % interval from `low` to `high`. `labels` gives the variants other names.
+        """
+        return against(self.rows, baseline, labels)
 
     def _repr_html_(self) -> str:
         from ...results.pages.drawing.page import table

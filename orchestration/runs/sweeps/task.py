@@ -12,7 +12,7 @@ from ...results.run import Run
 from ...results.stored.contents import remove_results
 from ...results.stored.folder import UnwritableError
 from ...results.stored.lock import Lock
-from ...results.verdict import verdict
+from ...results.variants import crosses_of
 from ...scenario.scenario import Scenario
 from ..checkpoints.origin import restate_origin
 from ..resuming import go_on_holding
@@ -93,5 +93,5 @@ def _in_the_summary(warning: str) -> None:
 
 def _crosses(run: Run) -> str | None:
     with contextlib.suppress(LookupError, TypeError):  # a user's plant may report measures of its own making
-        return ", ".join(dict.fromkeys(finding.topic for finding in verdict(run) if finding.mark == "bad"))
+        return crosses_of(run)
     return None

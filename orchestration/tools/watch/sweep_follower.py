@@ -11,7 +11,7 @@ from ...results.pages.comparison.trends import trend_charts
 from ...results.pages.drawing.in_browser import drawing
 from ...results.pages.drawing.page import paragraph, section, table
 from ...results.stored.lock import is_held, locks_in
-from ...results.stored.sweep_folder import read_sweep
+from ...results.stored.sweep_folder import planned_runs, read_sweep
 from ...results.variants import Row, variants_of
 from .follower import page_state
 
@@ -25,7 +25,7 @@ class SweepFollower:
     def state(self) -> dict[str, Any]:
         """As `Follower.state`."""
         try:
-            seen = read_sweep(self._folder), len(read_sweep(self._folder)), any(map(is_held, locks_in(self._folder)))
+            seen = read_sweep(self._folder), planned_runs(self._folder), any(map(is_held, locks_in(self._folder)))
         except (InputError, OSError) as error:
             return page_state(self._folder, "", self._folder.name, paragraph(f"Waiting: {error}"))
         if seen != self._seen:

@@ -29,8 +29,11 @@ class V(NamedTuple):
     sized_by: str = ""
 
 
-def build(path, version, variables, step, initialise="", start="", flags="", units="", kind="CoSimulation"):
-    """`step` is the body of `int step(double t, double h)`, and the other two likewise. They may return a status."""
+def build(path, version, variables, step, initialise="", start="", flags="", units="", kind="CoSimulation", core=""):
+    """`step` is the body of `int step(double t, double h)`, and the other two likewise. They may return a status.
+
+    `core` is the source of a second library, which the first is linked to.
+    """
     places, at = {}, 0
     for each in variables:
         places[each.name], at = at, at + max(each.size, 1)
@@ -53,8 +56,14 @@ def build(path, version, variables, step, initialise="", start="", flags="", uni
         Path(folder, "model.h").write_text(model)
         Path(folder, "rest.c").write_text("".join(f"__attribute__((weak)) int {n}() {{ return 3; }}\n" for n in names))
         options = ["-O1", "-shared", "-fPIC", f"-DFMI={version}", f"-I{HEADERS}", "-I.", "-o", "model.so"]
-        subprocess.run([tool("cc"), *options, HARNESS, "rest.c", "-lm"], cwd=folder, check=True)
         platform = fmpy.platform if version == 2 else fmpy.platform_tuple
+        linked = ["-L.", "-l:libcore.so.1", "-Wl,-rpath,$ORIGIN"] if core else []
+        if core:
+            Path(folder, "core.c").write_text(core)
+            command = ["-shared", "-fPIC", "-Wl,-soname,libcore.so.1", "-o", "libcore.so.1", "core.c"]
+            subprocess.run([tool("cc"), *command], cwd=folder, check=True)
+            archive.write(Path(folder, "libcore.so.1"), f"binaries/{platform}/libcore.so.1")
+        subprocess.run([tool("cc"), *options, HARNESS, "rest.c", "-lm", *linked], cwd=folder, check=True)
         archive.write(Path(folder, "model.so"), f"binaries/{platform}/model{fmpy.sharedLibraryExtension}")
         archive.writestr("modelDescription.xml", _description(version, variables, places, flags, units, kind))
     return Path(path).absolute()
@@ -159,7 +168,7 @@ def probe(path, version, **options):
             case 1: SAY(ERROR, "the pump is 100% dry"); return ERROR;
             case 2: SAY(OK, "dividing by the flow"); x[y_] = NAN; break;
             case 3: SAY(OK, "reading the table"); *(volatile int *)8 = 1; break;
-            case 4: SAY(OK, "the tank is full"); finished = 1; break;
+            case 4: SAY(OK, "the tank is full"); finished = 1; reached_s = t + h / 4; break;
             case 5: SAY(WARNING, "outside the table"); return WARNING;
         }}"""
     return build(path, version, variables, step, outputs, **options)

@@ -31,10 +31,16 @@ def fmu_warnings(settings: FmuSettings, context: Context) -> list[str]:
     if mapping.assumed_units:
         assumed = ", ".join(mapping.assumed_units)
         found.append(f"{name} lacks some units, so these are assumed: {assumed}. Confirm each with `unit`")
+    interface = mapping.model.interface
+    if mapping.instances > 1 and interface.canBeInstantiatedOnlyOncePerProcess and interface.needsExecutionTool:
+        found.append(
+            f"{name} allows one instance in a process and runs in a tool outside it, so the cells may share their "
+            "state there. Compare a cell with a run of that cell alone"
+        )
     step_s = context.period_s / np.ceil(context.period_s / (settings.substep_s or context.period_s) - 1e-9)
     own_s = float((description.defaultExperiment and description.defaultExperiment.stepSize) or 0)
-    fixed_s = float(mapping.model.interface.fixedInternalStepSize or 0)
-    if not fixed_s and not mapping.model.interface.canHandleVariableCommunicationStepSize:
+    fixed_s = float(interface.fixedInternalStepSize or 0)
+    if not fixed_s and not interface.canHandleVariableCommunicationStepSize:
         fixed_s = own_s
     if fixed_s and abs(step_s / fixed_s - max(round(step_s / fixed_s), 1)) > 1e-6:
         found.append(f"{name} has a fixed step of {fixed_s:g} s, and is stepped by {step_s:g} s. Use a multiple")

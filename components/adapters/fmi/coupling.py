@@ -113,10 +113,11 @@ class Coupling:
         """Step the FMU and read it. Returns the reason, if it asks to end the run."""
         instances, count = self._instances, max(math.ceil(step_s / self._substep_s - 1e-9), 1)
         for number in range(count):
-            if ended := instances.step(time_s + step_s * number / count, step_s / count):
-                break
+            if (ended_s := instances.step(time_s + step_s * number / count, step_s / count)) is not None:
+                self.read(ended_s)
+                return instances.sentence(f"ended the run at {ended_s:.10g} s")
         self.read(time_s + step_s)
-        return instances.sentence(f"ended the run at {instances.time_s:g} s") if ended else None  # pyright: ignore
+        return None
 
     def read(self, time_s: float) -> None:
         self._get.read()

@@ -5,8 +5,9 @@ import ctypes
 import itertools
 import logging
 import shutil
+import sys
 import tempfile
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from fmpy.logging import addLoggerProxy
 
 from ....protocols.errors import ComponentError
 from .archive import MAX_UNPACKED_BYTES, unpack
+from .libraries import rename_companions
 from .model import Model, Variable
 
 _OK, _WARNING, _DISCARD, _ERROR, _FATAL = range(5)
@@ -30,6 +32,7 @@ Call = tuple[Any, tuple]  # a C function, and its arguments ready made
 # FMI 2's messages are printf formats. FMPy's proxy fills them in, and can pass them to only one function.
 _listeners: dict[int, Callable[[int, bytes | None], None]] = {}
 _listener_numbers = itertools.count(1)
+_loaded: Counter[str] = Counter()  # how many instances this process has of each GUID
 
 
 @fmi2.fmi2CallbackLoggerTYPE
@@ -55,22 +58,37 @@ class Instances:
         self._folder: Path | None = None
         self._time, self._step = ctypes.c_double(), ctypes.c_double()
         self._terminated = ctypes.c_bool()
+        self._reached = ctypes.c_double()
 
     def open(self) -> None:
         self._folder = Path(tempfile.mkdtemp(prefix="packloop-fmu-"))
-        unpack(self.model.path, self._folder)
-        library = self._folder / self.model.library
-        if library.stat().st_size * self.count > MAX_UNPACKED_BYTES:
+        model, guid = self.model, self.model.description.guid
+        unpack(model.path, shared := self._folder / "0")
+        library, companions = shared / model.library, model.companions
+        copied = filter(Path.is_file, shared.rglob("*")) if companions else [library]
+        if sum(file.stat().st_size for file in copied) * self.count > MAX_UNPACKED_BYTES:
             raise self.failure(f"is too large to load {self.count:,} times. Model the whole pack in one FMU")
+        if companions and self.count + _loaded[guid] > 1 and sys.platform != "linux":
+            raise ComponentError(
+                f"the FMU {model.path.name} allows one instance in a process, and more would share the state in its "
+                f"{Path(companions[0]).name}. Run it on Linux, model the whole pack in one FMU, or give each instance "
+                "a component of its own, with `placement: processes`."
+            )
         _listeners[self._listener] = self._hear
         for number in range(self.count):
             # Many FMUs keep their state in globals, some without saying so. Each copy of a library has its own.
-            own = shutil.copy(library, library.with_stem(f"{library.stem}-{number}")) if number else library
-            self._slaves.append(self._instantiate(Path(own), f"{self._name}_{number}"))
+            folder, own = shared, library
+            if companions and _loaded[guid]:
+                unpack(model.path, folder := self._folder / f"apart-{number}")
+                rename_companions(folder, model.library, companions)
+            elif number:
+                own = Path(shutil.copy(library, library.with_stem(f"{library.stem}-{number}")))
+            self._slaves.append(self._instantiate(folder, own.stem, f"{self._name}_{number}"))
+            _loaded[guid] += 1
         rest: tuple = (ctypes.c_int(1),)
-        if self.model.version == 3:
-            unused = [ctypes.c_bool(), ctypes.c_bool(), ctypes.c_double()]
-            rest = (ctypes.c_bool(True), *map(ctypes.byref, (unused[0], self._terminated, *unused[1:])))
+        if model.version == 3:
+            answers = ctypes.c_bool(), self._terminated, ctypes.c_bool(), self._reached
+            rest = (ctypes.c_bool(True), *map(ctypes.byref, answers))
         self._steps = self.calls("DoStep", lambda _: (self._time, self._step, *rest))
 
     def calls(self, function: str, arguments: Callable[[int], tuple]) -> list[Call]:
@@ -95,18 +113,19 @@ class Instances:
                 getattr(slave, method)()
         self._stepping |= method == "exitInitializationMode"
 
-    def step(self, time_s: float, step_s: float) -> bool:
-        """Returns whether the FMU asks to end the run."""
+    def step(self, time_s: float, step_s: float) -> float | None:
+        """Returns the time that the FMU reached, if it asks to end the run."""
         self.time_s = self._time.value = time_s
         self._step.value = step_s
-        ended = False
+        ended_s = None
         for number, (function, arguments) in enumerate(self._steps):
             status = function(*arguments)
             if self._terminated.value or (status == _DISCARD and self._has_terminated(number)):
-                ended, status = True, _OK if status == _DISCARD else status
+                reached_s, status = self._reached_s(number, time_s, step_s), _OK if status == _DISCARD else status
+                ended_s = reached_s if ended_s is None else min(ended_s, reached_s)
             if status:
                 self._judge(function.__name__, status, number)
-        return ended
+        return ended_s
 
     def save(self) -> list[bytes]:
         states = []
@@ -131,6 +150,7 @@ class Instances:
                 if self._stepping and self._worst < _ERROR:
                     slave.terminate()
             slave.freeInstance()
+            _loaded[self.model.description.guid] -= 1
         _listeners.pop(self._listener, None)
         self.remove_files()
 
@@ -145,15 +165,15 @@ class Instances:
         said = f" It said: {' | '.join(self.last_messages)}" if self.last_messages else " It logged no message."
         return f"the FMU {self.model.path.name} {what}.{said}"
 
-    def _instantiate(self, library: Path, name: str) -> Any:
+    def _instantiate(self, folder: Path, identifier: str, name: str) -> Any:
         description = self.model.description
         kind = fmi2.FMU2Slave if self.model.version == 2 else fmi3.FMU3Slave
         try:
             with contextlib.chdir(Path.cwd()):  # FMPy stays in the library's folder if that fails to load
                 slave = kind(
                     guid=description.guid,
-                    modelIdentifier=library.stem,
-                    unzipDirectory=str(self._folder),
+                    modelIdentifier=identifier,
+                    unzipDirectory=str(folder),
                     instanceName=name,
                 )
         except Exception as error:
@@ -204,6 +224,13 @@ class Instances:
         with contextlib.suppress(Exception):
             return self.model.version == 2 and self._slaves[number].getBooleanStatus(fmi2.fmi2Terminated)
         return False
+
+    def _reached_s(self, number: int, time_s: float, step_s: float) -> float:
+        """How far into this step an instance came. One that does not say is only known to have reached its start."""
+        with contextlib.suppress(Exception):
+            if self.model.version == 2:
+                self._reached.value = self._slaves[number].getRealStatus(fmi2.fmi2LastSuccessfulTime)
+        return min(self._reached.value, time_s + step_s) if self._reached.value > time_s else time_s
 
     def _judge(self, function: str, status: int, number: int) -> None:
         if status == _WARNING:

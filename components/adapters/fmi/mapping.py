@@ -84,6 +84,8 @@ class Mapping:
             self.starts[variable], rows = _typed(variable, rows[: variable.width]), rows[variable.width :]
 
     def _bind(self, name: str, variables: list[Variable], binding: Binding) -> None:
+        if not variables:
+            raise InputError(f"{name} is an array of length 0. Drop the line, or give its length under `settings`.")
         named, first = _FIELD.fullmatch(binding.field), variables[0]
         ports = self._reads | self._writes
         if not named or named[1] not in ports:

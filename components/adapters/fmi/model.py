@@ -12,6 +12,10 @@ from ....protocols.errors import require_extra, suggest
 from .archive import DESCRIPTION, checked_names
 
 _NOT_NUMBERS = ("String", "Binary", "Clock")
+# Libraries of C, C++ and Fortran themselves hold no model's state, and a process can have only one of each.
+_RUN_TIME = (
+    r"(?i)lib(c|m|dl|rt|(win)?pthread|gcc_s|stdc\+\+|gomp|gfortran|quadmath)[._-]|ld-|msvc|vcruntime|ucrt|api-ms"
+)
 
 
 class Variable(NamedTuple):
@@ -46,8 +50,12 @@ class Model:
         self.version = int(self.description.fmiVersion[0])
         self.interface = self.description.coSimulation
         self.variables: dict[str, Variable] = {}
+        self._empty: set[str] = set()  # arrays of length 0, which have no value to pass
         for each in self.description.modelVariables:
             variable = self._variable(each, structure or {})
+            if each.dimensions and not variable.size:
+                self._empty |= {each.name, *(alias.name for alias in each.aliases)}
+                continue
             self.variables[each.name] = variable
             self.variables |= {alias.name: variable._replace(name=alias.name) for alias in each.aliases}
 
@@ -58,6 +66,16 @@ class Model:
 
         folder = fmpy.platform if self.version == 2 else fmpy.platform_tuple
         return f"binaries/{folder}/{self.interface.modelIdentifier}{fmpy.sharedLibraryExtension}"
+
+    @property
+    def companions(self) -> list[str]:
+        """The other libraries for this computer, if the FMU says that its instances cannot share a process."""
+        if not self.interface.canBeInstantiatedOnlyOncePerProcess:
+            return []
+        folder, suffix = self.library.rpartition("/")[0], Path(self.library).suffix
+        pattern = rf"(?:{re.escape(folder)}|resources)/(?:.*/)?([^/]+\{suffix}(?:\.\d+)*)"
+        found = filter(None, (re.fullmatch(pattern, name) for name in self._files if name != self.library))
+        return [each.string for each in found if not re.match(_RUN_TIME, each[1])]
 
     @property
     def platforms(self) -> list[str]:
@@ -84,6 +102,8 @@ class Model:
         """
         if name in self.variables:
             return [self.variables[name]]
+        if name in self._empty:
+            return []
         pattern = re.compile(re.escape(name if "*" in name else f"{name}[*]").replace(r"\*", r"(\d+)"))
         matches = filter(None, map(pattern.fullmatch, self.variables))
         found = sorted((tuple(map(int, match.groups())), match.string) for match in matches)

@@ -15,6 +15,7 @@ static fmi3LogMessageCallback host;
 
 enum { OK, WARNING, DISCARD, ERROR };
 static int finished;
+static double reached_s; /* a step that finishes early lowers it */
 static char text[64];
 
 /* Gives x[], with a name for each variable's place in it, LENGTH(reference), and start, initialise and step. */
@@ -71,10 +72,11 @@ fmi2Status fmi2SetupExperiment(void *c, int has_tolerance, double tolerance, dou
 }
 fmi2Status fmi2EnterInitializationMode(void *c) { return OK; }
 fmi2Status fmi2DoStep(void *c, double t, double h, int final) {
-    int status = step(t, h);
+    int status = (reached_s = t + h, step(t, h));
     return finished ? DISCARD : status;
 }
 fmi2Status fmi2GetBooleanStatus(void *c, const fmi2StatusKind kind, int *value) { return *value = finished, OK; }
+fmi2Status fmi2GetRealStatus(void *c, const fmi2StatusKind kind, double *value) { return *value = reached_s, OK; }
 fmi2Status fmi2SerializedFMUstateSize(void *c, void *s, size_t *n) { return *n = sizeof x, OK; }
 fmi2Status fmi2DeSerializeFMUstate(void *c, const Byte b[], size_t n, void **s) {
     return *s = memcpy(malloc(n), b, n), OK;
@@ -98,8 +100,8 @@ fmi3Status fmi3EnterInitializationMode(void *c, bool has_tolerance, double toler
     return configuring ? ERROR : OK;
 }
 fmi3Status fmi3DoStep(void *c, double t, double h, bool final, bool *event, bool *end, bool *early, double *reached) {
-    int status = step(t, h);
-    *event = *early = false, *end = finished, *reached = t + h;
+    int status = (reached_s = t + h, step(t, h));
+    *event = *early = false, *end = finished, *reached = reached_s;
     return status;
 }
 fmi3Status fmi3SerializedFMUStateSize(void *c, void *s, size_t *n) { return *n = sizeof x, OK; }

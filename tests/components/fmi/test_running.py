@@ -3,6 +3,7 @@
 import json
 import socket
 import subprocess
+import types
 from pathlib import Path
 
 import c_fmus
@@ -12,6 +13,8 @@ import pytest
 from c_fmus import CELL_VARIABLES, FAULTS, PACK_VARIABLES, V, openmodelica
 
 import packloop
+from packloop.components.adapters.fmi import instances
+from packloop.orchestration.scenario.warnings import warnings_of
 from packloop.protocols import Inputs, Load
 from support import PACKLOOP, assert_same_results, built, ended, fused, scenario_file, slow, small, stand_ins, started
 
@@ -125,6 +128,40 @@ def test_an_instance_for_each_cell_keeps_its_own_state_though_the_fmu_uses_globa
     np.testing.assert_allclose([last[f"model.T[{j}]"] for j in range(4)], [10, 20, 30, 40], atol=0.2)
 
 
+def only_once(version, flags=""):
+    """Integrates its rate in a second library, and says that it allows one instance in a process."""
+    variables, step = [V("rate", "parameter"), V("y", "output")], "extern double sum; x[y_] = sum += x[rate_] * h"
+    flags += ' canBeInstantiatedOnlyOncePerProcess="true"'
+    return c_fmus.build("once.fmu", version, variables, step, flags=flags, core="double sum;")
+
+
+@VERSIONS
+def test_instances_do_not_share_the_state_in_a_second_library(version):
+    path = only_once(version)
+    fmus = added(path, per_cell=True, settings={"rate": [1, 2, 3, 4]}) | added(path, "other", settings={"rate": 5})
+    last = fused(stand_ins() | fmus | {"duration_s": 2}).signals.iloc[-1]
+    assert [*(last[f"model.y[{j}]"] for j in range(4)), last["other.y"]] == [2, 4, 6, 8, 10]
+
+
+def test_instances_that_cannot_be_kept_apart_are_refused_or_warned_of(monkeypatch):
+    path = only_once(2, 'needsExecutionTool="true"')
+    assert "may share their state" in " ".join(warnings_of(small(added(path, per_cell=True))))
+    monkeypatch.setattr(instances, "sys", types.SimpleNamespace(platform="win32"))
+    with pytest.raises(packloop.RunError, match=r"would share the state in its libcore\.so\.1"):
+        fused(stand_ins() | added(path, per_cell=True))
+    assert fused(stand_ins() | added(path, settings={"rate": 1})).signals["model.y"].iloc[-1] == 10
+
+
+def test_an_array_of_length_0_takes_no_place_among_the_values():
+    variables = [V("n", "structuralParameter", type="UInt64", start=2)]
+    variables += [V(name, role, size=2, sized_by="n") for name, role in (("k", "parameter"), ("none", "output"))]
+    path = c_fmus.build("empty.fmu", 3, [*variables, V("y", "output")], "x[y_] = 7")
+    signals = fused(stand_ins() | added(path, settings={"n": 0, "k": []})).signals
+    assert signals.iloc[-1].to_dict() == {"time_s": 10, "model.y": 7}
+    with pytest.raises(packloop.InputError, match="k is an array of length 0"):
+        small(added(path, settings={"n": 0}, variables={"k": "pack.cells"}))
+
+
 def roles(version):
     """A demand, a planner and a controller, each as an FMU."""
     each = "for (int j = 0; j < 4; j++)"
@@ -226,7 +263,7 @@ def test_it_can_warn_and_it_can_end_the_run(made, version):
     events = fused(probing(made("probe", version), fault=FAULTS["warn"])).summary["events"]
     assert [(each["time_s"], each["text"]) for each in events] == [(2, "probe.fmu warns: outside the table")]
     run = fused(probing(made("probe", version), fault=FAULTS["finish"]))
-    assert run.status == "stopped" and "the tank is full" in run.summary["reason"]
+    assert run.status == "stopped" and "ended the run at 2.25 s. It said: the tank is full" in run.summary["reason"]
 
 
 @pytest.mark.parametrize("placement", ["processes", slow("fused")])

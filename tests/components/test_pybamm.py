@@ -96,6 +96,35 @@ def test_the_believed_cell_is_derived_from_the_same_parameters():
     np.testing.assert_allclose(measured(true, "temperature_K"), measured(circuit, "temperature_K"), atol=1)
 
 
+def changed_bpx(change):
+    """The key that makes the plant's cell the made-up one, after `change` has had its Parameterisation."""
+    document = json.loads(BPX.read_text())
+    change(document["Parameterisation"])
+    Path("cell.json").write_text(json.dumps(document))
+    return {"plant.pybamm": "cell.json"}
+
+
+@pytest.mark.parametrize("place", ["User-defined", slow("Negative electrode")])
+def test_a_bpx_file_with_hysteresis_and_a_contact_resistance_gives_its_voltage(place):
+    def change(parts):
+        ocp, parts["Negative electrode"]["OCP [V]"] = parts["Negative electrode"]["OCP [V]"], 0
+        parts["User-defined"] = {"Contact resistance [Ohm]": 0.02, "Swelling [m]": 1e-4}
+        name = "Negative electrode {} OCP [V]" if place == "User-defined" else "OCP ({}) [V]"
+        parts[place] |= {name.format("lithiation"): f"{ocp} - 0.015", name.format("delithiation"): f"{ocp} + 0.015"}
+
+    changes, held = changed_bpx(change), {"pack.heat_capacity_J_per_K": 1e9}
+    plain, ours = (drive(plant(each | held), [0, 2]) for each in ({"plant.pybamm": str(BPX)}, changes))
+    np.testing.assert_allclose(measured(plain, "voltage_V") - measured(ours, "voltage_V"), [[0], [0.04]], atol=1e-4)
+    warnings = " ".join(warnings_of(packloop.load_scenario(ONE_CELL, changes)))
+    assert "its branches' mean is used. That is up to 15 mV" in warnings and "defined 'Swelling [m]'" in warnings
+    assert "Contact" not in warnings
+
+
+def test_a_valid_bpx_file_that_pybamm_cannot_convert_is_not_called_invalid():
+    with pytest.raises(InputError, match=r"is a valid BPX file, but PyBaMM cannot convert it.*Reference temperature"):
+        plant(changed_bpx(lambda parts: parts["Cell"].pop("Reference temperature [K]")))
+
+
 def test_a_module_behaves_as_its_cells_do():
     cell, module = drive(plant(), [5] * 10), drive(plant({"pack.series": 12, "pack.parallel": 30}), [150] * 10)
     for field, factor in (("soc", 1), ("temperature_K", 1), ("voltage_V", 12)):

@@ -26,6 +26,7 @@ _TIME_CONSTANTS_S = (2.0, 5.0, 10.0, 20.0), (40.0, 80.0, 160.0, 320.0)
 class Circuit(NamedTuple):
     cell: CellType
     assumed: list[str]  # the cell's keys that the parameters say nothing of
+    left_out: list[str]  # warnings of what the parameters hold and the model does not use
 
 
 def circuit_of(settings: PybammCell) -> Circuit:
@@ -77,7 +78,8 @@ def _derive(written: str, _file: bytes | None) -> Circuit:
         "limits": {"current_A": (-one_C, one_C), "voltage_V": model.cut_offs_V},
         **{key: given or scaled for key, (given, scaled) in thermal.items()},
     }
-    return Circuit(CellType.model_validate(cell), [key for key, (given, _) in thermal.items() if not given])
+    assumed = [key for key, (given, _) in thermal.items() if not given]
+    return Circuit(CellType.model_validate(cell), assumed, model.left_out)
 
 
 def _ocv_V(model: "Model", soc: Array, temperature_K: float) -> Array:

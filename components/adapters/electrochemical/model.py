@@ -1,7 +1,7 @@
 """One PyBaMM cell, built once and stepped from any state."""
 
 import contextlib
-import json
+import copy
 import logging
 import math
 import os
@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....protocols import Array, InputError, yaml_text
+from ....protocols import Array, InputError
 from ....protocols.errors import keyed, require_extra, suggest
+from . import bpx_file
 from .settings import PybammCell
 
 os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"  # PyBaMM reads this when it is imported
@@ -23,6 +24,7 @@ import pybamm  # noqa: E402
 
 _X, _Y = (f"Initial concentration in {side} electrode [mol.m-3]" for side in ("negative", "positive"))
 _START_K = "Initial temperature [K]"
+_CONTACT = "Contact resistance [Ohm]"
 _COOLING, _AREA = "Total heat transfer coefficient [W.m-2.K-1]", "Cell cooling surface area [m2]"
 # In the order of `Drive`. With a volume and an area of 1, the last two are the whole cell's.
 _DRIVEN = ("Current function [A]", "Ambient temperature [K]", "Cell heat capacity [J.K-1.m-3]", _COOLING)
@@ -51,12 +53,13 @@ class Model:
     """
 
     def __init__(self, settings: PybammCell) -> None:
-        values = _parameter_values(settings)
+        values, document = _parameter_values(settings)
         options = {"thermal": "lumped", "use lumped thermal capacity": "true"}
-        if settings.values.get("Contact resistance [Ohm]"):
+        if settings.values.get(_CONTACT, values.get(_CONTACT)):  # without the option, PyBaMM ignores it
             options["contact resistance"] = "true"
         model = getattr(pybamm.lithium_ion, settings.model)(options)
         _change(values, settings.values, model)
+        self.left_out = [*_without_hysteresis(values), *(bpx_file.unused(document, model) if document else ())]
         x_0, x_100, y_100, y_0 = pybamm.lithium_ion.get_min_max_stoichiometries(values)
         fullest = [values[f"Maximum concentration in {side} electrode [mol.m-3]"] for side in ("negative", "positive")]
         self._empty, self._full = np.multiply(fullest, (x_0, y_0)), np.multiply(fullest, (x_100, y_100))
@@ -145,25 +148,51 @@ def _quiet() -> Iterator[None]:
         pybamm.logger.setLevel(level)
 
 
-def _parameter_values(settings: PybammCell) -> Any:
+def _parameter_values(settings: PybammCell) -> tuple[Any, dict[str, Any] | None]:
+    """Also the BPX document, if they come from one."""
     if settings.parameters is not None:
         if settings.parameters not in pybamm.parameter_sets:
             cure = suggest(settings.parameters, pybamm.parameter_sets)
             raise InputError(f"PyBaMM has no parameter set '{settings.parameters}'. {cure}", "parameters")
-        return pybamm.ParameterValues(settings.parameters)
+        return pybamm.ParameterValues(settings.parameters), None
     assert settings.file is not None
     with keyed("file"):
-        require_extra("pybamm", "A BPX file", "bpx")
+        document = bpx_file.read_bpx(settings.file)
         try:
-            document = json.loads(yaml_text.read_text(settings.file))
-            for side in ("Negative", "Positive"):  # optional in BPX, but PyBaMM needs it
-                if "OCP [V]" in (electrode := document.get("Parameterisation", {}).get(f"{side} electrode", {})):
-                    electrode.setdefault("Entropic change coefficient [V.K-1]", 0.0)
-            return pybamm.ParameterValues.create_from_bpx_obj(document)
-        except InputError:
-            raise
+            return pybamm.ParameterValues.create_from_bpx_obj(copy.deepcopy(document)), document
         except Exception as error:
-            raise InputError(f"{settings.file.name} is not a valid BPX file: {str(error)[:400]}") from None
+            raise bpx_file.unconvertible(settings.file, document, error) from None
+
+
+def _without_hysteresis(values: Any) -> Iterator[str]:
+    """Puts the mean of an electrode's branches in place of a plain OCP that is only a placeholder. Yields warnings."""
+    filled = np.linspace(0.1, 0.9, 33)
+
+    def volts(ocp: Any) -> Array:
+        return np.array([float(np.ravel(_at(ocp, pybamm.Scalar(each)).evaluate())[0]) for each in filled])
+
+    for side in bpx_file.SIDES:
+        plain, *names = (f"{side} electrode {way}OCP [V]" for way in ("", "lithiation ", "delithiation "))
+        branches = [values[name] for name in names if name in values]
+        if plain not in values:
+            continue
+        if not branches:
+            if not callable(values[plain]) and values[plain] == 0:
+                yield f"the {side.lower()} electrode's OCP is 0 throughout, so check that it is no placeholder"
+            continue
+        used = "plain OCP"
+        if not np.ptp(volts(values[plain])):
+            values[plain] = lambda sto, branches=branches: sum(_at(each, sto) for each in branches) / len(branches)
+            used = "branches' mean" if len(branches) > 1 else "one branch"
+        off_V = max(np.abs(volts(each) - volts(values[plain])).max() for each in branches)
+        yield (
+            f"the {side.lower()} electrode's hysteresis is left out, and its {used} is used. That is up to "
+            f"{1000 * off_V:.0f} mV from a branch, at stoichiometries from 0.1 to 0.9"
+        )
+
+
+def _at(ocp: Any, sto: Any) -> Any:
+    return pybamm.Scalar(0) + (ocp(sto) if callable(ocp) else ocp)
 
 
 def _change(values: Any, changes: dict[str, float], model: Any) -> None:

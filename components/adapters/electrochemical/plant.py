@@ -35,7 +35,8 @@ class PybammPlant(Plant):
 
     @classmethod
     def warnings(cls, settings: Any, context: Context) -> list[str]:
-        found, pack, (cell, assumed) = super().warnings(settings, context), context.pack, circuit_of(settings.pybamm)
+        cell, assumed, left_out = circuit_of(settings.pybamm)
+        found, pack = super().warnings(settings, context) + left_out, context.pack
         for key in assumed:
             (unit, power), value = _THERMAL[key], getattr(cell, key)
             if np.allclose(getattr(pack, key), value * (pack.series * pack.parallel) ** power):

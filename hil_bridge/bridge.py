@@ -7,6 +7,7 @@ from ..components.plant.hardware import Hardware
 from ..protocols import Context, InputError, Inputs, Outputs
 from ..protocols.errors import keyed
 from .checks import check_settings, rig_warnings
+from .declared import declared_warnings
 from .drivers.pc import Pc
 from .hardware import Rig
 from .settings import BridgeSettings
@@ -36,7 +37,11 @@ class Bridge(Plant):
     @classmethod
     def warnings(cls, settings: BridgeSettings, context: Context) -> list[str]:
         assert settings.rig is not None
-        return [*super().warnings(settings, context), *rig_warnings(settings.rig, context)]
+        return [
+            *super().warnings(settings, context),
+            *rig_warnings(settings.rig, context),
+            *declared_warnings(settings.rig, context),
+        ]
 
     def step(self, time_ns: int, inputs: Inputs) -> Outputs:
         self._rig.admit(time_ns, inputs)

@@ -9,6 +9,7 @@ from ..protocols import Context, InputError
 from ..protocols.errors import keyed, require_extra
 from ..protocols.hosting.loading import load_class
 from .drivers.base import Converters, Sensors
+from .emulator_settings import NEEDS
 from .rigs import frames
 from .rigs.daq_settings import PCIE_6321_RATE_HZ, DaqSettings, Wire
 from .rigs.settings import CanSettings, SerialSettings
@@ -30,19 +31,21 @@ def highest_rate_Hz(link: SerialSettings | CanSettings, cells: int) -> float:
 def check_settings(rig: RigSettings, context: Context) -> None:
     """Raise `InputError`, with the change to make, for what cannot work or would not be safe."""
     slowest_s = max(context.period_s, context.periods_s.get("controller", 0.0))
+    for key in (key for key in ("sensors", "converters") if not (getattr(rig, key) or rig.devices)):
+        raise InputError("missing. Give it, or declare the rig's `devices` at the top level.", key)
     with keyed("sensors"):
         if isinstance(rig.sensors, DaqSettings):
             require_extra("hil", "a rig's DAQ", "nidaqmx", *["grpc"] * bool(rig.sensors.grpc or rig.emulated))
             _check_channel_map(rig.sensors, context.pack.cells)
             _check_ranges(rig.sensors, rig, context)
             _check_sampling(rig.sensors, rig)
-        else:
+        elif rig.sensors:
             load_class(rig.sensors.class_name, Sensors)
     with keyed("converters"):
         if isinstance(rig.converters, SerialSettings | CanSettings):
             require_extra("hil", "a rig's DSP link", "serial", "can", "cantools")
             _check_link(rig.converters, context, rig.trip.current_margin_A)
-        else:
+        elif rig.converters:
             load_class(rig.converters.class_name, Converters)
     if rig.load or rig.emulated:
         require_extra("hil", "a rig's electronic load", "pyvisa", *["pyvisa_py"] * rig.emulated)
@@ -51,6 +54,9 @@ def check_settings(rig: RigSettings, context: Context) -> None:
             raise InputError(
                 f"there is no such cell. Give 0 to {context.pack.cells - 1}.", f"emulator.faults.{index}.cell"
             )
+        if (needed := NEEDS.get(fault.kind)) and not getattr(rig, needed):
+            cure = "A declared device has `faults` of its own."
+            raise InputError(f"it is a fault of `plant.rig.{needed}`. {cure}", f"emulator.faults.{index}.kind")
     for key in ("stale_data_s", "stale_command_s"):
         if getattr(rig.trip, key) < 3 * slowest_s:
             raise InputError(f"a healthy loop would trip. Allow three periods, {3 * slowest_s:g} s.", f"trip.{key}")

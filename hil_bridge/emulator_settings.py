@@ -1,6 +1,6 @@
 """How the emulated rig behaves, and what can go wrong with it."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 from pydantic import Field
 
@@ -39,6 +39,10 @@ FaultKind = Literal[
     "load_silent",
     "load_unplugged",
 ]
+_OF_THE_CARDS = ("daq_", "open_", "ghost_", "stuck_sensor", "nan")
+# The section of the rig without which a fault would do nothing.
+NEEDS = {kind: "sensors" for kind in get_args(FaultKind) if kind.startswith(_OF_THE_CARDS)}
+NEEDS |= {kind: "converters" for kind in get_args(FaultKind) if kind.startswith("dsp_")}
 
 
 class EmulatedFault(Settings):

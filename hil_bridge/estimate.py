@@ -1,12 +1,15 @@
-"""The estimate of a rig's SoC, which no sensor gives."""
+"""The estimate of a rig's SoC: our own, or that of its BMS."""
+
+from typing import Any
 
 import numpy as np
 
-from ..components.estimation.estimator import soc_at_rest
+from ..components.estimation.estimator import Estimator, soc_at_rest
 from ..components.estimation.settings import EstimatorChoice, KalmanSettings
 from ..protocols import Array, Context
 from .drivers.base import SensorReading
 from .safety.inspection import Inspection
+from .safety.panel import Panel
 from .safety.probe import settling_s
 from .settings import RigSettings
 
@@ -15,15 +18,30 @@ _UNCERTAIN_SOC_STD = 0.05
 _STEADY = 0.01  # of the current limit: a smaller change of a reference counts as none
 
 
+class _Reported(Estimator):
+    """The SoC that the rig's own BMS gives."""
+
+    def step(self, *readings: Any, **named: Any) -> None:
+        self.soc = self.settings.per_cell("soc", np.nan)
+
+
 class SocEstimate:
     """Starts the scenario's estimator from the readings at rest, and feeds it only readings that belong together."""
 
     def __init__(
-        self, rig: RigSettings, choice: EstimatorChoice | None, context: Context, inspection: Inspection
+        self,
+        rig: RigSettings,
+        choice: EstimatorChoice | None,
+        context: Context,
+        inspection: Inspection,
+        panel: Panel | None = None,
     ) -> None:
         rest, cells = inspection.rest, context.pack.cells
         pack = context.pack._replace(initial_temperature_K=rest.temperature_K)
-        if rig.initial_soc == "pack":
+        if panel and panel.places("soc"):
+            pack = pack._replace(initial_soc=panel.per_cell("soc", np.nan))
+            self.estimator = choice.build(pack) if choice else _Reported(panel, pack)
+        elif rig.initial_soc == "pack":
             self.estimator = (choice or KalmanSettings(initial_soc_std=_TRUSTED_SOC_STD)).build(pack)
         else:
             pack = pack._replace(initial_soc=soc_at_rest(pack, rest.voltage_V))
@@ -31,12 +49,14 @@ class SocEstimate:
             self.estimator.step(0.0, np.zeros(cells), rest.voltage_V, rest.temperature_K)
             if self.estimator.soc_std.max() > _UNCERTAIN_SOC_STD:
                 context.log.warning("the OCV curve is flat here, so the SoC is uncertain: see plant.rig.initial_soc")
-        self._tare_A, self._settling_s = inspection.idle_A, settling_s(rig, context)
+        self._tare_A, self._settling_s = inspection.idle_A, max(settling_s(rig, context), panel.lag_s if panel else 0.0)
         self._steady_A = _STEADY * max(map(abs, context.limits.current_A))
         self._references_A, self._steady_s = np.zeros(cells), np.zeros(cells)
 
-    def step(self, step_s: float, references_A: Array, current_A: Array, seen: SensorReading, fresh: bool) -> None:
-        """Advance the estimate by a step. `fresh` says whether `seen` was read in this step."""
+    def step(
+        self, step_s: float, references_A: Array, current_A: Array, seen: SensorReading, fresh: bool | np.ndarray
+    ) -> None:
+        """Advance the estimate by a step. `fresh` says which of `seen` was read in this step."""
         # The voltage and the current come from two devices, so just after a change they are of different instants.
         steady = np.abs(references_A - self._references_A) <= self._steady_A
         self._references_A, self._steady_s = references_A, (self._steady_s + step_s) * steady

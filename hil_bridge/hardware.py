@@ -15,6 +15,7 @@ from .safety.connection import Devices
 from .safety.inspection import inspect
 from .safety.limits import allowed_currents_A, by_cell, command_faults
 from .safety.power_check import PowerCheck
+from .safety.slow_voltages import SlowVoltages
 from .safety.watchdog import Watchdog
 from .settings import RigSettings
 
@@ -46,12 +47,13 @@ class Rig(Hardware):
         self._trip: dict[str, Any] | None = None
         self._time_s: float | None = None
         self._in_service = np.ones(context.pack.cells)
-        self._devices = Devices(rig, context.pack.cells, pc)
+        self._devices = Devices(rig, context, pc)
+        self._interlock = interlock = self._devices.interlock
         try:
             inspection = inspect(self._devices, rig, context)
             if inspection.faults:
                 raise ComponentError(f"the rig is not armed, as its check failed: {'; '.join(inspection.faults[:5])}")
-            self._estimate = SocEstimate(rig, estimator, context, inspection)
+            self._estimate = SocEstimate(rig, estimator, context, inspection, interlock and interlock.panel)
             self._estimator = self._estimate.estimator
             resistance_ohm = brief_resistance_ohm(context, self._estimator.soc, inspection.rest.temperature_K)
         except BaseException:
@@ -59,6 +61,9 @@ class Rig(Hardware):
             raise
         self._watchdog = Watchdog(self._devices, rig, context, inspection.rest)
         self._probe, self._power = Probe(rig, context, resistance_ohm), PowerCheck(rig, context)
+        self._slow = (
+            None if rig.sensors or not interlock else SlowVoltages(interlock.panel, rig.trip, context, resistance_ohm)
+        )
         self._look()
         if rig.emulated:
             context.log.warning("the rig is emulated: no hardware is driven")
@@ -83,8 +88,11 @@ class Rig(Hardware):
         references_A = np.zeros(len(self._in_service)) if sent_A is None else sent_A
         if causes := watchdog.check(time_s, raw, references_A):
             self._trip_on(causes)
+        if self._slow and (causes := by_cell(self._slow.check(step_s, watchdog.current_A, self._estimator.soc))):
+            self._trip_on(causes)
 
-        self._estimate.step(step_s, references_A, watchdog.current_A, watchdog.seen, bool(raw.sensors))
+        fresh = self._slow.fresh if self._slow else bool(raw.sensors)
+        self._estimate.step(step_s, references_A, watchdog.current_A, watchdog.seen, fresh)
         self._look()
         now = self._readings(until_ns, command, load, references_A)
         if sent_A is not None:
@@ -116,17 +124,24 @@ class Rig(Hardware):
         """The command within the bridge's own limits, with the probe added. None keeps the converters disabled."""
         if not self.context.armed or command.starting or self._stopped:
             return None
+        if not self._devices.arm():
+            return None
         if self._state != "armed":
             self._state = "armed"
             self.context.log.warning("the rig is armed")
         state = self._watchdog.seen, self._estimator.soc, self.context.limits
-        allowed_A = allowed_currents_A(command.current_A, *state)
+        allowed_A = self._within_the_devices_limits_A(allowed_currents_A(command.current_A, *state))
         if not self._clipped and (cut := np.flatnonzero(allowed_A != command.current_A)).size:
             self._clipped = True
             self.context.log.warning(
                 "the bridge holds cell %d back from the %.3g A asked", cut[0], command.current_A[cut[0]]
             )
-        return allowed_currents_A(allowed_A + self._probe.offsets_A(time_s), *state)
+        return self._within_the_devices_limits_A(allowed_currents_A(allowed_A + self._probe.offsets_A(time_s), *state))
+
+    def _within_the_devices_limits_A(self, asked_A: Array) -> Array:
+        """The controller is told of these limits, but a command may be older than they are, or a user's own."""
+        limits_A = self.state.allowed_A.reshape(2, -1)
+        return (asked_A.clip(*limits_A) if limits_A.size else asked_A) * self._in_service
 
     def _make_safe(self) -> str:
         """Stop all power. Returns what may still be powered, which is also logged, once."""
@@ -147,17 +162,21 @@ class Rig(Hardware):
         raise ComponentError(f"the rig tripped at {self._trip['time_s']:g} s: {self._trip['cause']}")
 
     def _look(self) -> None:
-        seen, estimator = self._watchdog.seen, self._estimator
+        seen, estimator, allowed_A = self._watchdog.seen, self._estimator, np.empty(0)
+        if self._interlock:
+            self._in_service = self._interlock.in_service
+            allowed_A = self._interlock.panel.allowed_A(seen.voltage_V)
         self.state = Measurement(
             estimator.soc,
             seen.temperature_K,
             self._watchdog.current_A,
-            seen.voltage_V,
+            self._slow.present_V if self._slow else seen.voltage_V,
             self._in_service,
             seen.bus_V,
             estimator.capacity_Ah,
             estimator.resistance_ohm,
             estimator.soc_std,
+            allowed_A=allowed_A,
         )
 
     def _readings(self, until_ns: int, command: Command, load: Load, references_A: Array) -> Readings:

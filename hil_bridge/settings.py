@@ -1,13 +1,17 @@
 """The description of a rig: its links, its load and its trips."""
 
+import functools
+import operator
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, SerializationInfo, model_serializer, model_validator
 
 from ..components.plant import PlantSettings
 from ..protocols import InputError, Settings
 from ..protocols.hosting.loading import ClassName
 from ..protocols.settings import NonNegative, Ordered, Positive, by_kind
+from .devices.settings import DeviceSettings
 from .emulator_settings import EmulatorSettings
 from .rigs.daq_settings import DaqSettings
 from .rigs.settings import CanSettings, LoadSettings, SerialSettings
@@ -60,10 +64,14 @@ else:
 
 
 class RigSettings(Settings):
-    sensors: SensorSettings
-    """The devices that read the voltages and the temperatures: NI-DAQmx cards, or a driver of your own."""
-    converters: ConverterSettings
-    """The link to the converters, which takes the current references and reports the measured currents."""
+    sensors: SensorSettings | None = None
+    """The devices that read the voltages and the temperatures: NI-DAQmx cards, or a driver of your own. Without this,
+    the scenario's `devices` read them."""
+    converters: ConverterSettings | None = None
+    """The link to the converters, which takes the current references and reports the measured currents. Without
+    this, the converters are among the scenario's `devices`."""
+    devices: dict[str, DeviceSettings] = {}
+    """Leave this out. It is filled with those of the scenario's `devices` that are not served."""
     load: LoadSettings | None = None
     """An electronic load that the bridge sets to the demand over SCPI. Without this, you run the load yourself."""
     trip: TripSettings = Field(default_factory=TripSettings)
@@ -73,6 +81,8 @@ class RigSettings(Settings):
     cells with a flat OCV curve."""
     open_timeout_s: Positive = 10.0
     """The time allowed for opening the devices, and again for the check of every channel."""
+    close_timeout_s: Positive = 10.0
+    """The time allowed for a declared device's contactors to close."""
     emulated: bool = False
     """Run against the emulator in place of hardware. The devices' addresses are then never used."""
     emulator: EmulatorSettings = Field(default_factory=EmulatorSettings)
@@ -81,27 +91,48 @@ class RigSettings(Settings):
     @model_validator(mode="after")
     def _check_emulated(self) -> Self:
         # Such a rig is armed without asking, so none of it may be able to reach hardware.
-        if self.emulated and "own" in (self.sensors.kind, self.converters.kind):
+        if self.emulated and "own" in (each.kind for each in (self.sensors, self.converters) if each):
             raise InputError("the emulator cannot stand in for your own driver. Set this to false.", "emulated")
         return self
 
-    def emulator_changes(self, grpc: str, port: str, load: str) -> dict[str, dict[str, Any]]:
-        """For each device's section, the keys that point it at an emulator with these addresses."""
+    @model_serializer(mode="wrap")
+    def _write(self, write: Any, info: SerializationInfo) -> Any:
+        written = write(self)
+        if "relocate" in (info.context or {}):  # a scenario's file has the devices at its top level
+            written.pop("devices", None)
+        return written
+
+    def emulator_changes(self, grpc: str, port: str, load: str, ports: Mapping[str, int]) -> dict[str, Any]:
+        """By their dotted keys in a scenario, the values that point the rig at an emulator with these addresses.
+
+        `load` is empty if it has no load. `ports` has its port for each address of a declared device.
+        """
         slcan = {"interface": "slcan", "channel": port, "open_delay_s": 0.0}
+        changes: dict[str, Any] = {"sensors.grpc": grpc} if self.sensors else {}
+        if self.converters:
+            link = {"port": port} if self.converters.kind == "serial" else slcan
+            changes |= {f"converters.{key}": value for key, value in link.items()}
         # The emulated load is always driven, in its own dialect, so that it follows whatever demand is wired.
         sources = self.load.bidirectional if self.load else True
         timeout_s = self.load.timeout_s if self.load else max(self.trip.stale_data_s, 1.0)
-        return {
-            "sensors": {"grpc": grpc},
-            "converters": {"port": port} if self.converters.kind == "serial" else slcan,
-            "load": {"resource": load, "library": "@py", "bidirectional": sources, "timeout_s": timeout_s},
-        }
+        driven = {"resource": load, "library": "@py", "bidirectional": sources, "timeout_s": timeout_s}
+        changes = {f"plant.rig.{key}": value for key, value in (changes | {"load": driven if load else None}).items()}
+        for name, device in self.devices.items():
+            links = [link.on_loopback(ports[link.address]) for link in device.link.each()]
+            for key in links[0]:
+                listed = len(links) > 1 and key in device.link.LISTED
+                changes[f"devices.{name}.{device.protocol}.{key}"] = (
+                    [each[key] for each in links] if listed else links[0][key]
+                )
+        return changes
 
-    def attached_to(self, grpc: str, port: str, load: str) -> "RigSettings":
+    def attached_to(self, grpc: str, port: str, load: str, ports: Mapping[str, int] | None = None) -> "RigSettings":
         """A copy of these settings with an emulator's addresses in place of the devices'."""
-        changes = self.emulator_changes(grpc, port, load)
-        devices = {name: getattr(self, name).model_copy(update=changes[name]) for name in ("sensors", "converters")}
-        return self.model_copy(update=devices | {"load": LoadSettings(**changes["load"])})
+        document = self.model_dump(by_alias=True)
+        for key, value in self.emulator_changes(grpc, port, load, ports or {}).items():
+            *path, last = key.removeprefix("plant.rig.").split(".")
+            functools.reduce(operator.getitem, path, document)[last] = value
+        return RigSettings.model_validate(document)
 
 
 class BridgeSettings(PlantSettings):

@@ -48,10 +48,12 @@ class Rehearsal(contextlib.ExitStack):
     def __init__(self, scenario: Scenario, driven: bool = True) -> None:
         super().__init__()
         self.events, self.trip = [], ""
-        rig, plant = rig_of(scenario).attached_to("virtual", "virtual", "virtual"), scenario.settings.plant
-        if rig.converters.kind == "can":  # the virtual PC's bus is one of Linux's, whatever the scenario names
-            rig = rig.model_copy(update={"converters": rig.converters.model_copy(update={"interface": "socketcan"})})
+        rig, plant = rig_of(scenario), scenario.settings.plant
         self.pc = VirtualPc(plant, scenario.context("plant"), panel_profile(scenario), self.events.append)
+        rig = rig.attached_to(*self.pc.addresses)
+        # The virtual PC's bus is one of Linux's, whatever the scenario names.
+        if rig.converters and rig.converters.kind == "can":
+            rig = rig.model_copy(update={"converters": rig.converters.model_copy(update={"interface": "socketcan"})})
         plant = plant.model_copy(update={"rig": rig if driven else rig.model_copy(update={"load": None})})
         self._simulation = simulation = self.enter_context(Simulation())
         names = [name for name, part in scenario.parts.items() if part.kind and part.outputs]

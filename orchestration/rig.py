@@ -37,10 +37,7 @@ def emulate_rig(
     """
     loaded = load_scenario(scenario, overrides)
     with open_emulator(loaded, tell) as emulator:
-        changes = rig_of(loaded).emulator_changes(*emulator.addresses)
-        whole = {"emulated": False, "load": changes.pop("load")}  # so that none of another dialect's commands stay
-        keys = {f"{device}.{key}": value for device, values in changes.items() for key, value in values.items()}
-        yield {f"plant.rig.{key}": value for key, value in (whole | keys).items()}
+        yield {"plant.rig.emulated": False} | rig_of(loaded).emulator_changes(*emulator.addresses)
 
 
 def panel_profile(scenario: Scenario) -> "Profile | None":
@@ -79,7 +76,7 @@ def check_rig(
         if rig.emulated:
             emulator = stack.enter_context(open_emulator(loaded, lambda event: None))
             rig, warm = rig.attached_to(*emulator.addresses), warm and emulator.rig.bench.warm
-        devices = stack.enter_context(contextlib.closing(Devices(rig, loaded.pack.cells, Pc())))
+        devices = stack.enter_context(contextlib.closing(Devices(rig, context, Pc())))
         inspection = inspect(devices, rig, context)
         if inspection.faults or not (guided or warm):
             return inspection.channels

@@ -4,10 +4,12 @@ The emulator has a virtual one, on which the same bridge and drivers run with no
 The libraries are imported on use, since they come with an extra.
 """
 
+import logging
 import socket
 import time
 from collections.abc import Callable
 from typing import Any
+from urllib.parse import urlsplit
 
 from ...protocols.hosting.platforms import now_ns
 from .thread import D, Device, ThreadedDevice
@@ -35,11 +37,11 @@ class Pc:
 
         return grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)])
 
-    def serial_port(self, port: str, baud: int) -> Any:
+    def serial_port(self, port: str, baud: int, parity: str = "none") -> Any:
         import serial
 
         options: dict[str, Any] = {"timeout": 0, "write_timeout": WRITE_TIMEOUT_S, "exclusive": True}
-        return _prompt(serial.serial_for_url(port, baud, **options))
+        return _prompt(serial.serial_for_url(port, baud, parity=parity[0].upper(), **options))
 
     def can_bus(self, interface: str, channel: str, bitrate: int, open_delay_s: float) -> Any:
         import can
@@ -64,6 +66,24 @@ class Pc:
             read_termination="\n",
             write_termination="\n",
         )
+
+    def modbus_tcp(self, host: str, port: int, timeout_s: float) -> Any:
+        return _pymodbus().ModbusTcpClient(host, port=port, timeout=timeout_s, retries=0)
+
+    def modbus_rtu(self, port: str, baud: int, parity: str, timeout_s: float) -> Any:
+        if port.startswith("socket://"):
+            address = urlsplit(port)
+            options = {"port": address.port, "framer": "rtu", "timeout": timeout_s, "retries": 0}
+            return _pymodbus().ModbusTcpClient(address.hostname, **options)
+        options = {"baudrate": baud, "parity": parity[0].upper(), "timeout": timeout_s, "retries": 0}
+        return _pymodbus().ModbusSerialClient(port, **options)
+
+
+def _pymodbus() -> Any:
+    from pymodbus import client
+
+    logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # it logs each error that it also raises
+    return client
 
 
 def _prompt(port: Any) -> Any:

@@ -7,8 +7,10 @@ import numpy as np
 from ...components.model.battery.bus import step_bus
 from ...components.plant import true_cells
 from ...protocols import Array, Context
+from ..drivers.points import bus_power_W
 from ..emulator_settings import EmulatedFault
 from ..settings import BridgeSettings
+from .twin import PackView
 
 # What holds the bus up in each of these faults, as a multiple of the rated voltage.
 _SUPPLIES = {"supply_on": 1.01, "bus_over_voltage": 1.4}
@@ -24,6 +26,7 @@ class Bench:
         self.cells = true_cells(settings, context)
         self.random = context.random("emulator")
         self.enabled = False
+        self.connected = np.ones(count, bool)  # by the contactors
         self.references_A, self.current_A = np.zeros(count), np.zeros(count)
         self.bus_V = context.bus.voltage_V
         self.time_s: float | None = None  # since the converters were first enabled
@@ -73,6 +76,13 @@ class Bench:
                 values[pair] = values[pair[::-1]]
         return np.concatenate((voltage_V, temperature_K, [self.bus_V]))
 
+    def view(self) -> PackView:
+        """What the sensors of declared devices show. A thermometer of theirs is steady to its last digit."""
+        count, signals, current_A = len(self.current_A), self.signals(), self.measured_current_A()
+        voltage_V = self.random.normal(signals[:count], self.settings.voltage_noise_V)
+        power_W = bus_power_W(current_A, voltage_V, self.cells.pack.converter_resistance_ohm)
+        return PackView(voltage_V, signals[count:-1], current_A, power_W, self.cells.soc, np.ones(count), self.bus_V)
+
     def measured_current_A(self) -> Array:
         return self.random.normal(
             self.current_A + self.settings.current_offset_A * self.enabled, self.settings.current_noise_A
@@ -88,4 +98,4 @@ class Bench:
         ):
             if kind in self.faults and flows:
                 target_A[self.faults[kind].cell] = share * self._context.limits.current_A[1]
-        return target_A
+        return target_A * self.connected

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..drivers.slcan import read_slcan, write_slcan
 from ..rigs import can_frames, frames
 from ..rigs.frames import ENABLED, FAULT, REPORT, TIMED_OUT, Frame
 
@@ -56,18 +57,6 @@ class SerialWire:
         return frames.encode(report)
 
 
-def read_slcan(line: bytes) -> tuple[int, bytes] | None:
-    """The identifier and the data of a standard frame, if the line is one."""
-    try:
-        return (int(line[1:4], 16), bytes.fromhex(line[5:].decode())) if line.startswith(b"t") else None
-    except ValueError:
-        return None
-
-
-def write_slcan(frame_id: int, data: bytes) -> bytes:
-    return f"t{frame_id:03X}{len(data)}{data.hex().upper()}\r".encode()
-
-
 class SlcanWire:
     """A CAN adapter on a serial line, with the DSP behind it. It passes frames only while its channel is open."""
 
@@ -82,7 +71,7 @@ class SlcanWire:
         found = []
         for line in lines:
             self._open = {b"O": True, b"C": False}.get(line, self._open)
-            if self._open and (packet := read_slcan(line)) and (frame := self._down.gather(*packet)):
+            if self._open and (packet := read_slcan(line)) and (frame := self._down.gather(*packet[:2])):
                 found.append(frame)
         return found
 

@@ -1,4 +1,4 @@
-"""The emulated rig by the wall clock: its cards and its load on loopback, and its DSP on a pseudo-terminal."""
+"""The emulated rig by the wall clock: its DSP on a pseudo-terminal, and its other devices on loopback."""
 
 import contextlib
 import os
@@ -8,13 +8,11 @@ import socketserver
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
-import grpc
-
 from ...protocols import Context
 from ...protocols.hosting.platforms import open_pseudo_terminal
 from ..drivers.pc import Pc
 from ..settings import BridgeSettings
-from .daq_server import DaqService, services
+from .outlets import Switchboard
 from .rig import EmulatedRig, Profile, Tell
 
 _TICK_S = 0.005
@@ -90,11 +88,10 @@ class Emulator(contextlib.ExitStack):
     def __init__(self, settings: BridgeSettings, context: Context, profile: Profile | None, tell: Tell) -> None:
         super().__init__()
         self.rig, self._closing = EmulatedRig(settings, context, profile, tell, Pc().now_s), threading.Event()
-        self.daq, self.daq_server = DaqService(self.rig, self._closing.wait), grpc.server(ThreadPoolExecutor(8))
-        services.add_NiDAQmxServicer_to_server(self.daq, self.daq_server)
-        daq_port = self.daq_server.add_insecure_port("127.0.0.1:0")
-        self.daq_server.start()
-        self.callback(lambda: self.daq_server.stop(0).wait())
+        daq_port = self._start_cards() if self.rig.has_cards else 0
+        board = self.enter_context(Switchboard(self.rig.outlets, self.rig.attended, context.log, anywhere=True))
+        if self.rig.outlets:
+            board.start()
 
         load = self.enter_context(_LoadServer(self.rig))
         threading.Thread(target=load.serve_forever, args=(0.05,), daemon=True).start()
@@ -105,7 +102,20 @@ class Emulator(contextlib.ExitStack):
         dsp.start()
         self.callback(dsp.join)
         self.callback(self._closing.set)
-        self.addresses = f"127.0.0.1:{daq_port}", line.port, f"TCPIP::127.0.0.1::{load.server_address[1]}::SOCKET"
+        resource = f"TCPIP::127.0.0.1::{load.server_address[1]}::SOCKET" * self.rig.has_load
+        self.addresses = f"127.0.0.1:{daq_port}", line.port, resource, board.ports
+
+    def _start_cards(self) -> int:
+        import grpc  # here, as it is slow to load and a rig of declared devices has no need of it
+
+        from .daq_server import DaqService, services
+
+        self.daq, self.daq_server = DaqService(self.rig, self._closing.wait), grpc.server(ThreadPoolExecutor(8))
+        services.add_NiDAQmxServicer_to_server(self.daq, self.daq_server)
+        port = self.daq_server.add_insecure_port("127.0.0.1:0")
+        self.daq_server.start()
+        self.callback(lambda: self.daq_server.stop(0).wait())
+        return port
 
     def _serve_dsp(self, line: _TerminalLine | _SocketLine) -> None:
         with contextlib.closing(line):

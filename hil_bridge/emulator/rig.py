@@ -8,6 +8,8 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from ...protocols import Context, InputError
 from ..emulator_settings import EmulatedFault
 from ..rigs.daq_settings import DaqSettings
@@ -18,6 +20,8 @@ from .bench import Bench
 from .cards import Cards
 from .dsp import DspState, SerialWire, SlcanWire
 from .load import LoadInstrument
+from .outlets import outlets_of
+from .twin import PackView, Twins
 
 Tell: TypeAlias = Callable[[dict[str, Any]], None]
 Profile: TypeAlias = Callable[[float, float], float]  # the mean power from a time on, over a step
@@ -26,7 +30,7 @@ _BURST_BYTES = 62
 
 
 class EmulatedRig:
-    """The bench, the cards, the DSP and the load together. `tell` is called with each event, as a dictionary.
+    """The bench and all its devices together. `tell` is called with each event, as a dictionary.
 
     Until a client talks to the load, it plays `profile` from when the converters are first enabled, as a load that
     was programmed at its front panel would.
@@ -41,19 +45,23 @@ class EmulatedRig:
         clock: Callable[[], float],
     ) -> None:
         rig, cells = settings.rig, context.pack.cells
-        if not (rig and isinstance(rig.sensors, DaqSettings) and isinstance(rig.converters, DspSettings)):
-            raise InputError(
-                "the emulator needs a rig with nidaqmx sensors, and serial or can converters.", "plant.rig"
-            )
-        self._profile, self._tell, self._clock, self._resolution_A = profile, tell, clock, rig.converters.resolution_A
-        self.bench, self.load = Bench(settings, context), LoadInstrument()
-        self.cards = Cards(self.bench, rig.sensors, rig.sensors.cold_junction_K or float(context.pack.ambient_K.mean()))
-        self._wire = (SerialWire if rig.converters.kind == "serial" else SlcanWire)(cells)
+        if not rig or "own" in (each.kind for each in (rig.sensors, rig.converters) if each):
+            raise InputError("the emulator cannot stand in for your own driver.", "plant.rig")
+        self._profile, self._tell, self._clock = profile, tell, clock
+        self.bench, self.load, self._view = Bench(settings, context), LoadInstrument(), None
+        self.has_load = bool(rig.load) or not context.bus.held
+        self.has_cards, self.has_dsp = bool(rig.sensors), bool(rig.converters)
+        if isinstance(daq := rig.sensors, DaqSettings):
+            self.cards = Cards(self.bench, daq, daq.cold_junction_K or float(context.pack.ambient_K.mean()))
+        self._resolution_A = rig.converters.resolution_A if isinstance(rig.converters, DspSettings) else 0.0
+        self._wire = (SlcanWire if rig.converters and rig.converters.kind == "can" else SerialWire)(cells)
         self.dsp = DspState(cells, rig.emulator.dsp_timeout_s, self._wire.SEQUENCES)
+        self.twins = Twins(rig.devices, context, self._look)
+        self.outlets = outlets_of(self.twins.all, context.random("cables"))
         self._lock = threading.RLock()
         self._agenda: list[tuple[float, int, bool, EmulatedFault]] = []  # when each fault begins or ends
         self._order = itertools.count()
-        self._reached_s = self._burst_at_s = clock()
+        self._began_s = self._reached_s = self._burst_at_s = clock()
         self._state_at_s, self._load_was_on, self._unsent = 0.0, False, b""
         for fault in rig.emulator.faults:
             self._schedule(fault, fault.time_s)
@@ -70,9 +78,16 @@ class EmulatedRig:
                     step_s = min(step_s, self._agenda[0][0] - bench.time_s)
                 bench.advance(step_s, self._load_W(step_s))
                 self._reached_s = now_s if step_s == now_s - self._reached_s else self._reached_s + step_s
-                self.cards.record(self._reached_s)
+                self._record()
                 self._react(changed=False)
             yield now_s
+
+    @contextlib.contextmanager
+    def attended(self) -> Iterator[float]:
+        """As `now`, for a declared device's server, whose orders take effect at once."""
+        with self.now() as now_s:
+            yield now_s
+            self._react(changed=False)
 
     def inject(self, fault: EmulatedFault) -> None:
         """Begin a fault at once."""
@@ -114,6 +129,15 @@ class EmulatedRig:
         if fault.duration_s:
             heapq.heappush(self._agenda, (time_s + fault.duration_s, next(self._order), False, fault))
 
+    def _record(self) -> None:
+        self._view = None
+        if self.has_cards:
+            self.cards.record(self._reached_s)
+
+    def _look(self) -> PackView:
+        self._view = self._view or self.bench.view()
+        return self._view
+
     def _load_W(self, step_s: float) -> float:
         if "load_off" in self.bench.faults or self.bench.time_s is None:
             return 0.0
@@ -132,14 +156,25 @@ class EmulatedRig:
             else:
                 bench.faults.pop(fault.kind, None)
         dsp.tick(self._reached_s, "dsp_fault" in bench.faults)
-        if dsp.enabled != bench.enabled:
-            bench.enabled, bench.time_s, changed = dsp.enabled, bench.time_s or 0.0, True
-            by = "timeout" if dsp.status & TIMED_OUT else "fault" if dsp.status or dsp.locked else "command"
-            self._note("enabled" if dsp.enabled else "zeroed", by=by)
+        enabled, references_A = dsp.enabled, dsp.counts * self._resolution_A
+        by = "timeout" if dsp.status & TIMED_OUT else "fault" if dsp.status or dsp.locked else "command"
+        if twins := self.twins.all:
+            self.twins.advance(self._reached_s, bench.time_s or 0.0)
+            if not self.has_dsp:
+                enabled, references_A = bool(self.twins.enabled().any()), self.twins.references_A()
+                by = "timeout" if any(twin.timed_out for twin in twins) else "command"
+            if ((connected := self.twins.connected()) != bench.connected).any():
+                if self._reached_s > self._began_s:
+                    self._note("closed" if (connected > bench.connected).any() else "opened", by="contactor")
+                bench.connected, changed = connected, True
+            changed |= not np.array_equal(references_A, bench.references_A)
+        if enabled != bench.enabled:
+            bench.enabled, bench.time_s, changed = enabled, bench.time_s or 0.0, True
+            self._note("enabled" if enabled else "zeroed", by=by)
         if changed:
-            bench.references_A = dsp.counts * self._resolution_A
+            bench.references_A = references_A
             bench.advance(0.0, 0.0)
-            self.cards.record(self._reached_s)
+            self._record()
         self.load.on &= "load_off" not in bench.faults
         if self.load.on != self._load_was_on:
             self._load_was_on = self.load.on

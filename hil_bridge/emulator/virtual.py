@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import errno
+import functools
 import math
 import types
 from collections.abc import Callable
@@ -14,13 +15,16 @@ import serial
 
 from ...protocols import Context
 from ...protocols.errors import ComponentError
+from ..devices.link import Session
 from ..drivers.pc import Pc
+from ..drivers.slcan import CanFrame, read_slcan, write_slcan
 from ..drivers.thread import D, Device
 from ..rigs.frames import CAN_FRAME_BITS
 from ..settings import BridgeSettings
 from .daq_server import DaqService
-from .dsp import read_slcan, write_slcan
+from .outlets import Outlet
 from .rig import EmulatedRig, Profile, Tell
+from .virtual_links import VirtualCable
 
 _LONGEST_STEP_S = 0.01  # so that the DSP's timeout is seen promptly
 _CAN_QUEUE = 10 + 1  # Linux's default, and one frame in the adapter
@@ -41,6 +45,9 @@ class VirtualPc(Pc):
         self._now_s = 0.0
         self.rig = EmulatedRig(settings, context, profile, tell, self.now_s)
         self.daq = DaqService(self.rig, self._hang)
+        self._cables: list[tuple[Outlet, VirtualCable]] = []
+        ports = {address: port for port, address in enumerate(self.rig.outlets, 1)}
+        self.addresses = "virtual", "virtual", "virtual" * self.rig.has_load, ports
         self.on_the_wire: collections.deque[tuple[float, bytes]] = collections.deque()  # with the time of arrival
 
     def now_s(self) -> float:
@@ -51,6 +58,10 @@ class VirtualPc(Pc):
         while self._now_s < end_s:
             self._now_s = min(end_s, self._now_s + _LONGEST_STEP_S, wire[0][0] if wire else math.inf)
             self.rig.receive(wire.popleft()[1] if wire and wire[0][0] <= self._now_s else b"")
+            for outlet in self.rig.outlets.values():
+                due = outlet.broadcast(self._now_s)
+                for cable in (cable for own, cable in self._cables if own is outlet):
+                    cable.arrived += due
 
     def pace(self, time_s: float) -> None:
         pass  # a driver has no thread here, and its own delays are not modelled
@@ -61,13 +72,18 @@ class VirtualPc(Pc):
     def grpc_channel(self, address: str) -> Any:
         return contextlib.nullcontext(_Channel(self.daq))
 
-    def serial_port(self, port: str, baud: int) -> Any:
+    def serial_port(self, port: str, baud: int, parity: str = "none") -> Any:
         return _Port(self, 10 / baud)
 
     def can_bus(self, interface: str, channel: str, bitrate: int, open_delay_s: float) -> Any:
+        if channel.startswith("socket://"):
+            return self._cable(channel.rpartition(":")[2]).as_can_bus()
         return _SocketCan(self, CAN_FRAME_BITS / bitrate)
 
     def instrument(self, resource: str, library: str, timeout_s: float) -> Any:
+        if resource.endswith("::SOCKET"):
+            return self._cable(resource.split("::")[2]).as_instrument()
+
         def query(message: str) -> str:
             if (answer := self.rig.ask_load(message)) is None:
                 raise _Blocked(timeout_s)
@@ -75,8 +91,24 @@ class VirtualPc(Pc):
 
         return types.SimpleNamespace(query=query, close=lambda: None)
 
+    def modbus_tcp(self, host: str, port: int, timeout_s: float) -> Any:
+        return self._cable(port).as_modbus_client(rtu=False)
+
+    def modbus_rtu(self, port: str, baud: int, parity: str, timeout_s: float) -> Any:
+        return self._cable(port.rpartition(":")[2]).as_modbus_client(rtu=True)
+
     def put_on_the_wire(self, data: bytes, takes_s: float) -> None:
         self.on_the_wire.append(((self.on_the_wire[-1][0] if self.on_the_wire else self._now_s) + takes_s, data))
+
+    def _cable(self, port: int | str) -> VirtualCable:
+        outlet = list(self.rig.outlets.values())[int(port) - 1]
+
+        def attend(take: Session, data: bytes) -> bytes:
+            with self.rig.attended():
+                return take(data)
+
+        self._cables.append((outlet, cable := VirtualCable(lambda: functools.partial(attend, outlet.session()))))
+        return cable
 
     def _hang(self) -> None:
         raise _Blocked(math.inf)
@@ -177,7 +209,7 @@ class _SocketCan:
 
     def __init__(self, pc: VirtualPc, frame_s: float) -> None:
         self._pc, self._frame_s, self._partial = pc, frame_s, b""
-        self._arrived: collections.deque[tuple[int, bytes]] = collections.deque()
+        self._arrived: collections.deque[CanFrame] = collections.deque()
         pc.rig.receive(b"O\r")  # the emulated DSP's frames go as slcan's text
 
     def send(self, message: can.Message, timeout: float) -> None:
@@ -192,7 +224,7 @@ class _SocketCan:
         self._arrived.extend(filter(None, map(read_slcan, lines)))
         if not self._arrived:
             return None
-        frame_id, data = self._arrived.popleft()
+        frame_id, data, _ = self._arrived.popleft()
         return can.Message(arbitration_id=frame_id, data=data, is_extended_id=False)
 
     def flush_tx_buffer(self) -> None:

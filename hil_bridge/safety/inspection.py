@@ -10,7 +10,9 @@ from ..drivers.base import SensorReading
 from ..rigs.daq_settings import DaqSettings
 from ..settings import RigSettings
 from .connection import Devices
+from .interlock import Interlock
 from .limits import bus_faults, current_faults, temperature_faults, voltage_faults
+from .signal_checks import SignalCheck, check_signals
 
 _READINGS = 12
 _SPACING_S = 0.025  # so that the readings meet mains hum at several phases, and their mean cancels it
@@ -34,7 +36,7 @@ class ChannelCheck(NamedTuple):
 
 
 class Inspection(NamedTuple):
-    channels: list[ChannelCheck]
+    channels: list[ChannelCheck | SignalCheck]
     rest: SensorReading
     idle_A: Array  # what the current sensors read with no current
 
@@ -50,6 +52,16 @@ def channel_name(rig: RigSettings, quantity: str, cell: int) -> str:
     return next((wire.channel for wire in wires if (wire.quantity, wire.cell) == (quantity, cell)), "sensors")
 
 
+def _hear_all(devices: Devices, interlock: Interlock) -> None:
+    """Wait until each declared signal has come, or is overdue."""
+    panel, began_s = interlock.panel, devices.pc.now_s()
+    while (np.isinf(panel.read_s) & (devices.pc.now_s() - began_s <= panel.stale_s)).any():
+        devices.exchange(None, _SPACING_S)
+        devices.pc.sleep(_SPACING_S)
+        if errors := interlock.device_faults(devices.pc.now_s()):
+            raise ComponentError(errors[0])
+
+
 def _gather(devices: Devices, timeout_s: float) -> tuple[Array, Array]:
     """Rows of sensor values and of currents, with the converters disabled throughout."""
     sensed, currents, deadline_s = [], [], devices.pc.now_s() + timeout_s
@@ -62,6 +74,8 @@ def _gather(devices: Devices, timeout_s: float) -> tuple[Array, Array]:
         if converters and converters.fault:
             raise ComponentError(converters.fault)
         for device, rows in ((devices.sensors, sensed), (devices.converters, currents)):
+            if not device:
+                continue
             if device.error:
                 raise ComponentError(f"the {device.name} failed: {device.traceback or device.error}")
             if devices.pc.now_s() > deadline_s and len(rows) < _READINGS:
@@ -75,8 +89,10 @@ def _gather(devices: Devices, timeout_s: float) -> tuple[Array, Array]:
 
 def inspect(devices: Devices, rig: RigSettings, context: Context) -> Inspection:
     """Read every channel for a moment with the converters disabled, and judge each one."""
+    if interlock := devices.interlock:
+        _hear_all(devices, interlock)
     sensed, currents_A = _gather(devices, rig.open_timeout_s)
-    cells, limits, trip = context.pack.cells, context.limits, rig.trip
+    cells, limits, trip = context.pack.cells, context.limits, devices.trip
     samples = {
         "voltage": sensed[:, :cells],
         "temperature": sensed[:, cells:-1],
@@ -84,7 +100,7 @@ def inspect(devices: Devices, rig: RigSettings, context: Context) -> Inspection:
         "current": currents_A,
     }
     means = {quantity: values.mean(axis=0) for quantity, values in samples.items()}
-    bus = bus_faults(means["bus"][0], context.bus, trip)
+    bus = bus_faults(means["bus"][0], context.bus, trip) if not interlock or interlock.connected else []
     faults = {
         "voltage": voltage_faults(means["voltage"], limits, trip),
         "temperature": temperature_faults(means["temperature"], limits, trip.temperature_margin_K),
@@ -94,19 +110,24 @@ def inspect(devices: Devices, rig: RigSettings, context: Context) -> Inspection:
     for cell in np.flatnonzero(np.abs(means["current"]) > trip.current_margin_A).tolist():
         faults["current"].setdefault(cell, "a current flows while its converter is disabled")
     odd = np.abs(means["temperature"] - np.median(means["temperature"])) > _ODD_ONE_OUT_K
-    for cell in np.flatnonzero(odd).tolist():
+    for cell in np.flatnonzero(odd & bool(devices.sensors)).tolist():  # racks in use may be further apart
         faults["temperature"].setdefault(
             cell, "it is far from the other cells. Check the thermocouple's type and offset"
         )
 
-    channels = []
+    channels: list[ChannelCheck | SignalCheck] = []
     for quantity, unit in (("voltage", "V"), ("temperature", "K"), ("current", "A"), ("bus", "V")):
-        for cell, values in enumerate(samples[quantity].T):
+        driver = devices.converters if quantity == "current" else devices.sensors
+        for cell, values in enumerate(samples[quantity].T if driver else ()):
             stuck = trip.stuck_s and quantity != "current" and (values == values[0]).all()
             fault = faults[quantity].get(cell) or ("it is stuck: every reading is the same" if stuck else "")
             channel = channel_name(rig, quantity, cell)
             place = (None, "voltage") if quantity == "bus" else (cell, quantity)
             channels.append(ChannelCheck(*place, channel, float(values.mean()), float(values.std()), unit, fault))
+    for check in check_signals(interlock, context, devices.pc.now_s()) if interlock else ():
+        found = faults.get({"power": "current", "bus_voltage": "bus"}.get(check.quantity, check.quantity), {})
+        own = found.get(0 if check.quantity == "bus_voltage" else check.cells[0], "")
+        channels.append(check._replace(fault=check.fault or own))
     return Inspection(
         channels, SensorReading(means["voltage"], means["temperature"], float(means["bus"][0])), means["current"]
     )

@@ -53,7 +53,7 @@ class Probe:
         self._round_s = (rig.trip.response_s or 0.0) - (_STRIKES + 3) * 4 * self._settling_s
         # We know how soon NI's cards see a change. A logger of the user's own may simply be too slow for the probe.
         self._prompt = isinstance(rig.sensors, DaqSettings)
-        self._next_round_s: float | None = None if rig.trip.response_s else math.inf
+        self._next_round_s: float | None = None if rig.trip.response_s and rig.sensors and rig.converters else math.inf
         self._pattern: int | None = None  # None between rounds
         self._tries = self._half = 0
         self._half_began_s = 0.0

@@ -9,6 +9,8 @@ from ..drivers.pc import Pc
 from ..drivers.thread import Device, describe
 from ..rigs.load import ScpiLoad
 from ..settings import RigSettings
+from .interlock import Interlock
+from .parking import UNCONFIRMED, Parking
 
 _RETRY_S = 0.01
 _ZEROING_S = (0.5, 2.0)  # the least and the most time for which zeros are retried. In between, `stale_data_s` sets it
@@ -62,7 +64,8 @@ class _SwitchingOff:
 
 
 def shut_down(
-    converters: Device[Converters],
+    converters: Device[Converters] | None,
+    interlock: Interlock | None,
     load: Device[ScpiLoad] | None,
     load_W: float | None,
     rig: RigSettings,
@@ -71,32 +74,42 @@ def shut_down(
 ) -> Shutdown:
     """Disable the converters and switch the load off, again and again until both confirm it or time is up.
 
-    `load_W` is the load's last setting, or None if it was never switched on.
+    `load_W` is the load's last setting, or None if it was never switched on. `interlock` has the declared
+    devices, if they were ever armed.
     """
     zeroing, off = _Zeroing(cells, rig.trip.current_margin_A), _SwitchingOff(load_W is not None)
+    zeroing.sent = zeroing.done = converters is None
+    parking = interlock and Parking(interlock, rig.trip.current_margin_A, pc.now_s())
     zeroing_s = float(np.clip(rig.trip.stale_data_s, *_ZEROING_S))
     # Converters that have not heard us go on until their timeout, and without the load would pump the bus up.
     hold_s = _ZEROING_S[0] if (load_W or 0.0) > 0 else 0.0
     load_s = hold_s + 2 * rig.load.timeout_s if rig.load else 0.0  # it may be in a query now
     began_s, spent_s = pc.now_s(), 0.0
-    while not ((zeroing.done or spent_s > zeroing_s) and (off.done or spent_s > load_s)):
-        converters.submit(zeroing)
-        if load and (zeroing.done or spent_s >= hold_s):
+    while not (
+        (zeroing.done or spent_s > zeroing_s) and (off.done or spent_s > load_s) and (not parking or parking.done)
+    ):
+        if converters:
+            converters.submit(zeroing)
+        if parking:
+            parking.attempt(pc.now_s(), zeroing.done, zeroing_s)
+        if load and ((zeroing.done and (not parking or parking.stopped)) or spent_s >= hold_s):
             load.submit(off)
         pc.sleep(_RETRY_S)
         spent_s = pc.now_s() - began_s
-    return _outcome(zeroing, off)
+    return _outcome(zeroing, off, parking)
 
 
-def _outcome(zeroing: _Zeroing, off: _SwitchingOff) -> Shutdown:
+def _outcome(zeroing: _Zeroing, off: _SwitchingOff, parking: Parking | None) -> Shutdown:
     failures = [
         "" if zeroing.sent else f"zero references could not be sent ({zeroing.error})",
         zeroing.flowing and f"{zeroing.flowing} with its converter disabled",
         "" if off.done else f"the load could not be seen to switch off ({off.error})",
+        *(parking.failures() if parking else ()),
     ]
     failure = ", and ".join(filter(None, failures))
     unanswered = zeroing.sent and not zeroing.done and not zeroing.flowing
+    doubts = [UNCONFIRMED] * unanswered + (parking.doubts() if parking else [])
     return Shutdown(
         failure and f"THE RIG MAY STILL BE POWERED: {failure}. Use the emergency stop",
-        "the converters did not confirm the zero references. See that they have stopped" * unanswered,
+        ". Also, ".join(doubts),
     )

@@ -1,5 +1,6 @@
 """The checks on a running rig that need a memory: stale data, stuck sensors, jumps, and currents that do not follow."""
 
+import math
 from collections import deque
 
 import numpy as np
@@ -30,7 +31,8 @@ class Watchdog:
         self._values = np.full(2 * cells + 1, np.nan)
         self._changed_at_s = np.zeros(2 * cells + 1)
         self._followed_at_s = np.zeros(cells)
-        self._references_A = deque([np.zeros(cells)], maxlen=1 + _LAG_STEPS)
+        lag_s = devices.interlock.panel.lag_s if devices.interlock else 0.0
+        self._references_A = deque([np.zeros(cells)], maxlen=1 + _LAG_STEPS + math.ceil(lag_s / context.period_s))
         # A row for each period of the last two spans of `_MAINS_S`, oldest first.
         self._recent_K = np.tile(rest.temperature_K, (2 * max(round(_MAINS_S / context.period_s), 1), 1))
 
@@ -42,7 +44,9 @@ class Watchdog:
         causes = self._check_sensors(time_s, readings.sensors) if readings.sensors else []
         if readings.converters:
             causes += self._check_converters(time_s, readings.converters)
-        return self._check_drivers(time_s, readings) + causes
+        declared = self._devices.interlock.faults(self._devices.pc.now_s()) if self._devices.interlock else []
+        # A declared value that has failed would also show as NaN, and its own cause says more.
+        return self._check_drivers(time_s, readings) + (declared or causes)
 
     def _check_drivers(self, time_s: float, readings: Readings) -> list[str]:
         devices, stale_s, causes = self._devices, self._rig.trip.stale_data_s, []
@@ -51,6 +55,8 @@ class Watchdog:
                 causes.append(f"the driver of the {device.name} failed: {device.error}")
                 self._context.log.info("%s", device.traceback or device.error)
         for device, reading in ((devices.sensors, readings.sensors), (devices.converters, readings.converters)):
+            if not device:
+                continue
             if reading:
                 self._fresh_at_s[device.name] = time_s
             if not device.error and (age_s := time_s - self._fresh_at_s[device.name]) > stale_s:
@@ -62,10 +68,10 @@ class Watchdog:
         return causes
 
     def _check_sensors(self, time_s: float, reading: SensorReading) -> list[str]:
-        limits, trip, cells = self._context.limits, self._rig.trip, len(self.current_A)
+        limits, trip, cells = self._context.limits, self._devices.trip, len(self.current_A)
         temperature_K = reading.temperature_K
         # A reading stands for each period since the last one, so that a slow logger's are not smeared over seconds.
-        periods = round((time_s - self._fresh_at_s["sensors"]) / self._context.period_s)
+        periods = round((time_s - self._fresh_at_s["sensors"]) / self._context.period_s) if self._devices.sensors else 1
         periods = min(max(periods, 1), len(self._recent_K) // 2)
         self._recent_K[:-periods], self._recent_K[-periods:] = self._recent_K[periods:], temperature_K
         before_K, mean_K = self._recent_K.reshape(2, -1, cells).mean(axis=1)
@@ -78,7 +84,10 @@ class Watchdog:
         beyond_doubt = temperature_faults(temperature_K, limits, trip.temperature_margin_K + trip.temperature_jump_K)
         temperatures = jumps | temperature_faults(mean_K, limits, trip.temperature_margin_K) | beyond_doubt
         causes = by_cell(voltage_faults(reading.voltage_V, limits, trip), temperatures)
-        causes += [f"the bus: {fault}" for fault in bus_faults(reading.bus_V, self._context.bus, trip)]
+        if not self._devices.interlock or self._devices.interlock.connected:
+            causes += [f"the bus: {fault}" for fault in bus_faults(reading.bus_V, self._context.bus, trip)]
+        if not self._devices.sensors:  # declared ones may be coarse, and have checks of their own
+            return causes
         # A live input always has noise in its last digits.
         values = np.concatenate((reading.voltage_V, reading.temperature_K, [reading.bus_V]))
         self._changed_at_s[values != self._values], self._values = time_s, values
@@ -90,7 +99,7 @@ class Watchdog:
         return causes
 
     def _check_converters(self, time_s: float, reading: ConverterReading) -> list[str]:
-        trip, self.current_A = self._rig.trip, reading.current_A
+        trip, self.current_A = self._devices.trip, reading.current_A
         causes = by_cell(current_faults(reading.current_A, self._context.limits, trip))
         if reading.fault:
             causes.append(reading.fault)

@@ -12,6 +12,7 @@ from ...components.plant import Plant
 from ...protocols import Component, InputError
 from ...protocols.errors import keyed
 from ...protocols.hosting.loading import load_class, name_of
+from .devices import with_driven_devices, with_served_devices
 from .implied import by_protocol, by_wiring
 from .settings import AddedSection, ScenarioSettings
 from .slot import Slot
@@ -27,6 +28,9 @@ def filled(settings: ScenarioSettings) -> ScenarioSettings:
     with keyed("limits"):
         limits = settings.limits.filled(pack)
     module = limits.build(pack)
+    settings = with_served_devices(
+        settings, pack.cells, _with_period(settings.plant, settings.controller.period_s).period_s
+    )
     plant = _with_period(settings.plant, settings.controller.period_s)
     controller = _with_period(settings.controller, plant.period_s)
     loop_s = max(plant.period_s, controller.period_s)
@@ -60,7 +64,7 @@ def filled(settings: ScenarioSettings) -> ScenarioSettings:
         "record": _with_defaults(record, delay_s=0.0, cells_period_s=min(rows_apart * record.period_s, 3e9)),
         "components": {name: _with_defaults(section, delay_s=0.0) for name, section in added.items()},
     }
-    return by_protocol(settings, settings.model_copy(update=sections))
+    return with_driven_devices(by_protocol(settings, settings.model_copy(update=sections)))
 
 
 def _may_settle(settings: ScenarioSettings) -> bool:

@@ -10,6 +10,7 @@ from ...components.demand.settings import DemandSettings
 from ...components.model.pack.settings import BusSettings, LimitSettings, PackSettings
 from ...components.planner.settings import PlannerSettings
 from ...components.recorder import RecorderSettings
+from ...hil_bridge.devices.settings import DeviceSettings
 from ...hil_bridge.settings import BridgeSettings
 from ...protocols import InputError, Settings
 from ...protocols.settings import Delay, Period
@@ -95,3 +96,5 @@ class ScenarioSettings(Settings):
     """What is recorded, and how often."""
     components: dict[Name, AddedSection] = {}
     """Components to add, by name."""
+    devices: dict[Name, DeviceSettings] = {}
+    """Real devices that a rig reads and writes, or that the simulated pack stands in for, by name."""

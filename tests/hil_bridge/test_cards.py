@@ -43,7 +43,7 @@ class Lab(contextlib.ExitStack):
         return self.enter_context(contextlib.closing(opened))
 
     def guided(self):
-        devices = self.enter_context(contextlib.closing(Devices(self.rig, self.context.pack.cells, self.pc)))
+        devices = self.enter_context(contextlib.closing(Devices(self.rig, self.context, self.pc)))
         inspection = inspect(devices, self.rig, self.context)
         assert not inspection.faults  # none of these shows at rest
         return GuidedTest(devices, self.rig, self.context, inspection.rest)

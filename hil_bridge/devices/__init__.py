@@ -1,0 +1,1 @@
+"""Devices that a scenario declares. Each protocol has a file, with its settings, its client and its server."""

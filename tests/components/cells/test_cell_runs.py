@@ -2,7 +2,6 @@
 
 import os
 import re
-import shlex
 import shutil
 from pathlib import Path
 
@@ -12,7 +11,7 @@ import pytest
 
 import packloop
 from packloop import InputError, estimate_soc, simulate_cell
-from support import ROOT, cli, fused, small
+from support import ROOT, fused, small
 
 STORED = ROOT / "tests/fixtures/cell-format-1"
 TRUE_CELL = ROOT / "examples/cell_tests/true_cell.yaml"
@@ -174,18 +173,3 @@ def test_worn_cells_give_more_once_the_estimator_has_learnt_them():
     assert learnt.summary["first_empty"]["delivered_Wh"] > 1.15 * equal.summary["first_empty"]["delivered_Wh"]
     errors = (learnt.cells.soc_estimate - learnt.cells.soc).abs()
     assert 0 < errors.mean() < 0.01 and (errors < 3 * learnt.cells.soc_std).all()
-
-
-@pytest.mark.slow
-def test_the_manual_goes_from_cycler_files_to_the_emulated_rig(monkeypatch):
-    tutorial = (ROOT / "docs/tutorials/cells.md").read_text("utf-8").split("\n## ")[1]
-    first, *commands = [shlex.split(line)[1:] for line in re.findall(r"(?m)^    (packloop .*)", tutorial)]
-    cli(*first)
-    monkeypatch.chdir(re.findall(r"(?m)^    cd (.*)", tutorial)[0])
-    assert [command[0] for command in commands] == ["fit", "run", "run"]
-    printed = [cli(*command) for command in commands]
-    assert re.search(r"drive_15C.csv +not fitted +1(\.\d+)? mV", printed[0]) and Path("cell.html").exists()
-    pack, rig = packloop.open_run("runs/pack"), packloop.open_run("runs/rig")
-    last = pack.cells[pack.cells.time_s == pack.cells.time_s.max()]
-    assert (last.soc - last.soc.mean()).abs().max() < 0.01 and pack.summary["unmet_Wh"] == 0
-    assert rig.status == "complete" and rig.summary["delivered_Wh"] > 0

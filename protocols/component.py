@@ -49,15 +49,17 @@ class Context:
     name: str = "component"
     delay_s: float = 0.0  # from a step until its outputs take effect
     duration_s: float = float("inf")
-    periods_s: Mapping[str, float] = field(default_factory=dict)  # of every component, by name
+    periods_s: Mapping[str, float] = field(default_factory=dict)  # of every component in its loop, by name
     seed: int = 0
     realtime: bool = False
     armed: bool = False  # the user has allowed real hardware to be powered
-    folder: Path | None = None  # the run's folder, on this host
+    folder: Path | None = None  # the run's folder, or its loop's, on this host
     # Goes to logs/NAME.log. Warnings and errors also become events in the run's summary and report.
     log: logging.Logger = field(default=logging.getLogger("packloop"), compare=False)
     daily_limits: DailyLimits | None = None  # narrower limits for some hours of each day, if the scenario has any
     converter: Converter = field(default_factory=Converter)
+    loop: str = ""  # the name of the component's loop, in a scenario with `loops`
+    loops: Mapping[str, "Context"] = field(default_factory=dict)  # for one outside the loops, each loop's plant's
 
     def random(self, purpose: str = "") -> np.random.Generator:
         """A new generator that depends only on the seed, this component's name and the purpose."""

@@ -24,14 +24,18 @@ class Remarks(NamedTuple):
     warnings: list[str]
     starts: list[Start]
 
+    @staticmethod
+    def none() -> "Remarks":
+        return Remarks([], [], [])
+
 
 _collected: ContextVar[Remarks | None] = ContextVar("remarks", default=None)
 
 
 @contextmanager
-def collecting_remarks() -> Iterator[Remarks]:
+def collecting_remarks(earlier: Remarks | None = None) -> Iterator[Remarks]:
     """Gather the remarks that are made inside, each once. Those made while nobody collects are dropped."""
-    token = _collected.set(remarks := Remarks([], [], []))
+    token = _collected.set(remarks := earlier or Remarks.none())
     try:
         yield remarks
     finally:

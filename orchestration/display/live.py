@@ -1,8 +1,10 @@
 """The view of a run under way: a panel on a terminal, and plain lines in a pipe. It only reads."""
 
 import contextlib
+import itertools
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from rich.console import Group, RenderableType
 from rich.live import Live
@@ -11,9 +13,11 @@ from rich.progress_bar import ProgressBar
 from ..engine.lifecycle import TRIP
 from ..engine.progress import Health, Progress
 from ..results.pages.under_way import event_text, pace, readings, rig_banner, rig_state
+from ..scenario.loop import Loop, about
 from .output import console, grid, say, text
 
 _LINE_EVERY_S = 5.0
+_MOST_LOOPS, _MOST_COMPONENTS = 6, 16  # so that the panel fits a screen
 _RIG_STYLES = {"armed": "bold black on yellow", "tripped": "bold white on red"}
 
 
@@ -22,21 +26,29 @@ def _headline(progress: Progress) -> str:
     waiting = "compiling its kernels, which later runs reuse" if progress.compiling else progress.note
     if not progress.stepping_wall_s:
         return waiting or "starting"
-    may_stop = getattr(settings.plant, "on_shortfall", None) == "stop"
+    may_stop = any(loop.settings.plant.on_shortfall == "stop" for loop in progress.scenario.loops.values())
     done = pace(progress.simulated_s, settings.duration_s, progress.stepping_wall_s, may_stop)
     return f"{done}, {waiting}" if waiting else done
 
 
-def _readings(progress: Progress) -> str:
-    return readings(progress.health["plant"].status, progress.health["planner"].status)
+def _status(progress: Progress, loop: Loop, role: str) -> dict[str, Any]:
+    return progress.health[loop.parts[role].name].status
 
 
-def _rig(progress: Progress) -> tuple[str, str]:
-    """The banner and its style."""
-    if not (rig := progress.scenario.settings.plant.rig):
-        return "", ""
-    status = progress.health["plant"].status
-    return rig_banner(status, rig.emulated), _RIG_STYLES.get(rig_state(status), "reverse")
+def _readings(progress: Progress) -> list[str]:
+    loops = itertools.islice(progress.scenario.loops.values(), _MOST_LOOPS)
+    lines = {
+        loop.name: readings(_status(progress, loop, "plant"), _status(progress, loop, "planner")) for loop in loops
+    }
+    return [about(name, line) for name, line in lines.items() if line]
+
+
+def _rigs(progress: Progress) -> Iterator[tuple[str, str, str]]:
+    """For each rig, its loop, its banner and its state."""
+    for loop in progress.scenario.loops.values():
+        if rig := loop.settings.plant.rig:
+            status = _status(progress, loop, "plant")
+            yield loop.name, about(loop.name, rig_banner(status, rig.emulated)), rig_state(status)
 
 
 def _missed(health: Health) -> str:
@@ -44,7 +56,7 @@ def _missed(health: Health) -> str:
 
 
 def _panel(progress: Progress) -> RenderableType:
-    settings, (banner, style) = progress.scenario.settings, _rig(progress)
+    settings = progress.scenario.settings
     rows = [
         (
             name,
@@ -52,13 +64,16 @@ def _panel(progress: Progress) -> RenderableType:
             f"{health.steps:,} steps",
             _missed(health),
         )
-        for name, health in progress.health.items()
+        for index, (name, health) in enumerate(progress.health.items())
+        if index < _MOST_COMPONENTS or health.state == "failed"
     ]
-    lines: list[RenderableType] = [text(f"{banner:^60}", style)] if banner else []
+    lines: list[RenderableType] = [
+        text(f"{banner:^60}", _RIG_STYLES.get(state, "reverse")) for _, banner, state in _rigs(progress)
+    ]
     lines += [
         text(f"{settings.name}: {_headline(progress)}", "bold"),
         ProgressBar(settings.duration_s, progress.simulated_s, width=60),
-        text(f"\n{_readings(progress)}"),
+        text("\n".join(["", *_readings(progress)])),
         grid(("",) * 4, rows),
         *(text(event_text(event)) for event in progress.events[-3:]),
     ]
@@ -74,8 +89,9 @@ class _Lines:
 
     def print_news(self) -> None:
         progress = self._progress
-        if rig_state(progress.health["plant"].status) != "tripped":  # which the run's outcome reports
-            self._say_if_new("rig", _rig(progress)[0])
+        for loop, banner, state in _rigs(progress):
+            if state != "tripped":  # which the run's outcome reports
+                self._say_if_new(f"rig {loop}", banner)
         self._say_if_new("stall", (stall := progress.stall()) and f"stalled: {stall}")
         for event in progress.events[self._events :]:
             self._events += 1
@@ -87,7 +103,7 @@ class _Lines:
         if time.monotonic() >= self._due_s:
             self._due_s, progress = time.monotonic() + _LINE_EVERY_S, self._progress
             unwell = [f"{name} failed" for name, health in progress.health.items() if health.state == "failed"]
-            self._say_if_new("progress", "; ".join(filter(None, (_headline(progress), _readings(progress), *unwell))))
+            self._say_if_new("progress", "; ".join(filter(None, (_headline(progress), *_readings(progress), *unwell))))
 
     def _say_if_new(self, topic: str, line: str) -> None:
         if line and line != self._said.get(topic):

@@ -45,9 +45,8 @@ class Queue:
 
 def recipes_of(scenario: Scenario, names: Iterable[str], end_ns: int = 0) -> dict[str, Recipe]:
     """How to build each of these components, with the user's files as they are now. `end_ns` replaces the run's."""
-    end_ns, keep_messages = end_ns or to_ns(scenario.settings.duration_s), scenario.settings.record.messages
-    parts = (scenario.parts[name] for name in names)
-    return {part.name: Recipe(*_as_it_is_now(part), end_ns, part.tap, keep_messages) for part in parts}
+    end_ns, parts = end_ns or to_ns(scenario.settings.duration_s), (scenario.parts[name] for name in names)
+    return {part.name: Recipe(*_as_it_is_now(part), end_ns, part.tap, part.keeps_messages) for part in parts}
 
 
 def _as_it_is_now(part: Part) -> tuple[type[Component], Any]:
@@ -63,7 +62,7 @@ def _as_it_is_now(part: Part) -> tuple[type[Component], Any]:
 def own_context(scenario: Scenario, name: str, folder: Path | None, armed: bool = False) -> Context:
     """The component's context, with a pack that it shares with no other."""
     context = scenario.context(name, folder, armed)
-    return dataclasses.replace(context, pack=copy.deepcopy(context.pack))
+    return dataclasses.replace(context, pack=copy.deepcopy(context.pack), converter=copy.deepcopy(context.converter))
 
 
 def fuse(

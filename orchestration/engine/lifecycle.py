@@ -88,7 +88,8 @@ class Life:
         resumed: Resumed | None = None,
     ) -> None:
         """Nothing is written if the context has no folder."""
-        self.name, self.tell, self._cuts, self._resumed = context.name, tell, cuts, resumed
+        self.name = f"{context.loop}.{context.name}" if context.loop else context.name
+        self.tell, self._cuts, self._resumed = tell, cuts, resumed
         self.component: Component | None = None
         self.stepper: Stepper | None = None
         self.cut_ns = NEVER_NS  # `save` is due before any step at or after this time
@@ -97,7 +98,7 @@ class Life:
         self._events: list[Message] = []
         self._failed = False
         # Outside logging's registry, which would keep every run's loggers for good.
-        self.log = logging.Logger(f"packloop.{context.name}", logging.INFO)
+        self.log = logging.Logger(f"packloop.{self.name}", logging.INFO)
         self.log.addHandler(_Log(self, context.folder and log_path(context.folder, context.name)))
         self._context = dataclasses.replace(context, log=self.log)
 

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from ...protocols.clock import NS_PER_S, to_ns
 from ...protocols.hosting import activity
+from ..scenario.loop import about
 from ..scenario.scenario import Scenario
 from .cuts import Cut
 from .lifecycle import Message
@@ -78,7 +79,7 @@ class Progress:
             self.add_event(name, str(message["text"]), float(message["time_s"]), message.get("kind"))
         elif kind == "stop" and (self.stop_ns is None or message["time_ns"] < self.stop_ns):
             self.stop_ns = int(message["time_ns"])
-            self._conclude("stopped", str(message["reason"]))
+            self._conclude("stopped", about(self.scenario.parts[name].loop, str(message["reason"])))
         elif kind == "state":
             self.on_state(name, message)
         elif kind == "unsaved":
@@ -163,6 +164,8 @@ class Progress:
 
     def _hear_failure(self, name: str, message: Message) -> None:
         culprit = message.get("culprit") or name
+        if (in_loop := self.scenario.parts[name].sibling(culprit)) in self.health:  # as components name each other
+            culprit = in_loop
         finished = self.health[name].state in ("done", "failed")
         if not finished:
             self.health[name].state = "failed"

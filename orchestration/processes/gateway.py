@@ -58,7 +58,9 @@ def greeting(scenario: Scenario) -> Message:
 
 def files_of(part: Part) -> list[Path]:
     """What a component writes within a run's folder. A node sends these on."""
-    return [log_path(Path(), part.name), message_log_path(Path(), part.name), *map(Path, part.files)]
+    folder = part.folder_in(Path())
+    logs = log_path(folder, part.section_name), message_log_path(folder, part.local_name)
+    return [*logs, *(folder / name for name in part.files)]
 
 
 @dataclass
@@ -192,7 +194,7 @@ class Gateway:
         elif message["type"] == "pids":
             self.pids |= {name: int(message["pids"].get(name, 0)) for name in hosted}
         elif message["type"] == "append" and Path(message["path"]) in node.files:
-            (path := self._folder / message["path"]).parent.mkdir(exist_ok=True)
+            (path := self._folder / message["path"]).parent.mkdir(parents=True, exist_ok=True)
             with path.open("ab") as file:
                 file.write(message["data"])
         elif message["type"] == "goodbye":

@@ -87,7 +87,8 @@ class Host:
 
     @property
     def pids(self) -> dict[str, int]:
-        companions = {companion.name: companion.pid for companion in self._companions.values()}
+        parts = self._scenario.parts
+        companions = {parts[name].sibling(each.name): each.pid for name, each in self._companions.items()}
         return {name: process.pid for name, process in self._processes.items()} | companions
 
     def tell_all(self, message: Message) -> None:
@@ -100,9 +101,14 @@ class Host:
     def _endpoint(self, label: str) -> str:
         return "tcp://127.0.0.1:*" if self._on_tcp else f"ipc://{self._children.scratch}/{label}"
 
+    def _log_path(self, name: str) -> Path:
+        part = self._scenario.parts[name]
+        return log_path(part.folder_in(self._folder), part.section_name)
+
     def _start(self, name: str) -> None:
-        if (part := self._scenario.parts[name]).companion:
-            logs = log_path(self._folder, name).parent
+        part, logs = self._scenario.parts[name], self._log_path(name).parent
+        logs.mkdir(parents=True, exist_ok=True)
+        if part.companion:
             self._companions[name] = part.companion(self._children, part.settings, self._scenario.context(name), logs)
         control, timeout_s = self._zmq.socket(zmq.DEALER), self._scenario.settings.freeze_timeout_s
         # ZeroMQ's own thread answers these, so a long step passes and only a frozen process does not.
@@ -113,11 +119,11 @@ class Host:
         if self._own_keys:
             self._own_keys.serve(control)
             env["PACKLOOP_SECRET_KEY"] = self._own_keys.secret
-        control.bind(self._endpoint(f"control-{name}"))
+        control.bind(self._endpoint(f"control-{len(self._controls)}"))
         env["PACKLOOP_CONTROL"] = control.getsockopt_string(zmq.LAST_ENDPOINT)
         command = part.slot.command
         try:
-            with log_path(self._folder, name).open("ab") as log:
+            with self._log_path(name).open("ab") as log:
                 self._processes[name] = self._children.start(
                     command or python_module(f"{__package__}.worker"),
                     env,
@@ -145,7 +151,7 @@ class Host:
         if companion := self._companions.get(name):
             settings = await asyncio.to_thread(companion.attached)
             armed = True  # without asking, but only because every address is now the companion's
-        setup = setup_message(scenario, scenario.context(name, self._folder, armed), settings, links, self._keys)
+        setup = setup_message(scenario, name, scenario.context(name, self._folder, armed), settings, links, self._keys)
         return setup | {"resumed": self.resumed.parts and (self.resumed.time_ns, self.resumed.parts[name])}
 
     async def _watch(self, name: str, control: zmq.asyncio.Socket, monitor: zmq.asyncio.Socket) -> None:
@@ -179,7 +185,7 @@ class Host:
                 else:
                     self._relay(name, message)
             elif exit_code is not None:
-                return f"{describe_exit(exit_code)}. See {log_path(self._folder, name)}"
+                return f"{describe_exit(exit_code)}. See {self._log_path(name)}"
             elif await monitor.poll(0):
                 event = parse_monitor_message(await monitor.recv_multipart())["event"]
                 connections += 1 if event == zmq.EVENT_ACCEPTED else -1

@@ -20,7 +20,7 @@ from .keys import Keys
 if TYPE_CHECKING:
     from ..scenario.scenario import Scenario
 
-_CONTEXT_FIELDS = ("name", "period_s", "delay_s", "duration_s", "periods_s", "seed", "realtime", "armed")
+_CONTEXT_FIELDS = ("name", "loop", "period_s", "delay_s", "duration_s", "periods_s", "seed", "realtime", "armed")
 
 
 def describe_link(scenario: "Scenario", link: Link, name: str, writing: bool, local: str, address: str) -> Message:
@@ -41,30 +41,38 @@ def describe_link(scenario: "Scenario", link: Link, name: str, writing: bool, lo
     }
 
 
-def setup_message(scenario: "Scenario", context: Context, own: Any, links: Message, keys: Keys | None) -> Message:
-    part, settings = scenario.parts[context.name], scenario.settings
+def setup_message(
+    scenario: "Scenario", name: str, context: Context, own: Any, links: Message, keys: Keys | None
+) -> Message:
+    part, settings = scenario.parts[name], scenario.settings
     if part.kind:
         own = own.model_dump(mode="json", by_alias=True, include=set(part.kind.Settings.model_fields))
     return {
         "type": "setup",
-        **{field: getattr(context, field) for field in _CONTEXT_FIELDS},
+        **_described(context),
         "clock": part.clock,
         "end_ns": to_ns(settings.duration_s),
+        "settings": own,
+        **links,
+        "keys": keys and asdict(keys),
+        "freeze_timeout_s": settings.freeze_timeout_s,
+        "keep_messages": part.keeps_messages,
+        "class": part.class_name,
+        "tap": part.tap,
+        "python_path": own_search_path(),
+        "cuts": cuts_of(scenario),
+    }
+
+
+def _described(context: Context) -> Message:
+    return {field: getattr(context, field) for field in _CONTEXT_FIELDS} | {
         "pack": {field: values.astype("<f8").tobytes() for field, values in context.pack._asdict().items()},
         "limits": context.limits._asdict(),
         "daily_limits": context.daily_limits,
         "bus": context.bus._asdict(),
         "converter": context.converter._asdict() | {"efficiency": context.converter.efficiency.astype("<f8").tobytes()},
-        "folder": str(context.folder),
-        "settings": own,
-        **links,
-        "keys": keys and asdict(keys),
-        "freeze_timeout_s": settings.freeze_timeout_s,
-        "keep_messages": settings.record.messages,
-        "class": part.class_name,
-        "tap": part.tap,
-        "python_path": own_search_path(),
-        "cuts": cuts_of(scenario),
+        "folder": context.folder and str(context.folder),
+        "loops": {name: _described(each) for name, each in context.loops.items()},
     }
 
 
@@ -81,7 +89,8 @@ def read_context(setup: Message) -> Context:
         daily_limits=daily and DailyLimits(tuple(daily[0]), tuple(map(_limits, daily[1]))),
         bus=Bus(**setup["bus"]),
         converter=Converter(**converter | {"efficiency": np.frombuffer(converter["efficiency"], "<f8").copy()}),
-        folder=Path(setup["folder"]),
+        folder=setup["folder"] and Path(setup["folder"]),
+        loops={name: read_context(each) for name, each in setup["loops"].items()},
     )
 
 

@@ -15,6 +15,7 @@ from .measures import measures_of
 from .run import Run, open_run
 from .stored.reading import batches, columns_of, schema_of, stacked
 from .stored.writing import as_text, csv_text
+from .totals import total_powers
 
 
 def export(
@@ -22,23 +23,29 @@ def export(
 ) -> list[Path]:
     """Write the summary and the tables of `run` as CSV files, or as one MATLAB file. Returns their paths.
 
-    They go into the folder `out`, by default export/ in the run's folder.
+    They go into the folder `out`, by default export/ in the run's folder. Each loop gets a folder of its own.
     """
     run = open_run(run)
     if format not in ("csv", "mat"):
         raise InputError(f"unknown format '{format}'. Choose csv or mat.")
     folder = run.folder / "export" if out is None else Path(out)
-    tables = ["summary", "pack", "plans", "cells"]
-    if len(schema_of(run, "signals")) > 1:
-        tables.append("signals")
-    paths = [folder / "results.mat"] if format == "mat" else [folder / f"{table}.csv" for table in tables]
-    for path in paths:
+    found = dict.fromkeys(_paths(run, format, folder), run)
+    for name, loop in run.loops.items():
+        found |= dict.fromkeys(_paths(loop, format, loop.folder / "export" if out is None else folder / name), loop)
+    for path in found:
         if out is not None and path.exists():
             raise InputError(f"{path} exists. Choose another --out.")
-    folder.mkdir(parents=True, exist_ok=True)
-    for path in paths:
-        (_write_mat if format == "mat" else _write_csv)(run, path)
-    return paths
+    for path, each in found.items():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        (_write_mat if format == "mat" else _write_csv)(each, path)
+    return list(found)
+
+
+def _paths(run: Run, format: str, folder: Path) -> list[Path]:
+    tables = ["summary", "pack"] + ([] if run.loops else ["plans", "cells"])
+    if len(schema_of(run, "signals")) > 1:
+        tables.append("signals")
+    return [folder / "results.mat"] if format == "mat" else [folder / f"{table}.csv" for table in tables]
 
 
 def _scalars(run: Run) -> dict[str, Any]:
@@ -60,6 +67,8 @@ def _write_csv(run: Run, path: Path) -> None:
     with path.open("wb") as file:  # pyarrow refuses a path that is not UTF-8
         if path.stem == "plans":
             _write_plans(run, file)
+        elif path.stem == "pack" and run.loops:
+            pyarrow.csv.write_csv(pa.table(total_powers(run)), file)  # pyright: ignore
         else:
             _write_rows(run, path.stem, file)
 
@@ -97,12 +106,8 @@ def _as_text_column(column: pa.Array) -> pa.Array:
 def _write_mat(run: Run, path: Path) -> None:
     import scipy.io
 
-    grids = {name: values.reshape(-1, run.summary["cells"]) for name, values in columns_of(run, "cells").items()}
-    cells = grids | {"time_s": grids["time_s"][:, 0], "cell": np.arange(run.summary["cells"])}
-    if labels := run.scenario["pack"].get("labels"):
-        cells["label"] = np.array(labels, object)
     summary = {key: np.nan if value is None else value for key, value in _scalars(run).items()}
-    contents = {"summary": summary, "pack": columns_of(run, "pack"), "cells": cells, "plans": _plan_matrices(run)}
+    contents = {"summary": summary} | ({"pack": total_powers(run)} if run.loops else _matrices(run))
     if len(signals := columns_of(run, "signals")) > 1:
         contents["signals"] = _as_fields(signals)
     try:
@@ -112,6 +117,14 @@ def _write_mat(run: Run, path: Path) -> None:
         raise InputError(
             "the cells' table is past a MAT file's 4 GB. Use MATLAB's parquetread on cells.parquet."
         ) from None
+
+
+def _matrices(run: Run) -> dict[str, Any]:
+    grids = {name: values.reshape(-1, run.summary["cells"]) for name, values in columns_of(run, "cells").items()}
+    cells = grids | {"time_s": grids["time_s"][:, 0], "cell": np.arange(run.summary["cells"])}
+    if labels := run.scenario["pack"].get("labels"):
+        cells["label"] = np.array(labels, object)
+    return {"pack": columns_of(run, "pack"), "cells": cells, "plans": _plan_matrices(run)}
 
 
 def _as_fields(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -12,6 +12,10 @@ class Finding(NamedTuple):
     text: str
     mark: Mark = "fact"
 
+    def of(self, name: str) -> "Finding":
+        """As a finding on one loop or plant among several."""
+        return self._replace(topic=f"{name}: {self.topic}")
+
 
 def good_if(is_good: bool) -> Mark:
     return "good" if is_good else "bad"

@@ -6,6 +6,7 @@ from typing import Any
 
 from ...protocols.units import quantity
 from ..engine.lifecycle import DANGER
+from ..scenario.loop import about
 from .findings import Finding
 from .steps import protocol_has_ended
 from .stored.contents import CHECKPOINTS
@@ -34,9 +35,11 @@ def outcome(run: StoredRun, with_failure: bool = True) -> Finding:
 
 def failure(summary: Summary) -> str:
     """Why the run did not reach its end."""
-    trip = summary["components"]["plant"]["status"].get("trip")
-    is_trip = trip and trip["cause"] in summary["reason"]
-    return f"the rig TRIPPED: {trip['cause']}" if is_trip else summary["reason"]
+    for loop in summary.get("loops") or [""]:
+        trip = summary["components"][f"{loop}.plant".lstrip(".")]["status"].get("trip")
+        if trip and trip["cause"] in summary["reason"]:
+            return about(loop, f"the rig TRIPPED: {trip['cause']}")
+    return summary["reason"]
 
 
 def dangers(summary: Summary) -> list[str]:
@@ -51,12 +54,16 @@ def resumption(run: StoredRun) -> Iterator[Finding]:
 
 
 def stopped_as_asked(run: StoredRun) -> bool:
+    if run.loops:
+        return any(map(stopped_as_asked, run.loops.values()))
     asks = run.scenario["plant"].get("on_shortfall") == "stop"
     return run.status == "stopped" and asks and bool(run.summary.get("shortfall"))
 
 
 def shortfall_of(run: StoredRun) -> dict[str, Any] | None:
     """The run's first shortfall, if any. Older summaries may hold one that began only as the run ended."""
+    if run.loops:
+        return min(filter(None, map(shortfall_of, run.loops.values())), key=lambda each: each["time_s"], default=None)
     found = run.summary["shortfall"]
     return found if found and found["time_s"] < run.scenario["duration_s"] else None
 

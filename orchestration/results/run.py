@@ -8,6 +8,7 @@ from .findings import findings_table
 from .measures import as_number, measures_of
 from .steps import COLUMNS, step_rows
 from .stored.reading import StoredRun, whole_table
+from .totals import total_powers
 from .verdict import verdict
 
 if TYPE_CHECKING:
@@ -28,7 +29,14 @@ class Run(StoredRun):
 
     @cached_property
     def pack(self) -> "pd.DataFrame":
-        """The whole pack's powers, bus voltage, SoC and temperatures, with a row for each recorded instant."""
+        """The whole pack's powers, bus voltage, SoC and temperatures, with a row for each recorded instant.
+
+        A run with `loops` has only their powers, added up.
+        """
+        if self.loops:
+            import pandas as pd
+
+            return pd.DataFrame(total_powers(self))
         return whole_table(self, "pack").to_pandas()
 
     @cached_property

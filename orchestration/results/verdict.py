@@ -32,9 +32,31 @@ _LIMITED = {
 
 
 def verdict(run: StoredRun) -> list[Finding]:
-    summary, names = run.summary, CellNames(run.scenario)
-    found = [outcome(run), *resumption(run), *rig_findings(summary)]
-    found += [Finding("Warning", text, "warning") for text in summary.get("warnings", ())]
+    summary, found = run.summary, [outcome(run), *resumption(run)]
+    warnings = [Finding("Warning", text, "warning") for text in summary.get("warnings", ())]
+    if run.loops:
+        found += [*warnings, _all_loops(run)]
+        found += [
+            each.of(name) for name, loop in run.loops.items() for each in (*rig_findings(loop.summary), *_pack(loop))
+        ]
+    else:
+        found += [*rig_findings(summary), *warnings, *_pack(run)]
+    return [*found, *link_findings(summary), *_deadlines(summary)]
+
+
+def _all_loops(run: StoredRun) -> Finding:
+    summary, text = run.summary, f"{len(run.loops):,} loops with {run.summary['cells']:,} cells"
+    if any(summary[key] is None for key in ("discharged_Wh", "loss_Wh", "unmet_Wh")):
+        return Finding("Totals", f"{text}. Not all have measures.")
+    out, lost, unmet = (quantity(summary[key], "Wh") for key in ("discharged_Wh", "loss_Wh", "unmet_Wh"))
+    text += f": {out} discharged, {quantity(_charged_Wh(summary), 'Wh')} charged and {lost} lost"
+    if any(map(shortfall_of, run.loops.values())):
+        return Finding("Totals", f"{text}, and {unmet} unmet.", "bad")
+    return Finding("Totals", f"{text}.")
+
+
+def _pack(run: StoredRun) -> list[Finding]:
+    summary, names, found = run.summary, CellNames(run.scenario), []
     if "extremes" in summary:
         found += [_demand(run), *_site(summary), _limits(run), *_balance(summary), *_plans(summary)]
         found += [_bus(summary, run.scenario["bus"]["voltage_V"]), _energy(summary), *_cells(summary, names)]
@@ -44,7 +66,7 @@ def verdict(run: StoredRun) -> list[Finding]:
         found = [
             Finding(each.topic, f"(Until the trip) {each.text}") if each.mark == "good" else each for each in found
         ]
-    return [*found, *link_findings(summary), *_deadlines(summary)]
+    return found
 
 
 def _demand(run: StoredRun) -> Finding:

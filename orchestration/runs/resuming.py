@@ -18,9 +18,10 @@ from ..results.run import Run, open_run
 from ..results.stored.contents import RESERVE, remove_derived
 from ..results.stored.folder import lock_run, unwritable
 from ..results.stored.lock import Lock
-from ..results.stored.summary import last_row_s, versions
-from ..results.stored.tables import stored_rows, write_tables
-from ..scenario.names import MAIN_HOST
+from ..results.stored.summary import versions
+from ..results.stored.tables import stored_rows, write_all_tables
+from ..scenario.names import MAIN_HOST, key_in_loop
+from ..scenario.part import Part
 from ..scenario.scenario import Scenario, load_scenario
 from .checkpoints.files import Checkpoint, DamageError, checkpoint_paths, read_checkpoint
 from .checkpoints.origin import change_scenario, check_origin, differences
@@ -80,14 +81,13 @@ def go_on_holding(
         raise InputError(f"{folder} stopped by itself ({run.summary['reason']}), so a longer run would too.")
     try:
         (folder / RESERVE).unlink(missing_ok=True)
-        if (folder / JOURNAL).exists():  # the new journal starts from the tables
-            write_tables(folder, last_row_s(run.summary))
+        write_all_tables(folder, run.summary)  # the new journals start from the tables
         if run.status == "stopped" or (run.status == "complete" and reached_s >= scenario.settings.duration_s):
             warn("The run has ended already, so there is nothing to resume.")
             if report and not (folder / "report.html").exists():
                 write_report(run)
             return run
-        checkpoint = _choose(folder, origin, last_cut_ns(scenario), warn)
+        checkpoint = _choose(folder, origin, scenario, warn)
         _rewind(folder, checkpoint, scenario)
         if changed:
             change_scenario(folder, scenario)
@@ -118,8 +118,8 @@ def _check_changes(before: Scenario, scenario: Scenario, simulated_s: float) -> 
     """Returns the keys that the overrides change, or raises `InputError` if one would change a result."""
     changes = list(differences(before.as_document(), scenario.as_document()))
     for key, then, now in changes:
-        same_bits = key == "planner.backend" and then in _SAME_BITS and now in _SAME_BITS
-        if not same_bits and not f"{key}.".startswith(tuple(f"{free}." for free in _FREE_KEYS)):
+        same_bits = key_in_loop(key) == "planner.backend" and then in _SAME_BITS and now in _SAME_BITS
+        if not same_bits and not f"{key_in_loop(key)}.".startswith(tuple(f"{free}." for free in _FREE_KEYS)):
             raise InputError(
                 f"it was {then!r}, and {now!r} would give another run. Start a new one. A resume may change only "
                 f"{', '.join(_FREE_KEYS)}, and planner.backend among {', '.join(_SAME_BITS)}.",
@@ -130,9 +130,10 @@ def _check_changes(before: Scenario, scenario: Scenario, simulated_s: float) -> 
     return [key for key, *_ in changes]
 
 
-def _choose(folder: Path, origin: str, last_ns: int, warn: Callable[[str], None]) -> Checkpoint:
+def _choose(folder: Path, origin: str, scenario: Scenario, warn: Callable[[str], None]) -> Checkpoint:
     """The newest checkpoint that is sound. The ones after it are removed."""
-    faults, rows = {}, stored_rows(folder)
+    faults, last_ns = {}, last_cut_ns(scenario)
+    rows = {name: stored_rows(part.folder_in(folder)) for name, part in scenario.parts.items() if JOURNAL in part.files}
     for path in checkpoint_paths(folder):
         try:
             checkpoint = read_checkpoint(path)
@@ -140,7 +141,7 @@ def _choose(folder: Path, origin: str, last_ns: int, warn: Callable[[str], None]
                 raise DamageError("it belongs to another run")
             if checkpoint.time_ns > last_ns:
                 raise DamageError("it lies past the end of the run")
-            _check_records(folder, checkpoint, rows)
+            _check_records(folder, scenario, checkpoint, rows)
         except DamageError as error:
             faults[path] = f"{path.name} cannot be used, since {error}."
             continue
@@ -152,21 +153,25 @@ def _choose(folder: Path, origin: str, last_ns: int, warn: Callable[[str], None]
     raise InputError(f"{folder} has no sound checkpoint. {listed} Restore the folder, or run its scenario.yaml again.")
 
 
-def _check_records(folder: Path, checkpoint: Checkpoint, rows: dict[str, int]) -> None:
+def _check_records(folder: Path, scenario: Scenario, checkpoint: Checkpoint, rows: dict[str, dict[str, int]]) -> None:
     """All that was recorded before the checkpoint must still be there."""
     for name, data in checkpoint.parts.items():
-        part, log = unpack_state(data), message_log_path(folder, name)
+        part, log = unpack_state(data), _messages_of(scenario.parts[name], folder)
         if (part["log_bytes"] or 0) > (log.stat().st_size if log.exists() else 0):
             raise DamageError(f"messages/{log.name} is cut short before it")
-        if name == "recorder" and isinstance(needed := unpack(part["status"]).get("rows"), dict):
+        if name in rows and isinstance(needed := unpack(part["status"]).get("rows"), dict):
             for table, count in needed.items():
-                if count > rows.get(table, 0):
+                if count > rows[name].get(table, 0):
                     raise DamageError(f"the table '{table}' lacks rows from before it")
+
+
+def _messages_of(part: Part, folder: Path) -> Path:
+    return message_log_path(part.folder_in(folder), part.local_name)
 
 
 def _rewind(folder: Path, checkpoint: Checkpoint, scenario: Scenario) -> None:
     """Take out of the folder what lies after the checkpoint. The recorder does so for the tables."""
     remove_derived(folder)
-    for name in scenario.parts:
-        if (log := message_log_path(folder, name)).exists():
+    for name, part in scenario.parts.items():
+        if (log := _messages_of(part, folder)).exists():
             os.truncate(log, unpack_state(checkpoint.parts[name])["log_bytes"] if checkpoint.parts else 0)

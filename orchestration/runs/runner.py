@@ -20,7 +20,7 @@ from ..processes.supervisor import Supervisor, run_apart
 from ..results.stored.contents import RESERVE
 from ..results.stored.folder import taking_folder, unwritable
 from ..results.stored.lock import Lock, LockLost
-from ..results.stored.summary import SummaryWriter, last_row_s
+from ..results.stored.summary import SummaryWriter
 from ..results.stored.writing import write_json
 from ..scenario.names import MAIN_HOST
 from ..scenario.scenario import Scenario, ScenarioSource, load_scenario
@@ -203,7 +203,7 @@ def _conclude(progress: Progress, lock: Lock, summary: SummaryWriter, keeper: Ke
     """Write the results. The summary goes first, as it is small and says what happened."""
     from ..results.pages.report import write_report
     from ..results.run import Run
-    from ..results.stored.tables import write_tables
+    from ..results.stored.tables import write_all_tables
 
     folder = lock.folder
     try:
@@ -213,7 +213,7 @@ def _conclude(progress: Progress, lock: Lock, summary: SummaryWriter, keeper: Ke
         if keeper:
             keeper.finish()
         result = Run(folder)
-        write_tables(folder, last_row_s(result.summary))
+        write_all_tables(folder, result.summary)
         if report:
             write_report(result)
         return result

@@ -3,6 +3,12 @@
 from ...protocols import InputError
 
 MAIN_HOST = "main"
+LOOPS = "loops"  # the key in a scenario, and the folder in a run
+
+
+def key_in_loop(key: str) -> str:
+    """A dotted key without its leading `loops.NAME`, if it has that."""
+    return key.split(".", 2)[-1] if key.startswith(f"{LOOPS}.") else key
 
 
 def check_name(name: str) -> str:

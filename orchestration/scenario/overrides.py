@@ -10,6 +10,7 @@ import numpy as np
 from ...protocols import InputError, yaml_text
 from ...protocols.errors import keyed
 from ...protocols.hosting.loading import name_of
+from .names import LOOPS
 
 
 def plain(value: Any, depth: int = 0) -> Any:
@@ -26,8 +27,14 @@ def plain(value: Any, depth: int = 0) -> Any:
 
 
 def put(document: dict[str, Any], key: str, value: Any) -> None:
-    """Replace what stands at a dotted key, making the sections on the way."""
+    """Replace what stands at a dotted key, making the sections on the way. `loops.*` stands for every loop."""
     steps: list[Any] = key.split(".")
+    if steps[:2] == [LOOPS, "*"]:
+        if not (isinstance(loops := document.get(LOOPS), dict) and loops):
+            raise InputError("the scenario has no loops. Leave `loops.*` out.", key)
+        for name in loops:
+            put(document, ".".join([LOOPS, str(name), *steps[2:]]), copy.deepcopy(value))
+        return
     node: Any = document
     for depth, step in enumerate(steps):
         if isinstance(node, list) and step.isdecimal() and int(step) < len(node):

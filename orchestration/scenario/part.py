@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -10,6 +10,7 @@ from ...protocols import Component, Context, InputError
 from ...protocols.clock import Clock
 from ...protocols.hosting.children import Children
 from ...protocols.hosting.loading import name_of, own_traceback
+from .names import LOOPS
 from .slot import Slot
 
 
@@ -25,7 +26,7 @@ class Companion(Protocol):
 
 @dataclass(frozen=True)
 class Part:
-    name: str
+    name: str  # in the whole run, as in north.plant
     key: str
     slot: Slot
     clock: Clock
@@ -34,6 +35,8 @@ class Part:
     inputs: Mapping[str, type | None]  # None takes whatever it is linked to
     outputs: Mapping[str, type]
 
+    loop: str = ""
+    keeps_messages: bool = False
     paces: bool = False  # the run has come as far as the slowest of such parts
     tap: str = ""  # module:function, which gives the built component something to watch its steps
     files: tuple[str, ...] = ()  # that it writes in its folder, besides its logs
@@ -42,6 +45,36 @@ class Part:
     patience_s: float = 0.0  # for how long it may go on while its launcher is suspended. 0 stands for no limit
     needs_arming: bool = False
     companion: Callable[[Children, Any, Context, Path], Companion] | None = None  # the path is the logs' folder
+
+    def in_loop(self, loop: str) -> "Part":
+        """This part of a scenario of one loop, as a part of the loop with this name."""
+        if not loop:
+            return self
+        names = {"name": f"{loop}.{self.name}", "outlived_by": self.outlived_by and f"{loop}.{self.outlived_by}"}
+        # Several loops have other work for a core while one of them waits.
+        return replace(self, loop=loop, key=f"{LOOPS}.{loop}.{self.key}", shares_core=False, **names)
+
+    def sibling(self, local_name: str) -> str:
+        """The whole name of something in this part's loop."""
+        return f"{self.loop}.{local_name}" if self.loop else local_name
+
+    @property
+    def local_name(self) -> str:
+        return self.name.removeprefix(self.sibling(""))
+
+    @property
+    def section_name(self) -> str:
+        return self.local_name
+
+    def folder_in(self, run: Path) -> Path:
+        """Where its files go, within the run's folder."""
+        return run / LOOPS / self.loop if self.loop else run
+
+    def context(self, common: Context, run: Path | None = None, armed: bool = False) -> Context:
+        """What it is told about a run that writes into the folder `run`."""
+        timing = {"period_s": self.clock.period_s, "delay_s": self.slot.delay_s or 0.0}
+        folder = run and self.folder_in(run)
+        return replace(common, name=self.local_name, loop=self.loop, armed=armed, folder=folder, **timing)
 
     @property
     def is_own(self) -> bool:

@@ -14,6 +14,8 @@ from ...components.recorder import JOURNAL, Recorder
 from ...hil_bridge.bridge import Bridge
 from ...hil_bridge.emulator.process import EmulatorProcess
 from ...protocols import Component
+from .names import LOOPS
+from .part import Part
 from .settings import ScenarioSettings
 
 
@@ -51,10 +53,12 @@ def duties(settings: ScenarioSettings) -> dict[str, dict[str, Any]]:
     }
 
 
-def as_if_own(name: str, document: dict[str, Any]) -> dict[str, Any]:
-    """The overrides that give a scenario the defaults that it would have with the user's own class as `name`."""
-    may_choose = (document.get("bus") or {}).get("model") is None
-    return {"bus.model": "dynamic"} if name in ("plant", "controller") and may_choose else {}
+def as_if_own(part: Part, document: dict[str, Any]) -> dict[str, Any]:
+    """The overrides that give a scenario the defaults that it would have with the user's own class as this part."""
+    givers = (document, document[LOOPS][part.loop] or {}) if part.loop else (document,)
+    may_choose = all((keys.get("bus") or {}).get("model") is None for keys in givers)
+    key = f"{part.key.removesuffix(part.local_name)}bus.model"
+    return {key: "dynamic"} if part.local_name in ("plant", "controller") and may_choose else {}
 
 
 def _rig_duties(settings: ScenarioSettings) -> dict[str, Any]:

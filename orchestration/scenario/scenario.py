@@ -4,22 +4,25 @@ import contextlib
 import hashlib
 import json
 import os
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from importlib import resources
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
-from ...protocols import Context, InputError, yaml_text
+from ...protocols import Bus, Context, InputError, Limits, Pack, yaml_text
 from ...protocols.errors import keyed, suggest
-from ...protocols.remarks import collecting_remarks
+from ...protocols.remarks import Remarks, collecting_remarks
+from ...protocols.schedule import DailyLimits
 from ...protocols.validation import validate
-from .defaults import filled
 from .draws import Draws
-from .implied import with_converter_shared
-from .names import MAIN_HOST
+from .loop import Loop, about, site_context
+from .names import LOOPS, MAIN_HOST, key_in_loop
 from .overrides import plain, put
 from .part import Part
+from .parts import site_parts
 from .settings import FORMAT, ScenarioSettings
+from .system import SECTIONS, loop_settings, one_loop_only, refuse_if_shadowed, system_settings
 from .wiring import wire
 
 ScenarioSource: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | Scenario"
@@ -36,23 +39,53 @@ class Scenario:
             raise InputError(f"{written_as} is newer than this packloop's {FORMAT}. Upgrade packloop.", "format")
         draws = Draws(document)
         self.drawn = draws.values(document.get("seed", 0))  # by dotted key
-        document = draws.document(self.drawn)
-        with collecting_remarks() as remarks:
-            self.settings = settings = filled(validate(ScenarioSettings, document, folder))
-            with keyed("pack"):
-                self.pack = with_converter_shared(settings, settings.pack.build(settings.seed))
-            self.limits, self.bus = settings.limits.build(settings.pack), settings.bus.build()
-            with keyed("limits"):
-                self.daily_limits = settings.limits.daily(settings.pack)
-            self.parts, self.links = wire(settings, folder)
-            self._check_placement()
-            for part in self.parts.values():
+        self.loops: dict[str, Loop] = {}
+        remarks = defaultdict(Remarks.none)  # by loop
+        site = self._build_loops(draws.document(self.drawn), remarks)
+        self._common = {name: loop.common for name, loop in self.loops.items()}
+        self._common.setdefault("", site_context(self.loops, site, self.settings.seed))
+        looped = [part for loop in self.loops.values() for part in loop.parts.values()]
+        with collecting_remarks(remarks[""]):
+            self.parts, self.links = wire([*site, *looped], self._common, self.settings.placement == "fused")
+        for part in self.parts.values():
+            if loop := self.loops.get(part.loop):
+                loop.parts[part.local_name] = part  # as the wiring has left it
+            self._check_placement(part)
+        for part in self.parts.values():
+            with collecting_remarks(remarks[part.loop]):
                 self._check_part(part)
-        self.notes = remarks.notes  # how each file was read
-        self.reading_warnings = remarks.warnings
+        self.notes = [about(loop, text) for loop, made in remarks.items() for text in made.notes]  # on each file
+        self.reading_warnings = [about(loop, text) for loop, made in remarks.items() for text in made.warnings]
 
     def __repr__(self) -> str:
-        return f"<Scenario {self.settings.name!r}: {self.pack.cells} cells, {self.settings.duration_s:g} s>"
+        return f"<Scenario {self.settings.name!r}: {self.cells} cells, {self.settings.duration_s:g} s>"
+
+    @property
+    def cells(self) -> int:
+        return sum(loop.pack.cells for loop in self.loops.values())
+
+    @property
+    def only_loop(self) -> Loop:
+        """Raises `InputError` for a scenario with `loops`."""
+        if "" not in self.loops:
+            raise one_loop_only("one pack")
+        return self.loops[""]
+
+    @property
+    def pack(self) -> Pack:
+        return self.only_loop.pack
+
+    @property
+    def limits(self) -> Limits:
+        return self.only_loop.limits
+
+    @property
+    def daily_limits(self) -> DailyLimits | None:
+        return self.only_loop.daily_limits
+
+    @property
+    def bus(self) -> Bus:
+        return self.only_loop.bus
 
     @property
     def hosts(self) -> set[str]:
@@ -61,22 +94,8 @@ class Scenario:
 
     def context(self, name: str, folder: Path | None = None, armed: bool = False) -> Context:
         """What the component `name` is told about a run that writes into `folder`."""
-        return Context(
-            pack=self.pack,
-            limits=self.limits,
-            daily_limits=self.daily_limits,
-            bus=self.bus,
-            converter=self.settings.plant.converter.build(self.pack, self.limits),
-            name=name,
-            period_s=self.parts[name].clock.period_s,
-            delay_s=self.parts[name].slot.delay_s or 0.0,
-            duration_s=self.settings.duration_s,
-            periods_s={other: part.clock.period_s for other, part in self.parts.items()},
-            seed=self.settings.seed,
-            realtime=self.settings.mode == "realtime",
-            armed=armed,
-            folder=folder,
-        )
+        part = self.parts[name]
+        return part.context(self._common[part.loop], folder, armed)
 
     def require_arming(self, host: str, armed: bool) -> None:
         """Refuse to run a real rig on this host without --arm."""
@@ -89,6 +108,9 @@ class Scenario:
         """Plain values with every default. `relocate` gives what to write for each file."""
         options: dict[str, Any] = {"mode": "json", "by_alias": True, "context": {"relocate": relocate}}
         document = self.settings.model_dump(**options)
+        for name, keys in document.get(LOOPS, {}).items():
+            own = self.loops[name].settings.model_dump(include=set(SECTIONS), **options)
+            document[LOOPS][name] = {"stream": keys.get("stream", 0)} | own
         for part in self.parts.values():
             if part.slot.class_name:
                 put(document, f"{part.key}.settings", part.settings.model_dump(**options))
@@ -98,25 +120,38 @@ class Scenario:
         """Equal on two hosts when their settings and their files' contents are."""
         return hashlib.sha256(json.dumps(self.as_document(file_digest)).encode()).hexdigest()
 
+    def _build_loops(self, document: dict[str, Any], remarks: dict[str, Remarks]) -> list[Part]:
+        """Sets `settings` and `loops`. Returns the components that belong to no loop."""
+        with collecting_remarks(remarks[""]):
+            if not document.get(LOOPS):
+                self.loops[""] = Loop("", validate(ScenarioSettings, document, self.folder), self.folder)
+                self.settings = self.loops[""].settings
+                return []
+            system = system_settings(document, self.folder)
+            self.settings = cast(ScenarioSettings, system)  # asking it for a loop's section raises `InputError`
+            for name in system.loops:
+                with keyed(f"{LOOPS}.{name}"), collecting_remarks(remarks[name]):
+                    self.loops[name] = Loop(name, loop_settings(system, name, document, self.folder), self.folder)
+            return site_parts(system.components, [loop.settings.record for loop in self.loops.values()], self.folder)
+
     def _check_part(self, part: Part) -> None:
         if part.kind:
             with keyed(part.settings_key), part.blamed_for("its check"):
                 part.kind.check(part.settings, self.context(part.name))
 
-    def _check_placement(self) -> None:
+    def _check_placement(self, part: Part) -> None:
         fused = self.settings.placement == "fused"
-        for part in self.parts.values():
-            if fused and part.slot.command:
-                raise InputError("a program cannot be fused. Set placement to processes.", f"{part.key}.command")
-            for key, value in part.slot:
-                if not fused and isinstance(value, str) and value.startswith("__main__:"):
-                    raise InputError(
-                        "another process cannot import a class from a script or a notebook. Move it to a file of its "
-                        "own, or set placement to fused.",
-                        f"{part.key}.{key.removesuffix('_name')}",
-                    )
-        if fused and self.settings.plant.rig:
+        if fused and part.slot.command:
+            raise InputError("a program cannot be fused. Set placement to processes.", f"{part.key}.command")
+        if fused and getattr(part.slot, "rig", None):
             raise InputError("a rig's bridge needs a process of its own. Set this to processes.", "placement")
+        for key, value in () if fused else part.slot:
+            if isinstance(value, str) and value.startswith("__main__:"):
+                raise InputError(
+                    "another process cannot import a class from a script or a notebook. Move it to a file of its "
+                    "own, or set placement to fused.",
+                    f"{part.key}.{key.removesuffix('_name')}",
+                )
 
 
 def file_digest(path: Path) -> str:
@@ -151,6 +186,8 @@ def load_scenario(source: ScenarioSource, overrides: Mapping[str, Any] | None = 
         for key, value in overrides.items():
             put(document, key, plain(value))
         scenario = Scenario(document, folder)
+        for key in overrides:
+            refuse_if_shadowed(key, document)
         scenario.source, earlier = (source.source, source.overrides) if isinstance(source, Scenario) else (label, {})
         scenario.overrides = earlier | {key: plain(value) for key, value in overrides.items()}
         if _has_edited_copy(label):
@@ -185,10 +222,11 @@ def _has_edited_copy(name: str) -> bool:
 
 def _place(label: str, key: str, lines: dict[str, int], overrides: Mapping[str, Any]) -> str:
     """Where a faulty key was written: among the overrides, on a line of the file, or in a section that has one."""
-    if any(f"{key}.".startswith(f"{changed}.") for changed in overrides):
+    if any(f"{each}.".startswith(f"{changed}.") for changed in overrides for each in (key, key_in_loop(key))):
         return f"{label} (as overridden)".lstrip()
     while key:
-        for written in (key, key[:-1] + "C"):  # a key in kelvin may have been given in °C
+        # A loop's key may have been given at the top, and one in kelvin in °C.
+        for written in (each for key in (key, key_in_loop(key)) for each in (key, key[:-1] + "C")):
             if written in lines:
                 return f"{label}, line {lines[written]}"
         key = key.rpartition(".")[0]

@@ -54,7 +54,9 @@ class AddedSection(Slot):
         return self
 
 
-class ScenarioSettings(Settings):
+class RunSettings(Settings):
+    """The keys that all loops share."""
+
     format: Literal[1] = FORMAT
     """The version of this file's keys."""
     name: str = Field(default="scenario", min_length=1)
@@ -78,6 +80,9 @@ class ScenarioSettings(Settings):
     checkpoint_period_s: Delay | None = None
     """The simulated time between checkpoints, from which `packloop resume` goes on. By default it is 1,000 steps of
     the fastest component, or more if those take little time. At most one a second goes to disk. 0 turns them off."""
+
+
+class ScenarioSettings(RunSettings):
     pack: PackSettings
     """The cells."""
     limits: LimitSettings = Field(default_factory=LimitSettings)
@@ -98,3 +103,7 @@ class ScenarioSettings(Settings):
     """Components to add, by name."""
     devices: dict[Name, DeviceSettings] = {}
     """Real devices that a rig reads and writes, or that the simulated pack stands in for, by name."""
+    loops: dict[Name, Any] | None = Field(default=None, exclude=True)
+    """Several packs, by name, each with its own sections from `pack` on. The sections at the top are then every loop's
+    defaults, except `components`, which belong to no loop. Loops with the same `stream`, 0 by default, draw the same
+    random numbers."""

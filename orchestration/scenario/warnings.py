@@ -14,6 +14,7 @@ from ...components.model.pack.settings import drains, full_power_W
 from ...components.planner.planner import Planner
 from ...components.plant import Plant, true_pack
 from ...protocols.units import number, quantity, quantity_range
+from .loop import Loop, about
 from .scenario import Scenario
 
 _MANY_STEPS = 1e8
@@ -34,18 +35,27 @@ _FINER = 10.37  # than a step, and off the beat of any round period
 
 def warnings_of(scenario: Scenario) -> list[str]:
     """A sentence or two for each setting that is valid but implausible, those of the components included."""
-    rating = rating_of(scenario.pack, scenario.limits)
-    found = [*scenario.reading_warnings, *_cells(scenario, rating), *_conditions(scenario), *_bus(scenario, rating)]
-    found += [*_demand(scenario, rating), *_periods(scenario), *_idle_keys(scenario)]
+    found = [*scenario.reading_warnings]
+    for name, loop in scenario.loops.items():
+        rating = rating_of(loop.pack, loop.limits)
+        own = [*_cells(loop, rating), *_conditions(loop), *_bus(loop, rating), *_demand(loop, rating)]
+        found += [about(name, text) for text in (*own, *_periods(loop), *_idle_keys(loop))]
     for name, part in scenario.parts.items():
         if part.kind:
             with part.blamed_for("its warnings", part.key):
-                found += part.kind.warnings(part.settings, scenario.context(name))
-    return [f"{text[:1].upper()}{text[1:].rstrip('.')}." for text in map(str, found)]
+                found += [
+                    about(part.loop, str(text)) for text in part.kind.warnings(part.settings, scenario.context(name))
+                ]
+    return [_sentence(text, scenario) for text in dict.fromkeys(found)]
 
 
-def _cells(scenario: Scenario, rating: Rating) -> Iterator[str]:
-    pack, limits = scenario.pack, scenario.limits
+def _sentence(text: str, scenario: Scenario) -> str:
+    is_named = text.partition(": ")[0] in scenario.loops
+    return f"{text[:1] if is_named else text[:1].upper()}{text[1:].rstrip('.')}."
+
+
+def _cells(loop: Loop, rating: Rating) -> Iterator[str]:
+    pack, limits = loop.pack, loop.limits
     rated_A, ocv_V = rated_current_A(limits), rating.nominal_V
     if not limits.voltage_V[0] < ocv_V < limits.voltage_V[1]:
         yield (
@@ -58,7 +68,7 @@ def _cells(scenario: Scenario, rating: Rating) -> Iterator[str]:
             "and are in A and Ah"
         )
     converter_drop = float(np.median(pack.converter_resistance_ohm)) * rated_A / ocv_V
-    if converter_drop > 0.1 and not scenario.settings.plant.converter.replaces_resistance:
+    if converter_drop > 0.1 and not loop.settings.plant.converter.replaces_resistance:
         yield (
             f"at the rated current a converter would lose {quantity(converter_drop, 'fraction', 3)} of the power, "
             "where a real one loses 1 to 3 %. Lower `pack.converter_resistance_ohm`, or leave it out"
@@ -70,9 +80,9 @@ def _cells(scenario: Scenario, rating: Rating) -> Iterator[str]:
         )
 
 
-def _conditions(scenario: Scenario) -> Iterator[str]:
-    pack, limits, settings = scenario.pack, scenario.limits, scenario.settings
-    air_K = _air_range_K(scenario)
+def _conditions(loop: Loop) -> Iterator[str]:
+    pack, limits, settings = loop.pack, loop.limits, loop.settings
+    air_K = _air_range_K(loop)
     if air_K[0] < limits.temperature_K[0] or air_K[1] > limits.temperature_K[1]:
         reached_K = air_K[1] if air_K[1] > limits.temperature_K[1] else air_K[0]
         yield (
@@ -92,23 +102,23 @@ def _conditions(scenario: Scenario) -> Iterator[str]:
             )
 
 
-def _air_range_K(scenario: Scenario) -> tuple[float, float]:
+def _air_range_K(loop: Loop) -> tuple[float, float]:
     """The coldest and the warmest hour of the true air, in the first year."""
-    plant, duration_s = scenario.settings.plant, scenario.settings.duration_s
-    pack, shifts_K = true_pack(plant, scenario.context("plant"))[0], [0.0]
+    plant, duration_s = loop.settings.plant, loop.settings.duration_s
+    pack, shifts_K = true_pack(plant, loop.context("plant"))[0], [0.0]
     if shift_K := plant.thermal.air_shift_K(pack, duration_s):
         starts_s = range(0, math.ceil(min(duration_s, 365 * 86_400)), 3600)
         shifts_K = [shift_K(start_s, min(start_s + 3600, duration_s)) for start_s in starts_s]
     return float(pack.ambient_K.min()) + min(shifts_K), float(pack.ambient_K.max()) + max(shifts_K)
 
 
-def _bus(scenario: Scenario, rating: Rating) -> Iterator[str]:
-    settings, bus = scenario.settings, scenario.bus
+def _bus(loop: Loop, rating: Rating) -> Iterator[str]:
+    settings, bus = loop.settings, loop.bus
     controller, loop_s = settings.controller, max(settings.plant.period_s, settings.controller.period_s)
     if bus.settled:
         if controller.kp_W_per_V is not None or controller.ki_W_per_Vs is not None:
             yield "the controller's gains have no effect on a settled bus. Remove them, or set `bus.model` to dynamic"
-        if not issubclass(scenario.parts["plant"].kind or object, Plant):
+        if not issubclass(loop.parts["plant"].kind or object, Plant):
             yield (
                 "on a settled bus the controller sends shares in place of currents, and your plant must serve the load "
                 "by them. If it follows `current_A`, set `bus.model` to dynamic"
@@ -120,7 +130,7 @@ def _bus(scenario: Scenario, rating: Rating) -> Iterator[str]:
             f"the bus's capacitor holds {quantity(stored_Wh, 'Wh', 3)} beside the cells' "
             f"{quantity(rating.energy_Wh, 'Wh', 3)}, so it can hide an overload. {cure}"
         )
-    if drains(bus.capacitance_F, bus.voltage_V, full_power_W(scenario.pack.cells, scenario.limits), loop_s):
+    if drains(bus.capacitance_F, bus.voltage_V, full_power_W(loop.pack.cells, loop.limits), loop_s):
         yield (
             f"the pack's full power would drain the bus's capacitor within one step of {quantity(loop_s, 's')}, so "
             f"an unforecast load can collapse the bus. {cure}"
@@ -132,14 +142,14 @@ def _bus(scenario: Scenario, rating: Rating) -> Iterator[str]:
         )
 
 
-def _demand(scenario: Scenario, rating: Rating) -> Iterator[str]:
-    settings, part = scenario.settings, scenario.parts["demand"]
+def _demand(loop: Loop, rating: Rating) -> Iterator[str]:
+    settings, part = loop.settings, loop.parts["demand"]
     if part.kind is not Demand:
         return
     step_s = max(settings.plant.period_s, part.clock.period_s)
     steps = int(min(max(settings.duration_s / step_s, 1), _MOST_SAMPLES))
     quiet = settings.demand.model_copy(update={"noise_W": 0.0})
-    load = Powers(quiet, scenario.context("demand")).load
+    load = Powers(quiet, loop.context("demand")).load
     power_W = load.mean_power_W(step_s * np.arange(steps + 1, dtype=np.float64))
     fine_W = load.mean_power_W(
         step_s / _FINER * np.arange(min(int(_FINER * steps), _MOST_SAMPLES) + 1, dtype=np.float64)
@@ -167,8 +177,8 @@ def _demand(scenario: Scenario, rating: Rating) -> Iterator[str]:
         )
 
 
-def _periods(scenario: Scenario) -> Iterator[str]:
-    settings = scenario.settings
+def _periods(loop: Loop) -> Iterator[str]:
+    settings = loop.settings
     duration, planner = quantity(settings.duration_s, "s"), settings.planner
     if settings.plant.period_s > settings.duration_s:
         yield f"the plant's step of {quantity(settings.plant.period_s, 's')} is longer than the run of {duration}"
@@ -177,7 +187,7 @@ def _periods(scenario: Scenario) -> Iterator[str]:
             f"no plan takes effect within the run of {duration}, so the cells share equally. Shorten "
             "`planner.period_s` or `planner.delay_s`"
         )
-    fastest = min(scenario.parts.values(), key=lambda part: part.clock.period_s)
+    fastest = min(loop.parts.values(), key=lambda part: part.clock.period_s)
     if (steps := settings.duration_s / fastest.clock.period_s) > _MANY_STEPS and settings.mode == "lockstep":
         yield (
             f"'{fastest.name}' will take {number(steps, 2)} steps, which needs hours. For a long run, raise "
@@ -185,14 +195,14 @@ def _periods(scenario: Scenario) -> Iterator[str]:
         )
 
 
-def _idle_keys(scenario: Scenario) -> Iterator[str]:
+def _idle_keys(loop: Loop) -> Iterator[str]:
     """The keys of a built-in component that were set, although the user's own stands in its place."""
     for role, built_in in (("plant", Plant), ("controller", Controller), ("planner", Planner)):
-        section, defaults = getattr(scenario.settings, role), built_in.Settings()
+        section, defaults = getattr(loop.settings, role), built_in.Settings()
         # An FMU refuses the plant's keys, and beside a rig's keys they may be meant for its emulator.
         if role == "plant" and (section.fmu or section.rig):
             continue
-        if not section.is_own or isinstance(scenario.parts[role].settings, built_in.Settings):
+        if not section.is_own or isinstance(loop.parts[role].settings, built_in.Settings):
             continue
         for key in built_in.Settings.model_fields:
             if key not in _ALWAYS_FILLED and getattr(section, key) != getattr(defaults, key):

@@ -1,26 +1,20 @@
-"""From a scenario's sections to its components and the links between them."""
+"""The links between a scenario's components, and the order in which they step."""
 
 import graphlib
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from ...components.adapters.electrochemical.plant import PybammPlant
 from ...components.adapters.fmi import placing
 from ...components.adapters.fmi.component import SIGNALS
-from ...protocols import Component, InputError
-from ...protocols.clock import Clock, to_ns
-from ...protocols.encoding import wire_fields
+from ...protocols import Component, Context, InputError
+from ...protocols.clock import to_ns
 from ...protocols.errors import keyed, suggest
-from ...protocols.hosting.loading import load_class
 from ...protocols.links import Link
-from ...protocols.messages import BUILT_IN_MESSAGES
-from ...protocols.signals import Signals
-from ...protocols.validation import validate
+from .addresses import Addresses
 from .part import Part
-from .roles import ALTERNATIVES, ROLES, Role, duties
-from .settings import ScenarioSettings
-from .slot import Slot
+from .roles import ROLES
 from .source import Source
 
 MAX_SAMPLES_HELD = 100_000
@@ -31,123 +25,68 @@ class Wiring(NamedTuple):
     links: list[Link]
 
 
-def wire(settings: ScenarioSettings, folder: Path) -> Wiring:
-    sections = {name: (role.key, getattr(settings, role.key)) for name, role in ROLES.items()}
-    taken = {*ROLES, "launcher", "emulator"}
-    for name, section in settings.components.items():
-        if name.lower() in taken:  # some file systems ignore case
-            raise InputError("the name is taken. To replace a built-in, use its own section.", f"components.{name}")
-        taken.add(name.lower())
-        sections[name] = f"components.{name}", section
-    parts, asked = {}, duties(settings)
-    for name, (key, section) in sections.items():
-        with keyed(key):
-            parts[name] = replace(_part(name, key, section, folder), **asked.get(name, {}))
-    links = []
-    for part in parts.values():
+def wire(given: Iterable[Part], common: Mapping[str, Context], is_fused: bool) -> Wiring:
+    """`common` has what the parts of each loop are told, by the loop's name."""
+    parts = {part.name: part for part in given}
+    addresses, links = Addresses(parts.values()), []
+    one_host = is_fused or len({part.slot.host for part in parts.values()}) == 1
+    for part in list(parts.values()):
         with keyed(part.key):
-            links += _links_into(part, parts, settings.seed)
-    _bind_fmus(settings, parts, links)
+            links += (inlets := list(_links_into(part, addresses, common[part.loop].seed)))
+            if part.slot.fmu:
+                parts[part.name] = _bound(part, inlets, parts, common[part.loop].pack.cells, one_host)
     links += _signal_links(parts)
     return Wiring({name: parts[name] for name in _stepping_order(parts, links)}, links)
 
 
-def _bind_fmus(settings: ScenarioSettings, parts: dict[str, Part], links: list[Link]) -> None:
-    """Tell each FMU in `parts` what its inputs are linked to, which only the links can say."""
-    one_host = settings.placement == "fused" or len({part.slot.host for part in parts.values()}) == 1
-    for part in [part for part in parts.values() if part.slot.fmu]:
-        with keyed(part.key):
-            sources = {link.input: (parts[link.writer], link.output) for link in links if link.reader == part.name}
-            sent = {port: (writer.outputs[output], writer.settings) for port, (writer, output) in sources.items()}
-            parts[part.name] = replace(part, settings=placing.reading(part.settings, sent, settings.pack.cells))
-            if one_host:  # else it is for the host that runs it to say
-                placing.check_platform(part.settings)
+def _bound(fmu: Part, inlets: list[Link], parts: dict[str, Part], cells: int, one_host: bool) -> Part:
+    """An FMU that knows what its inputs are linked to, which only the links can say."""
+    sent = {link.input: (parts[link.writer].outputs[link.output], parts[link.writer].settings) for link in inlets}
+    bound = replace(fmu, settings=placing.reading(fmu.settings, sent, cells))
+    if one_host:  # else it is for the host that runs it to say
+        placing.check_platform(fmu.settings)
+    return bound
 
 
-def _part(name: str, key: str, section: Any, folder: Path) -> Part:
-    clock, role = Clock.every(section.period_s), ROLES.get(name)
-    others = ALTERNATIVES.get(name, {})
-    asked = [each for each in ("command", "fmu", *others) if getattr(section, each, None)]
-    if len(asked) > 1 and asked != ["command", "rig"]:  # a program may take a rig's place, and leave its keys
-        raise InputError(f"`{asked[0]}` is given too. Keep one of the two.", asked[-1])
-    if section.command:
-        return Part(name, key, section, clock, None, section.settings, *_declared_ports(section, role))
-    if section.fmu:
-        inputs, outputs = _declared_ports(section, role)
-        kind, settings = placing.place(section, name if role else None, outputs)
-        return Part(name, key, section, clock, kind, settings, inputs, outputs | {SIGNALS: Signals})
-    if role and not section.class_name:
-        kind, settings = others[asked[0]] if asked else role.built_in, section
-    else:
-        kind = _own_class(section)
-        settings = _own_settings(kind, section, role, folder)
-    return Part(name, key, section, clock, kind, settings, kind.inputs, kind.outputs)
-
-
-def _declared_ports(section: Slot, role: Role | None) -> tuple[dict[str, Any], dict[str, type]]:
-    """The inputs and outputs of a program or an FMU: those that its section declares, and those of its role."""
-    for port, message in section.outputs.items():
-        if message not in BUILT_IN_MESSAGES:
-            raise InputError(f"unknown message type. {suggest(message, BUILT_IN_MESSAGES)}", f"outputs.{port}")
-    inputs = dict.fromkeys(section.inputs)
-    outputs = {port: BUILT_IN_MESSAGES[message] for port, message in section.outputs.items()}
-    return (inputs | dict(role.built_in.inputs), dict(role.built_in.outputs) | outputs) if role else (inputs, outputs)
-
-
-def _own_class(section: Any) -> type[Component]:
-    with keyed("class"):
-        kind = load_class(section.class_name, Component)
-        for message in (*kind.inputs.values(), *kind.outputs.values()):
-            wire_fields(message)  # refuses a type that cannot be sent
-    if getattr(section, "pybamm", None) and not issubclass(kind, PybammPlant):
-        raise InputError("`class` is given too. Keep one of the two, or subclass PybammPlant.", "pybamm")
-    return kind
-
-
-def _own_settings(kind: type[Component], section: Slot, role: Role | None, folder: Path) -> Any:
-    """A subclass of a built-in also takes that one's keys from the section, as the built-in would."""
-    given = section.settings or {}
-    if role and isinstance(given, dict):
-        built_in = PybammPlant if issubclass(kind, PybammPlant) else role.built_in
-        if issubclass(kind.Settings, built_in.Settings):
-            given = {key: getattr(section, key) for key in built_in.Settings.model_fields} | given
-    with keyed("settings"):
-        return validate(kind.Settings, given, folder)
-
-
-def _links_into(reader: Part, parts: dict[str, Part], seed: int) -> list[Link]:
+def _links_into(reader: Part, addresses: Addresses, seed: int) -> Iterator[Link]:
     for port in reader.slot.inputs:
         if port not in reader.inputs:
             raise InputError(f"{reader.name} has no such input. {suggest(port, reader.inputs)}", f"inputs.{port}")
-    writers = ROLES[reader.name].writers if reader.name in ROLES else {}
-    outputs = {f"{part.name}.{port}": (part, port) for part in parts.values() for port in part.outputs}
-    links = []
     for port, expected in reader.inputs.items():
         with keyed(f"inputs.{port}"):
-            source = reader.slot.inputs.get(port) or Source()
-            if source.source is None and port in writers:
-                # The recorder notes things as they happen, whenever they take effect.
-                delay_s = 0.0 if reader.name == "recorder" and source.delay_s is None else source.delay_s
-                source = source.model_copy(update={"source": f"{writers[port]}.{port}", "delay_s": delay_s})
-            if source.source is None:
-                raise InputError(f"this input is not wired. Give the output that it reads. {suggest('', outputs)}")
-            if source.source not in outputs:
-                raise InputError(f"there is no output '{source.source}'. {suggest(source.source, outputs)}")
-            writer, output = outputs[source.source]
-            sent = writer.outputs[output]
-            if expected and sent.__name__ != expected.__name__:
-                raise InputError(f"it takes {expected.__name__}, and {source.source} sends {sent.__name__}.")
-            delay_ns = to_ns((writer.slot.delay_s or 0.0) if source.delay_s is None else source.delay_s)
-            link = Link(writer.name, output, reader.name, port, delay_ns, writer.clock, reader.clock)
-            link = link._replace(faults=source.faults(seed, link.name))
-            _check_faults(link, reader)
-            if delay_ns and writer.kind and writer.kind.first_outputs is Component.first_outputs:
-                raise InputError(
-                    f"the link from {source.source} is delayed, so it needs a first value. Give "
-                    f"{writer.kind.__name__} a first_outputs method, or set {writer.key}.delay_s to 0."
-                )
-        links.append(link)
-    return links
+            source = _source(reader, port)
+            writer, output = addresses.find(source, reader)
+            yield _link(writer, output, reader, port, expected, source, seed)
+
+
+def _source(reader: Part, port: str) -> Source:
+    """The input's keys, with the output that its role reads if they name none."""
+    source, role = reader.slot.inputs.get(port) or Source(), ROLES.get(reader.local_name)
+    if source.source is None and role and port in role.writers:
+        # The recorder notes things as they happen, whenever they take effect.
+        delay_s = 0.0 if reader.local_name == "recorder" and source.delay_s is None else source.delay_s
+        return source.model_copy(update={"source": f"{role.writers[port]}.{port}", "delay_s": delay_s})
+    return source
+
+
+def _link(writer: Part, output: str, reader: Part, port: str, expected: type | None, source: Source, seed: int) -> Link:
+    sent, address = writer.outputs[output], f"{writer.name}.{output}"
+    if expected and sent.__name__ != expected.__name__:
+        raise InputError(f"it takes {expected.__name__}, and {address} sends {sent.__name__}.")
+    delay_ns = to_ns((writer.slot.delay_s or 0.0) if source.delay_s is None else source.delay_s)
+    if delay_ns and writer.kind and writer.kind.first_outputs is Component.first_outputs:
+        raise InputError(
+            f"the link from {address} is delayed, so it needs a first value. Give "
+            f"{writer.kind.__name__} a first_outputs method, or set {writer.key}.delay_s to 0."
+        )
+    # Named as within its loop, so that a loop loses the same samples alone as among others.
+    stream = (
+        f"{writer.local_name if writer.loop == reader.loop else writer.name}.{output} -> {reader.local_name}.{port}"
+    )
+    faults = source.faults(seed, stream)
+    link = Link(writer.name, output, reader.name, port, delay_ns, writer.clock, reader.clock, faults)
+    _check_faults(link, reader)
+    return link
 
 
 def _check_faults(link: Link, reader: Part) -> None:
@@ -166,21 +105,20 @@ def _check_faults(link: Link, reader: Part) -> None:
         )
 
 
-def _signal_links(parts: dict[str, Part]) -> list[Link]:
-    """The recorder also hears every output of an added component, and any FMU's signals."""
-    recorder = parts["recorder"]
-    if not getattr(recorder.kind, "takes_signals", False):
-        return []
-    return [
-        Link(part.name, port, recorder.name, f"{part.name}.{port}", 0, part.clock, recorder.clock)
-        for part in parts.values()
-        for port in part.outputs
-        if (placing.has_signals(part.settings) if part.slot.fmu and port == SIGNALS else part.name not in ROLES)
-    ]
+def _signal_links(parts: dict[str, Part]) -> Iterator[Link]:
+    """A loop's recorder also hears every output of its added components, and any FMU's signals."""
+    for part in parts.values():
+        recorder = parts.get(part.sibling("recorder"))
+        for port in part.outputs if recorder and getattr(recorder.kind, "takes_signals", False) else ():
+            is_added = part.local_name not in ROLES
+            if recorder and (placing.has_signals(part.settings) if part.slot.fmu and port == SIGNALS else is_added):
+                yield Link(part.name, port, recorder.name, f"{part.local_name}.{port}", 0, part.clock, recorder.clock)
 
 
 def _stepping_order(parts: dict[str, Part], links: list[Link]) -> list[str]:
-    needs = {name: [link.writer for link in links if link.reader == name and not link.delay_ns] for name in parts}
+    needs = defaultdict(list, {name: [] for name in parts})
+    for link in links:
+        needs[link.reader] += [] if link.delay_ns else [link.writer]
     try:
         return list(graphlib.TopologicalSorter(needs).static_order())
     except graphlib.CycleError as error:

@@ -13,7 +13,8 @@ from ...protocols import InputError
 from ...protocols.errors import suggest
 from ...protocols.units import number, quantity, quantity_range
 from ..display.output import say, show
-from ..scenario.scenario import Scenario, bundled_scenarios, load_scenario
+from ..scenario.loop import Loop, about
+from ..scenario.scenario import bundled_scenarios, load_scenario
 from ..scenario.warnings import warnings_of
 from ..tools.profile import describe_profile
 from .options import Changes, ScenarioName, options_given_as, overrides
@@ -30,10 +31,13 @@ def check(scenario: ScenarioName, changes: Changes = None) -> None:
     loaded = load_scenario(scenario, overrides(changes))
     settings = loaded.settings
     say(
-        f"{settings.name} is valid: {loaded.pack.cells:,} cells for {quantity(settings.duration_s, 's', 6)}, "
+        f"{settings.name} is valid: {loaded.cells:,} cells for {quantity(settings.duration_s, 's', 6)}, "
         f"{settings.mode}, {settings.placement}.\n"
     )
-    show(("", ""), _pack_facts(loaded))
+    show(
+        ("", ""),
+        [(about(name, topic), fact) for name, loop in loaded.loops.items() for topic, fact in _pack_facts(loop)],
+    )
     say("")
     show(
         ("Component", "Period (s)", "Rate (Hz)", "Host", "Runs"),
@@ -56,8 +60,8 @@ def check(scenario: ScenarioName, changes: Changes = None) -> None:
         say(f"\nWarning: {warning}", "yellow")
 
 
-def _pack_facts(scenario: Scenario) -> list[tuple[str, str]]:
-    pack, limits, bus, rating = scenario.pack, scenario.limits, scenario.bus, rating_of(scenario.pack, scenario.limits)
+def _pack_facts(loop: Loop) -> list[tuple[str, str]]:
+    pack, limits, bus, rating = loop.pack, loop.limits, loop.bus, rating_of(loop.pack, loop.limits)
     each = "Each cell" if pack.series * pack.parallel == 1 else f"Each {pack.series}s{pack.parallel}p module"
     ranges = quantity_range(*limits.voltage_V, "V"), quantity_range(*limits.current_A, "A")
     capacitor = "settled within each step" if bus.settled else f"dynamic, with {number(bus.capacitance_F)} F"

@@ -19,6 +19,7 @@ from ...protocols.encoding import Codec, decode_fields
 from ...protocols.errors import suggest
 from ..engine.message_log import StreamReader, message_log_path
 from ..results.run import Run, open_run
+from ..results.stored.contents import whole_of
 from ..scenario.scenario import load_scenario
 
 
@@ -50,12 +51,16 @@ def replay(
     exceptions come through. Returns the number of `steps` that agree, and the first `difference` or None.
     """
     folder = open_run(run).folder
+    if whole := whole_of(folder):
+        folder, component = whole, f"{folder.resolve().name}.{component}"
     # Only this component is built, so this computer needs neither the rig's drivers nor its files.
-    without_rig = {} if component == "plant" else {"plant.rig": None}
-    scenario = load_scenario(folder / "scenario.yaml", without_rig | dict(overrides or {}))
+    plants = {f"{loop}.plant": f"loops.{loop}.plant" for loop in open_run(folder).loops} or {"plant": "plant"}
+    without_rigs = {f"{key}.rig": None for plant, key in plants.items() if plant != component}
+    scenario = load_scenario(folder / "scenario.yaml", without_rigs | dict(overrides or {}))
     if component not in scenario.parts:
         raise InputError(f"the run has no component '{component}'. {suggest(component, scenario.parts)}")
-    part, path = scenario.parts[component], message_log_path(folder, component)
+    part = scenario.parts[component]
+    path = message_log_path(part.folder_in(folder), part.local_name)
     if part.kind is None or issubclass(part.kind, Bridge) or not part.outputs:
         raise InputError(f"{component} drives hardware, is a program of its own or has no outputs. Replay another.")
     if not path.exists():

@@ -5,6 +5,7 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+from ....components.recorder import JOURNAL
 from ....protocols.units import quantity
 from ..findings import Finding, findings_table
 from ..stored.reading import StoredRun, require_unchanged
@@ -26,8 +27,10 @@ _EVENTS_SHOWN = 300
 def write_report(run: StoredRun | str | os.PathLike[str]) -> Path:
     """Write `report.html` into the folder of `run`, and return its path. A killed run gets its tables first."""
     require_unchanged(run := run if isinstance(run, StoredRun) else StoredRun(run))
-    if run.status != "running":
+    if run.status != "running" and (run.folder / JOURNAL).exists():
         add_tables(run.folder, last_row_s(run.summary))
+    if run.loops:
+        return _write_whole(run)
     summary, data = run.summary, Recorded(run)
     found = verdict(run) + ([_worst_cells(data, data.cells)] if data.cells and summary["cells"] > 1 else [])
     before = provenance(run) + findings_table(found)
@@ -43,6 +46,15 @@ def write_report(run: StoredRun | str | os.PathLike[str]) -> Path:
         after += section("How the files were read", "".join(paragraph(f"{note.rstrip('.')}.") for note in notes))
     after += section("Components and links", wiring_diagram(summary["components"], summary["links"]))
     write_page(path := run.folder / "report.html", summary["name"], before, figures, after)
+    return path
+
+
+def _write_whole(run: StoredRun) -> Path:
+    """The report of a run with loops, which leads to each loop's own."""
+    pages = {name: write_report(loop).relative_to(run.folder).as_posix() for name, loop in run.loops.items()}
+    links = "".join(f'<li><a href="{escape(page)}">{escape(name)}</a></li>' for name, page in pages.items())
+    before = provenance(run) + findings_table(verdict(run)) + section("Loops", f"<ul>{links}</ul>")
+    write_page(path := run.folder / "report.html", run.summary["name"], before, [], events_section(run.summary))
     return path
 
 

@@ -14,6 +14,7 @@ import psutil
 from ....components.recorder import JOURNAL
 from ...engine.lifecycle import log_path
 from ...engine.message_log import message_log_path
+from ...scenario.names import LOOPS
 
 TABLES = ("pack", "cells", "plans", "signals")
 RESERVE = ".reserve"  # space that is given back at the end, so that a full disk still takes the summary
@@ -21,7 +22,6 @@ CHECKPOINTS = "checkpoints"
 CHECKPOINT_PATTERN = f"{CHECKPOINTS}/{'[0-9]' * 19}.checkpoint"
 ORIGIN = "origin.json"
 SUMMARY = "summary.json"
-LOOPS = "loops"
 
 RECORDS = (
     *(JOURNAL, RESERVE, "processes.json", CHECKPOINT_PATTERN),
@@ -50,6 +50,17 @@ def run_around(folder: Path) -> Path | None:
     return above.parent if above.name == LOOPS and is_run(above.parent) else None
 
 
+def whole_of(folder: Path) -> Path | None:
+    """The run whose summary tells of the loop in this folder."""
+    whole = None if (folder / SUMMARY).exists() else run_around(folder)
+    return whole if whole and folder.resolve().name in _summary(whole).get(LOOPS, ()) else None
+
+
+def record_folders(folder: Path) -> list[Path]:
+    """Where a run's journals and tables are: in its own folder, and in that of each loop."""
+    return [folder, *_loop_folders(folder)]
+
+
 def unlocked_launcher(folder: Path) -> int | None:
     """The process of a release that took no lock, if that may be running here. Its id is all there is to go by."""
     summary = _summary(folder)
@@ -72,7 +83,7 @@ def copied_inputs(folder: Path) -> dict[str, str]:
 
 def remove_derived(folder: Path) -> None:
     """Remove the reports and the exports, which would show rows that the tables no longer have."""
-    for each in (folder, *_loop_folders(folder)):
+    for each in record_folders(folder):
         remove(_matching(each, DERIVED))
         _remove_if_empty([each / "export"])
 
@@ -86,15 +97,14 @@ def remove_results(folder: Path) -> None:
     """Remove all that a run has written, but for its scenario, origin and inputs, which the next run replaces."""
     loops = _loop_folders(folder)
     names = {*_OTHER_LOGS, *_mapping(folder / "processes.json")}
-    names.update(*(_summary(each).get("components", ()) for each in (folder, *loops)))
-    names |= {name.rpartition(".")[2] for name in names} if loops else set()
+    names.update(_summary(folder).get("components", ()))
+    names |= {name.partition(".")[2] or name for name in names} if loops else set()
     names = {name for name in names if Path(name).name == name}  # a damaged summary must not lead outside
     for each in (*loops, folder):
         remove(path(each, name) for name in names for path in (log_path, message_log_path))
         # The summary goes last, so that a folder in which we are killed is still known as ours.
         remove(_matching(each, (*DERIVED, *RECORDS, SUMMARY)))
         _remove_if_empty(each / name for name in _SUBFOLDERS)
-    remove(each / "scenario.yaml" for each in loops)
     _remove_if_empty([*loops, folder / LOOPS] if loops else [])
 
 

@@ -4,14 +4,17 @@ import os
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
 
 from ....components.recorder import JOURNAL
 from ....protocols import Array, InputError
+from ...scenario.names import LOOPS
+from .contents import whole_of
 from .folder import read_document
+from .loops import loop_document, loop_summary
 from .summary import is_same_run, last_row_s, read_summary
 from .tables import SCHEMAS, journal_batches, stored_batches, to_numpy
 
@@ -22,6 +25,15 @@ class StoredRun:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
         self.summary = read_summary(self.folder)
+        self._whole: StoredRun | None = None
+
+    @cached_property
+    def loops(self) -> dict[str, Self]:
+        """The results of each loop, by its name, as those of a run. It is empty for a scenario without `loops`."""
+        found = {name: object.__new__(type(self)) for name in self.summary.get(LOOPS, ())}
+        for name, loop in found.items():
+            loop.folder, loop.summary, loop._whole = self.folder / LOOPS / name, loop_summary(self.summary, name), self
+        return found
 
     @property
     def status(self) -> str:
@@ -31,6 +43,8 @@ class StoredRun:
     @cached_property
     def scenario(self) -> dict[str, Any]:
         """The scenario's keys, with every default."""
+        if whole := self._whole or ((folder := whole_of(self.folder)) and StoredRun(folder)):
+            return loop_document(whole.scenario, self.folder.resolve().name)
         require_unchanged(self)
         return read_document(self.folder)
 
@@ -46,6 +60,9 @@ def require_unchanged(run: StoredRun) -> None:
 
 def batches(run: StoredRun, table: str) -> Iterator[pa.RecordBatch]:
     """A table in pieces that each hold whole instants: from the journal where that is still there."""
+    if run.loops and table != "signals":
+        example = f"loops[{next(iter(run.loops))!r}]"
+        raise InputError(f"each loop of this run has its own table of {table}. Take one loop, as in run.{example}.")
     require_unchanged(run)
     if (run.folder / JOURNAL).exists():
         yield from (batch for _, batch in journal_batches(run.folder, last_row_s(run.summary), [table]))

@@ -13,9 +13,13 @@ from ....protocols import InputError
 from ....protocols.clock import NS_PER_S
 from ...engine.lifecycle import DANGER, TRIP
 from ...engine.progress import NO_CHECKPOINTS, Progress
-from .contents import SUMMARY, unlocked_launcher
+from ...scenario.loop import Loop
+from ...scenario.names import LOOPS
+from ...scenario.part import Part
+from .contents import SUMMARY, unlocked_launcher, whole_of
 from .folder import FORMAT, refuse_newer
 from .lock import Lock, is_held
+from .loops import loop_summary, totals
 from .writing import write_json
 
 Summary: TypeAlias = dict[str, Any]
@@ -55,7 +59,8 @@ class SummaryWriter:
 
 
 def summary_of(progress: Progress) -> Summary:
-    scenario, measures = progress.scenario, _measures(progress)
+    scenario = progress.scenario
+    loops = {name: _of_loop(progress, loop) for name, loop in scenario.loops.items()}
     return {
         "format": FORMAT,
         "versions": versions(),
@@ -64,16 +69,13 @@ def summary_of(progress: Progress) -> Summary:
         "reason": progress.reason,
         "culprit": progress.culprit,
         "traceback": progress.traceback,
-        "simulated_s": _reached_s(progress, measures.get("shortfall")),
         "wall_s": progress.wall_s,
         "stepping_wall_s": progress.stepping_wall_s,
-        **measures,
+        **(loops.get("") or totals(loops.values()) | {LOOPS: loops}),
         "components": _components(progress),
         "events": _events(progress),
         "warnings": _warnings(progress),
         "notes": scenario.notes,
-        "cells": scenario.pack.cells,
-        "limits": scenario.limits._asdict(),
         "links": [
             {
                 "from": f"{link.writer}.{link.output}",
@@ -89,15 +91,18 @@ def summary_of(progress: Progress) -> Summary:
     }
 
 
-def _measures(progress: Progress) -> dict[str, Any]:
+def _of_loop(progress: Progress, loop: Loop) -> dict[str, Any]:
     """The plant has the measures, unless it is a program. Then a component that listens to it has them."""
-    given = (progress.health[name].status.get("measures") for name in ("plant", *progress.health))
-    return dict.fromkeys(_ALWAYS_LISTED) | next((each for each in given if isinstance(each, dict)), {})
+    plant = loop.parts["plant"]
+    given = (progress.health[part.name].status.get("measures") for part in (plant, *loop.parts.values()))
+    measures = dict.fromkeys(_ALWAYS_LISTED) | next((each for each in given if isinstance(each, dict)), {})
+    reached = {"simulated_s": _reached_s(progress, plant, measures.get("shortfall"))}
+    return reached | measures | {"cells": loop.pack.cells, "limits": loop.limits._asdict()}
 
 
-def _reached_s(progress: Progress, shortfall: dict[str, Any] | None) -> float:
+def _reached_s(progress: Progress, plant: Part, shortfall: dict[str, Any] | None) -> float:
     """The run time reached. The shortfall that stops a run may begin inside a long last step."""
-    step_start_s, step_s = progress.simulated_s, progress.scenario.parts["plant"].clock.period_s
+    step_start_s, step_s = progress.reached_s(plant.name), plant.clock.period_s
     began_s = (shortfall or {}).get("time_s", 0.0)
     if progress.status == "stopped" and step_start_s < began_s < step_start_s + step_s:
         return began_s
@@ -120,7 +125,8 @@ def _components(progress: Progress) -> dict[str, Any]:
 def _events(progress: Progress) -> list[dict[str, Any]]:
     """In order, and without those of a process that had run on past a stop."""
     end_s = math.inf if progress.stop_ns is None else progress.stop_ns / NS_PER_S
-    events = [event for event in progress.events if event["time_s"] <= end_s or event["component"] == "plant"]
+    plants = {name for name, part in progress.scenario.parts.items() if part.paces}
+    events = [event for event in progress.events if event["time_s"] <= end_s or event["component"] in plants]
     return sorted(events, key=lambda event: (event["time_s"], event["component"]))
 
 
@@ -131,6 +137,8 @@ def _warnings(progress: Progress) -> list[str]:
 
 def read_summary(folder: Path) -> Summary:
     """The folder's summary in today's form. A run whose launcher has died counts as failed."""
+    if whole := whole_of(folder):
+        return loop_summary(read_summary(whole), folder.resolve().name)
     summary = _read(folder)
     while summary["status"] == "running" and not _is_alive(folder, summary):
         then, summary = summary, _read(folder)  # it may have ended just now, and given its lock back

@@ -14,8 +14,11 @@ from ....components.recorder import CELL_COLUMNS, JOURNAL, PACK_COLUMNS, PLAN_CO
 from ....protocols import InputError
 from ....protocols.hosting.platforms import replace_file
 from ...engine.message_log import StreamReader
-from .contents import RESERVE, TABLES, run_around
+from ...scenario.names import LOOPS
+from .contents import RESERVE, TABLES, record_folders, run_around
 from .lock import FolderBusy, Lock
+from .loops import loop_summary
+from .summary import Summary, last_row_s
 
 _BATCH_VALUES = 200_000
 _DTYPES = {pa.float64(): np.float64, pa.int32(): np.int32, pa.int64(): np.int64}
@@ -227,6 +230,18 @@ def add_tables(folder: Path, until_s: float) -> None:
             write_tables(folder, until_s, keep_journal=True)
 
 
+def write_all_tables(folder: Path, summary: Summary) -> None:
+    """`write_tables` for each journal of the run that has this summary. A loop with no rows gets empty tables."""
+    loops = summary.get(LOOPS, {})
+    for each, own in {
+        folder: summary,
+        **{folder / LOOPS / name: loop_summary(summary, name) for name in loops},
+    }.items():
+        if (each / JOURNAL).exists() or not (LOOPS in own or (each / "pack.parquet").exists()):
+            each.mkdir(parents=True, exist_ok=True)
+            write_tables(each, last_row_s(own))
+
+
 def write_tables(folder: Path, until_s: float, keep_journal: bool = False) -> None:
     """Turn the journal into tables, and remove it once all are whole. Only a run with signals gets that table."""
     partials = {table: folder / f".{table}.partial" for table in TABLES}
@@ -244,7 +259,7 @@ def write_tables(folder: Path, until_s: float, keep_journal: bool = False) -> No
                 if table not in writers:
                     begin(table, batch.schema)
                 writers[table].write_batch(batch, len(batch))
-            for table in {"pack", "cells", "plans"} - writers.keys():
+            for table in {"pack", "cells", "plans"} - writers.keys() if record_folders(folder) == [folder] else ():
                 begin(table, SCHEMAS[table])
         for table in writers:
             replace_file(partials[table], folder / f"{table}.parquet")

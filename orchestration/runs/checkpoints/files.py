@@ -16,7 +16,7 @@ from ....protocols.state import pack_state, unpack_state
 from ...engine.cuts import Gatherer
 from ...engine.lifecycle import Message
 from ...engine.progress import Progress
-from ...results.stored.contents import CHECKPOINT_PATTERN, CHECKPOINTS, remove_checkpoints
+from ...results.stored.contents import CHECKPOINT_PATTERN, CHECKPOINTS, record_folders, remove_checkpoints
 from ...results.stored.folder import refuse_newer
 from ...results.stored.lock import Lock
 from ...results.stored.writing import write_bytes
@@ -47,8 +47,9 @@ def checkpoint_paths(folder: Path) -> list[Path]:
 
 def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     # The rows that it counts must outlast a power cut if it does.
-    with contextlib.suppress(FileNotFoundError), (folder / JOURNAL).open("r+b") as journal:
-        os.fsync(journal.fileno())
+    for each in record_folders(folder):
+        with contextlib.suppress(FileNotFoundError), (each / JOURNAL).open("r+b") as journal:
+            os.fsync(journal.fileno())
     body = pack_state({"format": FORMAT, **checkpoint._asdict()})
     path = folder / CHECKPOINTS / f"{checkpoint.time_ns:019d}.checkpoint"
     path.parent.mkdir(exist_ok=True)

@@ -38,7 +38,9 @@ def simulation(
         raise InputError(f"the scenario has no component '{outside}'. {suggest(outside, loaded.parts)}", "outside")
     if loaded.settings.mode == "realtime":
         raise InputError("the caller sets a stepped simulation's pace. Set this to lockstep, with no rig.", "mode")
-    changes = {"placement": "fused", "checkpoint_period_s": 0} | as_if_own(outside or "", loaded.document)
+    changes = {"placement": "fused", "checkpoint_period_s": 0} | (
+        as_if_own(loaded.parts[outside], loaded.document) if outside else {}
+    )
     return SteppedSimulation(load_scenario(loaded, changes), outside, out)
 
 

@@ -27,7 +27,7 @@ class Bridge(Plant):
             raise InputError("a rig runs by the wall clock. Set mode to realtime.", "rig")
         if settings.events:
             raise InputError("a rig cannot be given these. To rehearse faults, use rig.emulator.faults.", "events")
-        for key in ("converter", "ageing"):
+        for key in ("converter", "ageing", "auxiliary"):
             if getattr(settings, key) != getattr(Plant.Settings(), key):
                 raise InputError("this is for the simulated plant, and a rig has its own. Remove it.", key)
         super().check(settings, context)  # the emulator takes its true pack from the same keys

@@ -15,6 +15,8 @@ from .settings import RigSettings
 
 _TRUSTED_SOC_STD = 0.01  # of a first SoC that the user gives
 _UNCERTAIN_SOC_STD = 0.05
+_FROZEN_SOC = 0.1  # so much charge may pass before a BMS's SoC must have changed
+_HELD_SOC = 0.03  # a BMS may hold its SoC this near to empty or full, until the voltage confirms it
 _STEADY = 0.01  # of the current limit: a smaller change of a reference counts as none
 
 
@@ -22,7 +24,7 @@ class _Reported(Estimator):
     """The SoC that the rig's own BMS gives."""
 
     def step(self, *readings: Any, **named: Any) -> None:
-        self.soc = self.settings.per_cell("soc", np.nan)
+        self.soc = self.settings.per_cell("soc", np.nan).clip(0.0, 1.0)
 
 
 class SocEstimate:
@@ -52,13 +54,25 @@ class SocEstimate:
         self._tare_A, self._settling_s = inspection.idle_A, max(settling_s(rig, context), panel.lag_s if panel else 0.0)
         self._steady_A = _STEADY * max(map(abs, context.limits.current_A))
         self._references_A, self._steady_s = np.zeros(cells), np.zeros(cells)
+        self._capacity_As, self._unshown = 3600 * pack.capacity_Ah, np.zeros(cells)
+        self._frozen_soc = _FROZEN_SOC + (panel.resolution("soc") if panel else 0.0)
 
     def step(
         self, step_s: float, references_A: Array, current_A: Array, seen: SensorReading, fresh: bool | np.ndarray
-    ) -> None:
-        """Advance the estimate by a step. `fresh` says which of `seen` was read in this step."""
+    ) -> dict[int, str]:
+        """Advance the estimate by a step, and return what is wrong, by cell. `fresh` says which of `seen` is new."""
         # The voltage and the current come from two devices, so just after a change they are of different instants.
         steady = np.abs(references_A - self._references_A) <= self._steady_A
         self._references_A, self._steady_s = references_A, (self._steady_s + step_s) * steady
         voltage_V = np.where(fresh & (self._steady_s >= self._settling_s), seen.voltage_V, np.nan)
+        before = self.estimator.soc
         self.estimator.step(step_s, current_A - self._tare_A, voltage_V, seen.temperature_K)
+        if not isinstance(self.estimator, _Reported):
+            return {}
+        unmoved = (self.estimator.soc == before) & (np.abs(before - 0.5) < 0.5 - _HELD_SOC)
+        self._unshown = (self._unshown + step_s * (current_A - self._tare_A) / self._capacity_As) * unmoved
+        return {
+            cell: f"its SoC is stuck at {100 * before[cell]:.4g} %, though {abs(self._unshown[cell]):.0%} of its "
+            "capacity has flowed"
+            for cell in np.flatnonzero(np.abs(self._unshown) > self._frozen_soc).tolist()
+        }

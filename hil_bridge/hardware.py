@@ -92,7 +92,8 @@ class Rig(Hardware):
             self._trip_on(causes)
 
         fresh = self._slow.fresh if self._slow else bool(raw.sensors)
-        self._estimate.step(step_s, references_A, watchdog.current_A, watchdog.seen, fresh)
+        if causes := by_cell(self._estimate.step(step_s, references_A, watchdog.current_A, watchdog.seen, fresh)):
+            self._trip_on(causes)
         self._look()
         now = self._readings(until_ns, command, load, references_A)
         if sent_A is not None:

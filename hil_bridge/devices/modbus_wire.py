@@ -13,7 +13,7 @@ from ...protocols import InputError
 from ...protocols.errors import ComponentError
 from ...protocols.settings import Positive
 from ..drivers.pc import Pc
-from ..drivers.thread import NoAnswer, describe
+from ..drivers.thread import NoAnswer
 from .link import LOOPBACK, Line, Link, Server, Session, socket_in
 
 MOST_READ, MOST_WRITTEN = 125, 123  # registers in one request
@@ -119,7 +119,9 @@ class Registers:
             except Exception as error:  # pymodbus lets the errors of its decoders and of the port through
                 with contextlib.suppress(Exception):
                     client.close()  # or a late answer would pass for the next
-                raise NoAnswer(f"unit {link.unit} at {link.address} did not answer: {describe(error)}") from None
+                unreachable = type(error).__name__ == "ConnectionException"  # pymodbus's own words say no more
+                fault = "cannot be reached" if unreachable else f"gave no answer within {link.timeout_s:g} s"
+                raise NoAnswer(f"unit {link.unit} at {link.address} {fault}") from None
         if answer.isError() and answer.exception_code in _FOR_NOW:
             raise NoAnswer(f"unit {link.unit} at {link.address} answered with exception {answer.exception_code}")
         if answer.isError():

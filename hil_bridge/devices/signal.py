@@ -107,6 +107,7 @@ class Signal(Spot):
 
     @model_validator(mode="after")
     def _check_signal(self) -> Self:
+        self.nth(0)
         if not self.scale:
             raise InputError("with 0 the signal would say nothing. Give the size of one count.", "scale")
         if (self.count or 1) > 1 and not self.is_pattern:

@@ -59,7 +59,7 @@ def _hear_all(devices: Devices, interlock: Interlock) -> None:
         devices.exchange(None, _SPACING_S)
         devices.pc.sleep(_SPACING_S)
         if errors := interlock.device_faults(devices.pc.now_s()):
-            raise ComponentError(errors[0])
+            raise ComponentError(errors[min(errors)])
 
 
 def _gather(devices: Devices, timeout_s: float) -> tuple[Array, Array]:

@@ -9,6 +9,8 @@ from ..drivers.points import bus_power_W
 from ..drivers.station import Orders
 from .panel import Panel, meaning
 
+_SETUP_ALLOWANCES = 4  # the first write also has the setup and the watchdog
+
 
 class Interlock:
     """Power flows only once every watchdog is set and confirmed, and after that every contactor is seen to be closed.
@@ -54,22 +56,28 @@ class Interlock:
         self.order(references_A if self.stage == "ready" else None, self.stage in ("closing", "ready"))
 
     def faults(self, now_s: float) -> list[str]:
-        panel, cells = self.panel, self._context.pack.cells
-        return self.device_faults(now_s) + [
-            f"{panel.name(place)}, {meaning(panel.points[place], cells)}, {fault}"
-            for place, fault in self.point_faults(now_s).items()
-        ]
+        """A cause for each device that has a fault."""
+        panel, cells, failed = self.panel, self._context.pack.cells, self.device_faults(now_s)
+        by_device: dict[int, list[str]] = {}
+        for place, fault in self.point_faults(now_s).items():
+            cause = f"{panel.name(place)}, {meaning(panel.points[place], cells)}, {fault}"
+            by_device.setdefault(panel.owners[place], []).append(cause)
+        signals = {
+            owner: first + f", and {len(more)} more of its signals fail{'s' * (len(more) == 1)}" * bool(more)
+            for owner, (first, *more) in by_device.items()
+        }
+        return list((signals | failed).values())
 
-    def device_faults(self, now_s: float) -> list[str]:
-        panel, causes = self.panel, []
-        for device, station, report in zip(panel.declared, panel.stations, panel.reports, strict=True):
+    def device_faults(self, now_s: float) -> dict[int, str]:
+        """What is wrong with a whole device, by its index."""
+        panel, causes = self.panel, {}
+        for index, (device, report) in enumerate(zip(panel.declared, panel.reports, strict=True)):
             waited_s = now_s - max(report.written_s, self._armed_s)
-            if error := station.error or report.error:
-                causes.append(f"{device.name} failed: {error}")
-            elif device.written and waited_s > panel.allowance_s(device, device.period_s) * (
-                1 if report.written else 4
-            ):
-                causes.append(f"{device.name} has taken no command for {waited_s:.3g} s{because(report.silence)}")
+            allowed_s = panel.allowance_s(device, device.period_s) * (1 if report.written else _SETUP_ALLOWANCES)
+            if error := panel.stations[index].error or report.error:
+                causes[index] = f"{device.name} failed: {error}"
+            elif device.written and waited_s > allowed_s:
+                causes[index] = f"{device.name} has taken no command for {waited_s:.3g} s{because(report.silence)}"
         return causes
 
     def point_faults(self, now_s: float) -> dict[int, str]:

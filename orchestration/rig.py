@@ -1,13 +1,14 @@
 """A scenario's rig outside a run: the check of its channels, and its emulator."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from ..components.demand.demand import Demand
 from ..hil_bridge.drivers.pc import Pc
 from ..hil_bridge.safety.connection import Devices
 from ..hil_bridge.safety.inspection import ChannelCheck, inspect
+from ..hil_bridge.safety.signal_checks import SignalCheck
 from ..hil_bridge.settings import RigSettings
 from ..protocols import InputError
 from ..protocols.errors import require_extra
@@ -61,10 +62,11 @@ def check_rig(
     guided: bool = False,
     arm: bool = False,
     warm: Callable[[int], None] | None = None,
-) -> list[ChannelCheck]:
+) -> list[ChannelCheck | SignalCheck]:
     """Read every channel of the scenario's rig with the converters disabled, and return a result for each.
 
-    A result's `fault` is empty if the channel passes. If all pass, two more tests can follow.
+    A result's `fault` is empty if the channel passes. That of a declared signal also has its `age_s`.
+    If all pass, two more tests can follow.
     `guided` pulses each cell at low power, to find voltage inputs that are swapped, open or ghosting. On a real rig it
     needs `arm`. `warm` is called with each cell's number in turn, and must have somebody warm that cell's thermocouple.
     """
@@ -72,11 +74,8 @@ def check_rig(
     rig, context = rig_of(loaded), loaded.context("plant")
     if guided and not (arm or rig.emulated):
         raise InputError("the guided test powers real cells, at a tenth of their current limit. Add --arm.")
-    with contextlib.ExitStack() as stack:
-        if rig.emulated:
-            emulator = stack.enter_context(open_emulator(loaded, lambda event: None))
-            rig, warm = rig.attached_to(*emulator.addresses), warm and emulator.rig.bench.warm
-        devices = stack.enter_context(contextlib.closing(Devices(rig, context, Pc())))
+    with _opened(loaded) as (devices, rig, emulator):
+        warm = warm and emulator.rig.bench.warm if emulator else warm
         inspection = inspect(devices, rig, context)
         if inspection.faults or not (guided or warm):
             return inspection.channels
@@ -85,3 +84,19 @@ def check_rig(
         test = GuidedTest(devices, rig, context, inspection.rest)
         pulsed = test.pulse_each_cell() if guided else []
         return inspection.channels + pulsed + (test.warm_each_thermocouple(warm) if warm else [])
+
+
+def watch_rig(scenario: Scenario) -> Generator[list[ChannelCheck | SignalCheck], None, None]:
+    """The check at rest, again and again."""
+    with _opened(scenario) as (devices, rig, _):
+        while True:
+            yield inspect(devices, rig, scenario.context("plant")).channels
+
+
+@contextlib.contextmanager
+def _opened(scenario: Scenario) -> Iterator[tuple[Devices, RigSettings, "Emulator | None"]]:
+    rig = rig_of(scenario)
+    with open_emulator(scenario, lambda event: None) if rig.emulated else contextlib.nullcontext() as emulator:
+        rig = rig.attached_to(*emulator.addresses) if emulator else rig
+        with contextlib.closing(Devices(rig, scenario.context("plant"), Pc())) as devices:
+            yield devices, rig, emulator

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from ...components.estimation.estimator import soc_at_rest
-from ...protocols import Array, Context
+from ...protocols import Array, Context, InputError
 from ...protocols.errors import ComponentError
 from ..drivers.base import SensorReading
 from ..settings import RigSettings
-from .connection import Devices
+from .connection import Devices, Readings
 from .inspection import ChannelCheck, channel_name
 from .limits import allowed_currents_A
 from .probe import LEAST_RESPONSE, brief_resistance_ohm, settling_s
@@ -28,6 +28,8 @@ class GuidedTest:
         self._devices, self._rig, self._context, self._rest = devices, rig, context, rest
         self._cells, self._settling_s = context.pack.cells, settling_s(rig, context)
         self._soc = soc_at_rest(context.pack, rest.voltage_V)
+        self._panel = panel = devices.interlock and devices.interlock.panel
+        self._settling_s += panel.lag_s if panel else 0.0
 
     def pulse_each_cell(self) -> list[ChannelCheck]:
         """Pulse one cell at a time while the others take up its power, and see which voltages respond."""
@@ -36,6 +38,8 @@ class GuidedTest:
         self._watchdog = Watchdog(self._devices, self._rig, self._context, self._rest)
         falls_V, swings_A, doubts_V = np.zeros((3, cells, cells))  # [pulsed cell, channel]
         try:
+            while not self._devices.arm():  # the watchdog ends this if the contactors do not close
+                self._exchange(None)
             for cell in range(cells):
                 references_A = np.where(np.arange(cells) == cell, pulse_A, -pulse_A / max(cells - 1, 1))
                 up, down = self._hold(references_A), self._hold(-references_A)
@@ -45,6 +49,7 @@ class GuidedTest:
         finally:
             if failure := self._devices.make_safe().failure:
                 raise ComponentError(failure)
+        doubts_V += self._panel.resolution("voltage") if self._panel else 0.0
         followed = swings_A.diagonal() > 0.5 * pulse_A
         swing_A = np.where(followed, swings_A.diagonal(), np.inf)[:, None]
         response_ohm, doubt_ohm = falls_V / swing_A, doubts_V / swing_A
@@ -65,6 +70,8 @@ class GuidedTest:
 
     def warm_each_thermocouple(self, ask: Callable[[int], None]) -> list[ChannelCheck]:
         """`ask(cell)` has somebody warm that cell's thermocouple. The converters stay disabled."""
+        if not self._devices.sensors:
+            raise InputError("--warm is for thermocouples. To see declared thermometers respond, use --watch.")
         checks, found = [], np.zeros(self._cells, bool)  # one that was found may still be in the hand
         for cell in range(self._cells):
             self._watchdog = Watchdog(self._devices, self._rig, self._context, self._rest)
@@ -86,21 +93,34 @@ class GuidedTest:
 
     def _hold(self, references_A: Array | None, settle_s: float = 0.0) -> Array:
         """Hold these references. Returns eight settled readings, each of the voltages, currents and temperatures."""
-        devices, watchdog, context, rows = self._devices, self._watchdog, self._context, []
-        # Pulses this short do not move the SoC, so only the other limits apply.
-        limits, began_s = context.limits._replace(soc=(-np.inf, np.inf)), devices.pc.now_s()
+        watchdog, pc, rows = self._watchdog, self._devices.pc, []
+        settled_s = pc.now_s() + max(self._settling_s, settle_s)
         while len(rows) < 8:
-            sent_A = (
-                None if references_A is None else allowed_currents_A(references_A, watchdog.seen, self._soc, limits)
-            )
-            time_s = devices.pc.now_s()
-            readings = devices.exchange(sent_A, context.period_s)
-            if causes := watchdog.check(time_s, readings, np.zeros(self._cells) if sent_A is None else sent_A):
-                raise ComponentError(f"the test tripped: {'; '.join(causes[:3])}")
-            if readings.sensors and time_s - began_s >= max(self._settling_s, settle_s):
-                rows.append([watchdog.seen.voltage_V, watchdog.current_A, watchdog.seen.temperature_K])
-            devices.pc.sleep(max(time_s + context.period_s - devices.pc.now_s(), 0.0))
+            time_s = pc.now_s()
+            if not self._exchange(references_A).sensors or time_s < settled_s:
+                continue
+            if self._panel and not self._devices.sensors:  # declared voltages stand until each is read again
+                if (self._panel.read_s[self._panel.places("voltage")] < settled_s).any():
+                    continue
+                settled_s = pc.now_s()
+            rows.append([watchdog.seen.voltage_V, watchdog.current_A, watchdog.seen.temperature_K])
         return np.array(rows)
+
+    def _exchange(self, references_A: Array | None) -> Readings:
+        """One period, with the references kept within the limits."""
+        devices, watchdog, context, sent_A = self._devices, self._watchdog, self._context, None
+        if references_A is not None:
+            # Pulses this short do not move the SoC, so only the other limits apply.
+            limits = context.limits._replace(soc=(-np.inf, np.inf))
+            sent_A = allowed_currents_A(references_A, watchdog.seen, self._soc, limits)
+            if self._panel and (allowed_A := self._panel.allowed_A(watchdog.seen.voltage_V)).size:
+                sent_A = sent_A.clip(*allowed_A.reshape(2, -1))
+        time_s = devices.pc.now_s()
+        readings = devices.exchange(sent_A, context.period_s)
+        if causes := watchdog.check(time_s, readings, np.zeros(self._cells) if sent_A is None else sent_A):
+            raise ComponentError(f"the test tripped: {'; '.join(causes[:3])}")
+        devices.pc.sleep(max(time_s + context.period_s - devices.pc.now_s(), 0.0))
+        return readings
 
 
 def _diagnose(channel: int, shares: Array) -> str:

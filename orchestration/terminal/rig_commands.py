@@ -4,14 +4,19 @@ import contextlib
 import json
 import shlex
 import time
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 import typer
+from rich.live import Live
 from typer import Exit, Option
 
-from ..display.output import say, show, text
-from ..rig import check_rig, emulate_rig
-from ..scenario.scenario import load_scenario
+from ...hil_bridge.safety.inspection import ChannelCheck
+from ...hil_bridge.safety.signal_checks import SignalCheck
+from ...protocols import InputError
+from ..display.output import console, grid, say, show, text
+from ..rig import check_rig, emulate_rig, rig_of, watch_rig
+from ..scenario.scenario import Scenario, load_scenario
 from .options import Arm, Changes, ScenarioName, overrides
 
 rig = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Check or emulate a scenario's rig.")
@@ -25,6 +30,7 @@ def check(
         bool, Option("--guided", help="Also pulse each cell at low power, to find swapped, open and ghosting inputs.")
     ] = False,
     warm: Annotated[bool, Option("--warm", help="Also have you warm each thermocouple, to check their order.")] = False,
+    watch: Annotated[bool, Option("--watch", help="Go on reading until Ctrl-C.")] = False,
     arm: Arm = False,
 ) -> None:
     """Read every channel, to find wiring mistakes. Only --guided powers the cells."""
@@ -33,22 +39,15 @@ def check(
         say(f"Hold the thermocouple of cell {cell} between your fingers.")
 
     loaded = load_scenario(scenario, overrides(changes))
-    channels = check_rig(loaded, guided=guided, arm=arm, warm=ask if warm else None)
-    if loaded.settings.plant.rig and loaded.settings.plant.rig.emulated:
+    if rig_of(loaded).emulated:
         say("The rig is emulated: no hardware was read.", "bold")
-    show(
-        ("Sensor", "Channel", "Value", "Noise", "Result"),
-        [
-            (
-                f"{each.label} {each.quantity}",
-                each.channel,
-                f"{each.value:.4f} {each.unit}",
-                f"{each.noise:.2g}",
-                text(each.fault or "ok", "red" if each.fault else ""),
-            )
-            for each in channels
-        ],
-    )
+    if watch:
+        if guided or warm:
+            raise InputError("--watch only reads. Run --guided and --warm without it.")
+        _watch(loaded)
+        return
+    channels = check_rig(loaded, guided=guided, arm=arm, warm=ask if warm else None)
+    show(*_table(channels))
     faults = sum(bool(each.fault) for each in channels)
     say(f"{faults} of {len(channels)} channels fail." if faults else f"All {len(channels)} channels pass.", "bold")
     if (guided or warm) and not any(each.quantity in ("response", "warming") for each in channels):
@@ -82,3 +81,30 @@ def emulate(
             say(f"The emulated rig is ready. To drive it as you would a real one:\n{shlex.join(command)}")
         while True:
             time.sleep(1)  # on Windows, Ctrl-C cannot interrupt a wait on a lock
+
+
+def _watch(scenario: Scenario) -> None:
+    live = Live(console=console(), auto_refresh=False)
+    with contextlib.suppress(KeyboardInterrupt), contextlib.closing(watch_rig(scenario)) as checks, live:
+        for channels in checks:
+            if live.console.is_terminal:
+                live.update(grid(*_table(channels)), refresh=True)
+            else:
+                show(*_table(channels))
+
+
+def _table(channels: Sequence[ChannelCheck | SignalCheck]) -> tuple[Sequence[str], list[Sequence[Any]]]:
+    """A declared signal has an age and a resolution, where a card's channel has a noise."""
+    declared = any(isinstance(each, SignalCheck) for each in channels)
+    rows: list[Sequence[Any]] = [
+        (
+            f"{each.label} {each.quantity}",
+            each.channel,
+            f"{each.value:.4f} {each.unit}" if each.unit else {0.0: "no", 1.0: "yes"}.get(each.value, "unknown"),
+            f"{each.noise:.2g}" * bool(each.unit),
+            *[f"{each.age_s:.2f} s" if isinstance(each, SignalCheck) else ""] * declared,
+            text(each.fault or "ok", "red" if each.fault else ""),
+        )
+        for each in channels
+    ]
+    return ("Sensor", "Channel", "Value", *(("Noise or step", "Age") if declared else ("Noise",)), "Result"), rows

@@ -14,20 +14,22 @@ from ....protocols import InputError
 from .options import TableOptions
 from .table import Table
 
-_REGISTER = r"200,[^,\n]*,(?:[^,\n]*,){5}[a-z]+,\d+\b"
+_START = re.compile(r"(?im)^100 *([,;\t]) *NEM12\b|^200 *([,;\t])(?:.*?\2){6} *[a-z]+ *\2 *\d+\b.*\n300 *\2")
 _NAMES = ["Meter", "Register", "Start", "End", "Interval value", "Unit"]
 _DAY_MIN = 1440
 
 
-def is_nem12(first_lines: list[str]) -> bool:
-    return bool(re.match(rf"(?i)100,NEM12\b|{_REGISTER}.*\n300,", "\n".join(first_lines).replace('"', "")))
+def nem12_start(first_lines: list[str]) -> tuple[int, str] | None:
+    """How many lines stand above the records, and the separator, which a spreadsheet may have changed."""
+    found = _START.search(text := "\n".join(line[:200] for line in first_lines).replace('"', ""))
+    return found and (text.count("\n", 0, found.start()), found[1] or found[2])
 
 
-def read_nem12(path: Path, lines: list[str], options: TableOptions) -> Table:
+def read_nem12(path: Path, lines: list[str], options: TableOptions, skipped: int, separator: str) -> Table:
     days: list[tuple[int, list[str], np.datetime64, list[str]]] = []  # the line, the 200 record, the date, the values
     register = [""]
-    for number, line in enumerate(lines, 1):
-        record = [cell.strip(' "') for cell in line.split(",")]
+    for number, line in enumerate(lines[skipped:], skipped + 1):
+        record = [cell.strip(' "') for cell in line.split(separator)]
         try:
             if record[0] == "200":
                 register = record
@@ -52,7 +54,7 @@ def read_nem12(path: Path, lines: list[str], options: TableOptions) -> Table:
     starts, ends = (np.concatenate([day[part] for day in edges]) for part in (slice(-1), slice(1, None)))
     cells = (meters, suffixes, starts, ends, [value for day in values for value in day], units)
     columns = [pa.chunked_array([pa.array(each)]) for each in cells]
-    return Table(path, _NAMES, columns, np.repeat(numbers, counts), options, ["NEM12"], ",")
+    return Table(path, _NAMES, columns, np.repeat(numbers, counts), options, ["NEM12"], separator)
 
 
 def _day(record: list[str], count: int) -> tuple[np.datetime64, list[str]]:

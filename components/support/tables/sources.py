@@ -20,7 +20,7 @@ from .block import keep_data
 from .day_rows import unfold_days
 from .layout import Layout, find_layout, find_separator, split_line
 from .matlab import matlab_tables
-from .nem12 import is_nem12, read_nem12
+from .nem12 import nem12_start, read_nem12
 from .options import TableOptions, TimeOptions
 from .series import keep_series
 from .table import Table, pc
@@ -181,8 +181,8 @@ def _cell_text(cell: Any) -> str:
 def _read_text(path: Path, start: bytes, options: TableOptions, single_column_allowed: bool) -> Table:
     encoding = find_encoding(path, start, options)
     text = read_lines(path, encoding)
-    if is_nem12(text[:2].to_pylist()):
-        return read_nem12(path, text.to_pylist(), options)
+    if nem12 := nem12_start(text[:20].to_pylist()):
+        return read_nem12(path, text.to_pylist(), options, *nem12)
     given = _SEPARATOR_NAMES.get(options.separator or "", options.separator)
     separator, layout = _find_data(
         path,

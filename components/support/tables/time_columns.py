@@ -131,6 +131,7 @@ def _fields(
                 fields["clock" if kind_of(str(half[0])) == "clock" else "date"].append(Field(column, half))
         elif kind in starts:
             waiting = starts[kind][len(ends[kind]) :]
+            waiting = [each for each in waiting if table.named([column], _END) or not table.named([each.column], _END)]
             is_end = waiting and (table.named([column], _END) or _follows(table, waiting[-1].column, column))
             (ends if is_end else starts)[kind].append(field)
     for kind, fields in starts.items():  # the end may also stand before the start

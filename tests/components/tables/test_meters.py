@@ -108,6 +108,19 @@ METERS = [
     ("a closing record", "HDR,time,kW\n" + rows("P,{:%Y%m%d%H%M%S},2", DAY) + "FTR,96\n", {}, (23.75, 47.5)),
     ("NEM12", NEM12.format("E1") + nem12_days(0.5), {}, (120, 120)),
     (
+        "NEM12 from a spreadsheet",
+        "My meter\n\n" + (NEM12.format("E1") + nem12_days(0.5)).replace(",", ";").replace(".", ","),
+        {},
+        (120, 120),
+    ),
+    (
+        "an interval's end before its start",
+        "To time,kWh,From date,To date,From time\n"
+        + rows("{1:%H:%M},1,{0:%F},{1:%F},{0:%H:%M}", DAY, DAY + pd.Timedelta(minutes=15)),
+        {},
+        (24, 96),
+    ),
+    (
         "NEM12 with an export",
         "100,NEM12,202406100000,A,B\n" + NEM12.format("E1") + nem12_days(0.5) + NEM12.format("B1") + nem12_days(0.1),
         {"where": "{Register: B1}"},

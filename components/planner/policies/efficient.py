@@ -21,7 +21,8 @@ _BETWEEN = np.linspace(0.0, 1.0, 33)
 
 class EfficientSettings(Settings):
     reserve_W: NonNegative | None = None
-    """How far the load may rise beyond its forecast while a converter wakes. By default it is one converter's power."""
+    """How far the load may rise beyond its forecast while a converter wakes. By default it is a tenth of all the
+    converters' power, and at least that of one."""
 
 
 def _loss_W(converter: Converter, per_W: float, power_W: Array) -> Array:
@@ -73,7 +74,9 @@ class EfficientPolicy(Policy):
         turn_soc = min(EDGE * limits.soc_band, 0.5 * limits.temperature_band_K / max(warming_K, 1e-12))
         turn_soc = max(turn_soc - turn_A * converter.wake_s / charge_As, turn_soc / 2)
 
-        unforeseen_W = most_W if self.settings.reserve_W is None else self.settings.reserve_W
+        unforeseen_W = self.settings.reserve_W
+        if unforeseen_W is None:
+            unforeseen_W = most_W * max(count / 10, 1.0)
         reserve_W = outlook.rise_W + unforeseen_W if converter.wake_s else 0.0
         load_W = np.abs(outlook.power_W)
         running = 1 + stages_W.searchsorted(load_W, "right")

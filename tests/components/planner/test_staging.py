@@ -75,6 +75,15 @@ def test_a_step_that_no_forecast_tells_of_is_missed_only_once():
     assert not racks(TERMS | {"wake_s": 5}, changes | {"planner.policy_settings.reserve_W": 7e5}).summary["shortfall"]
 
 
+@pytest.mark.parametrize("cells", [10, 1000])
+def test_the_default_reserve_grows_with_the_pack(cells):
+    profile = {"kind": "steps", "times_s": [0, 1200], "powers_W": [0, 1.5e4 * cells]}
+    changes = {"demand": {"profile": profile, "forecast": "persistence"}, "duration_s": 1500}
+    changes |= {"pack.cells": cells, "pack.labels": None, "pack.ambient_C": 22}
+    summary = racks(TERMS | {"wake_s": 5}, changes).summary
+    assert summary["switchings"] > 0.7 * cells and not summary["shortfall"]
+
+
 def test_the_outlook_counts_a_reversal_in_full_and_a_ramp_over_the_time_to_wake():
     forecast = Forecast(60.0 * np.arange(7), np.array([10.0, 20, 30, 40, -45, 900]))
     rises_W = [

@@ -19,6 +19,7 @@ CELL_STEPS_PER_THREAD = 800_000
 _START, _SHARE, _CLIP, _ADVANCE, _ADVANCE_INSIDE, _FINISH = range(len(k.Stages._fields))
 # A thread's work may have as many rows as fit in its part of a last-level cache. Three are needed in any case.
 CACHE_BYTES, MOST_WORK_ROWS = 2**23, 20
+STREAMING_FROM_BYTES = 2**26  # of work, which no cache holds from one sweep to the next
 PAIRS_FROM_CELLS = 512  # two cells at a time are up to a quarter faster, which then repays the longer compiling
 _LOOK_BACK = 64  # particles, among which an equal one is sought
 _LINE = 16  # float32s in a cache line
@@ -196,7 +197,12 @@ class CompiledRollouts:
         self._slots = k.THETA + len(problem.policy.parameters) + families
         self._memories = [self._new_memory()]
         row_lengths = self._table.shape[1], self._memories[0][0].shape[1]
-        layout = Layout(*row_lengths, self._work_rows < MOST_WORK_ROWS, 2 if cells >= PAIRS_FROM_CELLS else 1)
+        layout = Layout(
+            *row_lengths,
+            prefetching=self._work_rows < MOST_WORK_ROWS,
+            together=2 if cells >= PAIRS_FROM_CELLS else 1,
+            streaming=self._memories[0][0].nbytes > STREAMING_FROM_BYTES,
+        )
         self._code = [_compile(stages, self._work_rows, layout) for stages in sides]
         addresses = np.array([[code.address for code in side] for side in self._code], np.int64)
         self._given[k.PER_SCALES :] = 1 / np.array(problem.violation_scales)

@@ -38,6 +38,7 @@ class Layout(NamedTuple):
     work_row: int
     prefetching: bool = True
     together: int = 1  # how many cells a loop works on at a time. More take longer to compile
+    streaming: bool = False  # whether a row that is written and not read goes past the cache, and so is not fetched
     across_cells: bool = False  # for one particle alone: each lane is a cell, and rows are padded to whole vectors
 
 
@@ -141,9 +142,8 @@ class _Writer:
     def _combine(self, reduction: Value, so_far: Any, more: Any) -> Any:
         if reduction.operation == "sum":
             return self._build.fadd(so_far, more, flags=["contract"])
-        return self._build.select(
-            self._build.fcmp_ordered("<" if reduction.operation == "largest" else ">", so_far, more), more, so_far
-        )
+        passed = self._build.fcmp_ordered("<" if reduction.operation == "largest" else ">", so_far, more)
+        return self._build.select(passed, more, so_far)
 
     @contextlib.contextmanager
     def _loop(self, carried: list[Any], end: Any, step: int) -> Iterator[list[Any]]:
@@ -173,9 +173,14 @@ class _Writer:
 
     def _store(self, writes: Writes) -> None:
         for place, value in writes:
-            if place.per_cell and place not in self._known:
+            store = self._build.store(self._number(value), self._pointer(place), align=4)
+            if not place.per_cell or place in self._known:
+                continue
+            if self._layout.streaming:
+                store.align = 4 * LANES
+                store.set_metadata("nontemporal", self.module.add_metadata([ir.IntType(32)(1)]))
+            else:
                 self._fetch_ahead(place)
-            self._build.store(self._number(value), self._pointer(place), align=4)
 
     def _pointer(self, place: Value) -> Any:
         build, memory = self._build, ("table", "work", "slot", "given").index(place.operation)

@@ -123,6 +123,7 @@ def test_the_bits_depend_neither_on_what_is_kept_in_the_cache_nor_on_pairing_cel
     problem, state, thetas = case(601, policy, {"limits.current_A": [-3.6, 3.6]})
     rows = compiled_rows(problem, state, thetas)
     monkeypatch.setattr(compiled, "CACHE_BYTES", 0)
+    monkeypatch.setattr(compiled, "STREAMING_FROM_BYTES", 0)
     monkeypatch.setattr(compiled, "PAIRS_FROM_CELLS", 10**6)
     assert np.array_equal(rows, compiled_rows(problem, state, thetas))
 

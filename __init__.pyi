@@ -4,6 +4,8 @@ from .components.adapters.electrochemical.plant import PybammPlant as PybammPlan
 from .components.ageing.law import AgeingLaw as AgeingLaw
 from .components.ageing.law import Cycles as Cycles
 from .components.ageing.law import Wear as Wear
+from .components.consensus import ConsensusAgent as ConsensusAgent
+from .components.consensus import ShareCollector as ShareCollector
 from .components.controller import Controller as Controller
 from .components.controller import ControllerSettings as ControllerSettings
 from .components.demand.demand import Demand as Demand

@@ -163,7 +163,7 @@ class Recorder(Component):
 def _signals(port: str, fields: dict[str, Any]) -> Iterable[tuple[str, Any]]:
     """Named COMPONENT.PORT.FIELD, or COMPONENT.NAME where the message carries the names itself."""
     if fields.keys() == {"names", "sizes", "values"} and isinstance(fields["names"], str):
-        port, fields = port.partition(".")[0], Signals(**fields).by_name()
+        port, fields = port.rpartition(".")[0], Signals(**fields).by_name()
     return ((f"{port}.{name}", value) for name, value in fields.items())
 
 

@@ -25,7 +25,7 @@ class Inputs(dict[str, Any]):
     """The message on each input port.
 
     `stamp_ns[port]` is the time of the step that sent the message, and `age_s[port]` the time since then.
-    Both are 0 unless they are given.
+    Both are 0 unless they are given. A port of type `list[Message]` has a list in all three.
     """
 
     __slots__ = ("age_s", "stamp_ns")
@@ -34,8 +34,8 @@ class Inputs(dict[str, Any]):
         self, messages: Mapping[str, Any], age_s: dict[str, float] | None = None, stamp_ns: dict[str, int] | None = None
     ) -> None:
         dict.__init__(self, messages)
-        self.age_s = age_s or dict.fromkeys(messages, 0.0)
-        self.stamp_ns = stamp_ns or dict.fromkeys(messages, 0)
+        self.age_s: dict[str, Any] = age_s or dict.fromkeys(messages, 0.0)
+        self.stamp_ns: dict[str, Any] = stamp_ns or dict.fromkeys(messages, 0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +58,8 @@ class Context:
     log: logging.Logger = field(default=logging.getLogger("packloop"), compare=False)
     daily_limits: DailyLimits | None = None  # narrower limits for some hours of each day, if the scenario has any
     converter: Converter = field(default_factory=Converter)
+    index: int = 0  # of this copy, among the `count` of its section. Copies share one `pack`, which is read-only
+    count: int = 1
     loop: str = ""  # the name of the component's loop, in a scenario with `loops`
     loops: Mapping[str, "Context"] = field(default_factory=dict)  # for one outside the loops, each loop's plant's
 

@@ -45,6 +45,10 @@ class Pack(NamedTuple):
     # The cell's further elements with a state, such as hysteresis, end to end. Only the cell's model reads them.
     elements: Array = np.empty(0)
 
+    def read_only(self) -> "Pack":
+        """The same values, with no copy."""
+        return self._make(np.broadcast_to(values, values.shape) for values in self)
+
     @property
     def cells(self) -> int:
         return len(self.capacity_Ah)

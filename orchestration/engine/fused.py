@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import functools
 import gc
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,33 +14,19 @@ from threadpoolctl import threadpool_limits
 
 from ...protocols import Component, Context
 from ...protocols.clock import to_ns
-from ...protocols.encoding import Frame
 from ...protocols.hosting.loading import forget_own_files, load_class
-from ...protocols.hosting.platforms import now_ns
+from ...protocols.hosting.platforms import allow_open_files, now_ns
 from ...protocols.links import Link
 from ...protocols.validation import validate
 from ..scenario.part import Part
 from ..scenario.scenario import Scenario
 from .cuts import cuts_of
 from .lifecycle import Life, Recipe
-from .ports import Channel
+from .ports import Channel, Queue
 from .progress import Progress
 from .simulation import Simulation
 
 _COLLECT_AFTER = 10_000  # new objects. At Python's 700, a batch of messages sets off collections that find nothing
-
-
-class Queue:
-    """A link within one process."""
-
-    remote = needs_bytes = False
-
-    def __init__(self, newest_only: bool = False) -> None:
-        self.newest_only = newest_only
-        frames: deque[Frame] = deque(maxlen=1 if newest_only else None)
-        self.send: Any = frames.append
-        # In lockstep the order of the steps sees to it that the sample is there.
-        self.receive: Any = (lambda: frames.popleft() if frames else None) if newest_only else frames.popleft
 
 
 def recipes_of(scenario: Scenario, names: Iterable[str], end_ns: int = 0) -> dict[str, Recipe]:
@@ -60,9 +46,12 @@ def _as_it_is_now(part: Part) -> tuple[type[Component], Any]:
 
 
 def own_context(scenario: Scenario, name: str, folder: Path | None, armed: bool = False) -> Context:
-    """The component's context, with a pack that it shares with no other."""
+    """The component's context, with a pack that no other can change."""
     context = scenario.context(name, folder, armed)
-    return dataclasses.replace(context, pack=copy.deepcopy(context.pack), converter=copy.deepcopy(context.converter))
+    if scenario.parts[name].count:
+        return context
+    own = {field: copy.deepcopy(getattr(context, field)) for field in ("pack", "converter", "loops")}
+    return dataclasses.replace(context, **own)
 
 
 def fuse(
@@ -90,6 +79,7 @@ def run_fused(progress: Progress, folder: Path) -> None:
         return Life(own_context(scenario, name, folder), tell, cuts, progress.resumed.part_of(name))
 
     try:
+        allow_open_files(1024 + sum(part.keeps_messages for part in scenario.parts.values()))
         queues = {link: Queue(realtime) for link in scenario.links}
         fuse(simulation, recipes_of(scenario, scenario.parts), queues, life_of)
         with _calm_collector(realtime), threadpool_limits(1, "blas"):  # as in a process of its own, for the same bits

@@ -30,7 +30,8 @@ _PIECE_BYTES = 4 * 2**20  # well within what a node may relay
 
 
 def log_path(folder: Path, name: str) -> Path:
-    return folder / "logs" / f"{name}.log"
+    """The copies of a component, such as `agent.3`, share one."""
+    return folder / "logs" / f"{name.partition('.')[0]}.log"
 
 
 def failure(error: BaseException) -> Message:
@@ -59,9 +60,10 @@ class Recipe(NamedTuple):
 class _Log(logging.Handler):
     """Writes a component's log file if it has one, and makes an event of each warning."""
 
-    def __init__(self, life: "Life", path: Path | None) -> None:
+    def __init__(self, life: "Life", context: Context) -> None:
         super().__init__()
-        self._life, self._path = life, path
+        self._life, self._path = life, (path := context.folder and log_path(context.folder, context.name))
+        self._label = f"{context.name}: " if "." in context.name else ""
         if path:
             path.parent.mkdir(parents=True, exist_ok=True)
             path.touch()
@@ -71,7 +73,7 @@ class _Log(logging.Handler):
         text = record.getMessage()
         if self._path:  # a full disk is reported where the record is written
             with contextlib.suppress(OSError), self._path.open("a", encoding="utf-8", errors="replace") as file:
-                file.write(f"{time_s:12.4f} s  {record.levelname:<7}  {self.format(record)}\n")
+                file.write(f"{time_s:12.4f} s  {record.levelname:<7}  {self._label}{self.format(record)}\n")
         if record.levelno >= logging.WARNING:
             kind = getattr(record, "kind", None)
             self._life.add_event(time_s, text, kind if kind in (TRIP, DANGER) else None)
@@ -99,7 +101,7 @@ class Life:
         self._failed = False
         # Outside logging's registry, which would keep every run's loggers for good.
         self.log = logging.Logger(f"packloop.{self.name}", logging.INFO)
-        self.log.addHandler(_Log(self, context.folder and log_path(context.folder, context.name)))
+        self.log.addHandler(_Log(self, context))
         self._context = dataclasses.replace(context, log=self.log)
 
     def build(self, recipe: Recipe, inlets: Ends, outlets: Ends) -> None:

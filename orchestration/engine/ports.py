@@ -27,6 +27,19 @@ class Channel(Protocol):
         """Returns False if there is no room."""
 
 
+class Queue:
+    """A link within one process."""
+
+    remote = needs_bytes = False
+
+    def __init__(self, newest_only: bool = False) -> None:
+        self.newest_only = newest_only
+        frames: deque[Frame] = deque(maxlen=1 if newest_only else None)
+        self.send: Any = frames.append
+        # In lockstep the order of the steps sees to it that the sample is there.
+        self.receive: Any = (lambda: frames.popleft() if frames else None) if newest_only else frames.popleft
+
+
 class Inlet:
     """The reading end in lockstep. It waits for each sample that the link's rule names."""
 

@@ -8,6 +8,7 @@ from typing import Any, Literal
 from ...protocols.clock import NS_PER_S, to_ns
 from ...protocols.hosting import activity
 from ..scenario.loop import about
+from ..scenario.names import without_indices
 from ..scenario.scenario import Scenario
 from .cuts import Cut
 from .lifecycle import Message
@@ -106,7 +107,9 @@ class Progress:
 
     def warn_unsaved(self, name: str, reason: str) -> None:
         since = " from here on" if self.health[name].state == "running" else ""
-        self.warn(f"{NO_CHECKPOINTS}{since}, because '{name}' cannot save its state: {reason.rstrip('.')}.")
+        self.warn(
+            f"{NO_CHECKPOINTS}{since}, because '{without_indices(name)}' cannot save its state: {reason.rstrip('.')}."
+        )
 
     def is_dispensable(self, name: str) -> bool:
         """Whether the run can go on without this component."""

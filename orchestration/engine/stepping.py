@@ -8,6 +8,7 @@ from ...protocols import Component, Inputs
 from ...protocols.clock import NS_PER_S, Clock
 from ...protocols.encoding import Codec, Frame, on_wire
 from ...protocols.errors import ComponentError, MessageError, suggest
+from ...protocols.gathering import Gathering, type_on
 from ...protocols.links import FIRST_STAMP_NS, Link
 from .faults import FaultyInlet
 from .message_log import MessageLog
@@ -73,7 +74,9 @@ class Stepper:
         tap: Tap | None = None,
     ) -> None:
         self.component, self.clock, self.end_ns, self._log, self.tap = component, clock, end_ns, log, tap
-        self._inlets = [_inlet(link, channel, component.inputs.get(link.input)) for link, channel in inlets]
+        self._inlets = [_inlet(link, channel, type_on(link.input, component.inputs)) for link, channel in inlets]
+        gathering = Gathering(component.inputs, (inlet.port for inlet in self._inlets))
+        self._gather = gathering.gather if gathering.lists else None
         self.faulty = {inlet.port: inlet for inlet in self._inlets if isinstance(inlet, FaultyInlet)}
         self._outlets = [(NewestOutlet if to.newest_only else Outlet)(link, to, end_ns) for link, to in outlets]
         as_bytes = log or any(outlet.channel.needs_bytes for outlet in self._outlets)
@@ -143,7 +146,7 @@ class Stepper:
             ages_s[inlet.port] = (time_ns - inlet.born_ns) / NS_PER_S
         inputs = _Inputs(self._messages)
         inputs.age_s, inputs.stamp_ns = ages_s, self._stamps_ns.copy()
-        return inputs
+        return self._gather(inputs) if self._gather else inputs
 
     def step(self, time_ns: int) -> float:
         """Take one step. Returns the `perf_counter` at which the component's own part of it ended."""

@@ -5,6 +5,7 @@ import contextlib
 import math
 import subprocess
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 
@@ -17,7 +18,8 @@ from ...protocols.errors import MessageError
 from ...protocols.hosting.children import Children, describe_exit, python_module
 from ...protocols.hosting.cores import share_a_core
 from ...protocols.hosting.lifeline import PATIENCE
-from ...protocols.hosting.platforms import HAS_LOCAL_SOCKETS, now_ns
+from ...protocols.hosting.platforms import HAS_LOCAL_SOCKETS, allow_open_files, now_ns
+from ...protocols.links import Link
 from ..engine.cuts import Cut
 from ..engine.lifecycle import Message, log_path
 from ..scenario.part import Companion
@@ -52,6 +54,14 @@ class Host:
     ) -> None:
         self._scenario, self._folder, self._hear, self._armed, self._address = scenario, folder, hear, armed, address
         self.names = [part.name for part in scenario.parts.values() if part.slot.host == name]
+        self._members: dict[str, list[str]] = defaultdict(list)  # of each process, under the name of its first
+        firsts: dict[str, str] = {}
+        for each in self.names:
+            self._members[firsts.setdefault(scenario.parts[each].process, each)].append(each)
+        self._ends: dict[tuple[str, bool], list[tuple[int, Link]]] = defaultdict(list)  # by component and `writing`
+        for number, link in enumerate(scenario.links):
+            self._ends[link.reader, False].append((number, link))
+            self._ends[link.writer, True].append((number, link))
         self.resumed = Cut(0, {})
         self._on_tcp = scenario.settings.transport == "tcp" or not HAS_LOCAL_SOCKETS
         self._keys = keys or (Keys.for_one_run(name) if self._on_tcp else None)
@@ -70,7 +80,8 @@ class Host:
             self._own_keys = Keys.for_one_run("host") if self._on_tcp else None
             if self._own_keys:
                 cleanup.callback(self._own_keys.guard(zmq.Context.shadow(self._zmq)).stop)
-            for name in self.names:
+            allow_open_files(1024 + 8 * len(self._members))
+            for name in self._members:
                 self._start(name)
             self._cleanup = cleanup.pop_all()
         return self
@@ -89,7 +100,9 @@ class Host:
     def pids(self) -> dict[str, int]:
         parts = self._scenario.parts
         companions = {parts[name].sibling(each.name): each.pid for name, each in self._companions.items()}
-        return {name: process.pid for name, process in self._processes.items()} | companions
+        return {
+            each: process.pid for name, process in self._processes.items() for each in self._members[name]
+        } | companions
 
     def tell_all(self, message: Message) -> None:
         if message["type"] == "start":  # by this host's own clock
@@ -138,21 +151,28 @@ class Host:
         self._watchers.append(asyncio.create_task(self._watch(name, control, monitor)))
 
     async def _setup(self, name: str) -> Message:
-        scenario, numbered = self._scenario, list(enumerate(self._scenario.links))
-        links = {
-            side: [
-                describe_link(scenario, link, name, writing, self._endpoint(f"link-{number}"), self._address)
-                for number, link in numbered
-                if (link.writer if writing else link.reader) == name
-            ]
-            for side, writing in (("inputs", False), ("outputs", True))
-        }
-        settings, armed = scenario.parts[name].settings, self._armed
+        scenario, settings, armed = self._scenario, self._scenario.parts[name].settings, self._armed
         if companion := self._companions.get(name):
             settings = await asyncio.to_thread(companion.attached)
             armed = True  # without asking, but only because every address is now the companion's
-        setup = setup_message(scenario, name, scenario.context(name, self._folder, armed), settings, links, self._keys)
-        return setup | {"resumed": self.resumed.parts and (self.resumed.time_ns, self.resumed.parts[name])}
+        first, *others = map(self._own_setup, self._members[name])
+        setup = setup_message(scenario, name, scenario.context(name, self._folder, armed), settings, self._keys)
+        return setup | first | {"others": others, "is_copy": bool(scenario.parts[name].count)}
+
+    def _own_setup(self, name: str) -> Message:
+        """What differs between the components of one process."""
+        links = {
+            side: [
+                describe_link(self._scenario, link, name, writing, self._endpoint(f"link-{number}"), self._address)
+                for number, link in self._ends[name, writing]
+            ]
+            for side, writing in (("inputs", False), ("outputs", True))
+        }
+        part, resumed = (
+            self._scenario.parts[name],
+            self.resumed.parts and (self.resumed.time_ns, self.resumed.parts[name]),
+        )
+        return {"name": part.local_name, "index": part.index, **links, "resumed": resumed}
 
     async def _watch(self, name: str, control: zmq.asyncio.Socket, monitor: zmq.asyncio.Socket) -> None:
         try:
@@ -203,11 +223,12 @@ class Host:
         await control.send(pack_plain(await self._setup(name)))
 
     def _relay(self, name: str, message: Message) -> None:
-        self._hear(name, message)
+        self._hear(self._members[name][message.pop("member", 0)], message)
         if self._pairing.is_due(name, message, time.monotonic()):
             share_a_core([self.pids[each] for each in self._pairing.names], self.pids.values())
 
     def _mourn(self, name: str, fault: str) -> None:
         """Report a failure on behalf of a component that cannot do so itself."""
-        self._hear(name, {"type": "failed", "error": fault})
-        self._hear(name, {"type": "done"})
+        for each in self._members[name]:
+            self._hear(each, {"type": "failed", "error": fault})
+            self._hear(each, {"type": "done"})

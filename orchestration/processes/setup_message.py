@@ -20,7 +20,19 @@ from .keys import Keys
 if TYPE_CHECKING:
     from ..scenario.scenario import Scenario
 
-_CONTEXT_FIELDS = ("name", "loop", "period_s", "delay_s", "duration_s", "periods_s", "seed", "realtime", "armed")
+_CONTEXT_FIELDS = (
+    "name",
+    "index",
+    "count",
+    "loop",
+    "period_s",
+    "delay_s",
+    "duration_s",
+    "periods_s",
+    "seed",
+    "realtime",
+    "armed",
+)
 
 
 def describe_link(scenario: "Scenario", link: Link, name: str, writing: bool, local: str, address: str) -> Message:
@@ -38,12 +50,12 @@ def describe_link(scenario: "Scenario", link: Link, name: str, writing: bool, lo
         "bind": (f"tcp://{address}:*" if remote else local) if binds else None,
         "peer_host": peer_host,
         "remote": remote,
+        "inside": scenario.parts[link.writer].process == scenario.parts[link.reader].process
+        and bool(scenario.parts[name].kind),
     }
 
 
-def setup_message(
-    scenario: "Scenario", name: str, context: Context, own: Any, links: Message, keys: Keys | None
-) -> Message:
+def setup_message(scenario: "Scenario", name: str, context: Context, own: Any, keys: Keys | None) -> Message:
     part, settings = scenario.parts[name], scenario.settings
     if part.kind:
         own = own.model_dump(mode="json", by_alias=True, include=set(part.kind.Settings.model_fields))
@@ -53,7 +65,6 @@ def setup_message(
         "clock": part.clock,
         "end_ns": to_ns(settings.duration_s),
         "settings": own,
-        **links,
         "keys": keys and asdict(keys),
         "freeze_timeout_s": settings.freeze_timeout_s,
         "keep_messages": part.keeps_messages,

@@ -1,6 +1,7 @@
-"""One component's process. Its main thread steps, and a second one talks with the supervisor."""
+"""The process of one component, or of all its copies. One thread steps, and a second talks with the supervisor."""
 
 import contextlib
+import dataclasses
 import gc
 import os
 import queue
@@ -8,6 +9,7 @@ import signal
 import sys
 import threading
 import time
+from collections import defaultdict
 
 import zmq
 
@@ -16,9 +18,12 @@ from ...protocols.encoding import PROTOCOL, pack_plain, unpack
 from ...protocols.errors import ComponentError
 from ...protocols.hosting.lifeline import Lifeline
 from ...protocols.hosting.loading import load_class
+from ...protocols.hosting.platforms import allow_open_files
+from ...protocols.links import Link
 from ...protocols.validation import validate
 from ..engine.cuts import Cuts
 from ..engine.lifecycle import Life, Message, Recipe, failure
+from ..engine.ports import Channel, Queue
 from ..engine.simulation import Simulation
 from ..engine.stepping import STATUS_PERIOD_S, Moment
 from .channels import SocketChannel
@@ -26,11 +31,14 @@ from .keys import Keys
 from .setup_message import read_context, read_link
 
 _POLL_MS = 50
+_MOST_SOCKETS = 10_000  # with the monitors of links to other hosts
+_REPORT_S = 2e-3  # the least time between reports, for each component
 
 
 class Worker:
     def __init__(self) -> None:
         self._zmq = zmq.Context()
+        self._zmq.set(zmq.MAX_SOCKETS, _MOST_SOCKETS)
         self._control = self._zmq.socket(zmq.DEALER)
         self._control.sndhwm = 0  # progress is slow and events are capped, so this queue stays small
         if secret := os.environ.pop("PACKLOOP_SECRET_KEY", None):
@@ -43,9 +51,9 @@ class Worker:
         self._outbox: queue.SimpleQueue[Message] = queue.SimpleQueue()
         self._start: queue.SimpleQueue[Message | None] = queue.SimpleQueue()
         self._channels: list[SocketChannel] = []
-        cuts = setup["cuts"] and Cuts(*setup["cuts"])
-        resumed = setup.pop("resumed")
-        self._life = Life(read_context(setup), self._outbox.put, cuts, resumed and (Moment(resumed[0]), resumed[1]))
+        self._members, context = [setup, *setup["others"]], read_context(setup)
+        self._context = dataclasses.replace(context, pack=context.pack.read_only()) if setup["is_copy"] else context
+        self._lives = [self._life_of(place, member) for place, member in enumerate(self._members)]
         self._simulation = Simulation()
         self._terminated = self._done = False
 
@@ -56,30 +64,53 @@ class Worker:
         try:
             self._live()
         except BaseException as error:
-            self._life.fail(error)
-        self._life.finish()
+            (self._simulation.at_fault if self._simulation.lives else self._lives[0]).fail(error)
+        for life in self._lives:
+            life.finish()
         self._done = True
         # Sockets stay open until all are done, so that no sample is lost and no peer sees a break.
         talking.join()
+
+    def _life_of(self, place: int, member: Message) -> Life:
+        context = dataclasses.replace(self._context, name=member["name"], index=member["index"])
+        cuts, resumed = self._setup["cuts"] and Cuts(*self._setup["cuts"]), member.pop("resumed")
+        return Life(
+            context,
+            lambda message: self._outbox.put(message | {"member": place}),
+            cuts,
+            resumed and (Moment(resumed[0]), resumed[1]),
+        )
 
     def _live(self) -> None:
         setup = self._setup
         sys.path += [entry for entry in setup["python_path"] if entry not in sys.path]
         kind = load_class(setup["class"], Component)
+        ends = sum(not end["inside"] for member in self._members for end in (*member["inputs"], *member["outputs"]))
+        allow_open_files(1024 + 5 * ends + len(self._members))
         keys = setup["keys"] and Keys(**setup["keys"])
         if keys:
             self._guard = keys.guard(self._zmq)
-        inlets, outlets = (
-            [(read_link(end), SocketChannel(self._zmq, end, side == "outputs", setup, keys)) for end in setup[side]]
-            for side in ("inputs", "outputs")
-        )
+        queues: dict[str, Queue] = defaultdict(lambda: Queue(setup["realtime"]))
+        channels: list[SocketChannel] = []
+
+        def opened(end: Message, writing: bool) -> tuple[Link, Channel]:
+            if end["inside"]:
+                return read_link(end), queues[end["name"]]
+            channels.append(SocketChannel(self._zmq, end, writing, setup, keys))
+            return read_link(end), channels[-1]
+
         settings = validate(kind.Settings, setup["settings"])
         recipe = Recipe(kind, settings, setup["end_ns"], setup["tap"], setup["keep_messages"])
-        self._simulation.add(self._life, recipe, inlets, outlets)
+        for life, member in zip(self._lives, self._members, strict=True):
+            inlets, outlets = (
+                [opened(end, side == "outputs") for end in member[side]] for side in ("inputs", "outputs")
+            )
+            self._simulation.add(life, recipe, inlets, outlets)
         gc.freeze()  # a full collection over the compiler's objects would cost several deadlines
         gc.enable()
-        channels = [channel for _, channel in inlets + outlets]
-        self._outbox.put({"type": "ready", "endpoints": {c.name: c.endpoint for c in channels if c.endpoint}})
+        endpoints = {channel.name: channel.endpoint for channel in channels if channel.endpoint}
+        for life in self._lives:
+            life.tell({"type": "ready", "endpoints": endpoints if life is self._lives[0] else {}})
         if start := self._start.get():
             for channel in channels:
                 channel.connect(start["endpoints"])
@@ -113,7 +144,7 @@ class Worker:
                 self._end_at(None)
             leaving = self._terminated and self._done
             if time.monotonic() >= report_at_s and not self._done:
-                report_at_s = time.monotonic() + STATUS_PERIOD_S
+                report_at_s = time.monotonic() + max(STATUS_PERIOD_S, _REPORT_S * len(self._lives))
                 self._report()
             while not self._outbox.empty():
                 self._control.send(pack_plain(self._outbox.get()))
@@ -128,11 +159,12 @@ class Worker:
                 return
 
     def _report(self) -> None:
-        try:
-            # Straight out, so that it cannot overtake the final one, which waits in the outbox.
-            self._control.send(pack_plain(self._life.progress()))
-        except (TypeError, ValueError, OverflowError, ComponentError) as error:
-            self._outbox.put(failure(ComponentError(f"its status cannot be sent: {error}")))
+        for place, life in enumerate(self._lives):
+            try:
+                # Straight out, so that it cannot overtake the final one, which waits in the outbox.
+                self._control.send(pack_plain(life.progress() | {"member": place}))
+            except (TypeError, ValueError, OverflowError, ComponentError) as error:
+                life.tell(failure(ComponentError(f"its status cannot be sent: {error}")))
         for channel in self._channels:
             if fault := channel.fault():
                 self._outbox.put({"type": "broken", "link": channel.name, "error": fault})

@@ -32,10 +32,12 @@ class Part:
     clock: Clock
     kind: type[Component] | None  # None for a program of its own
     settings: Any
-    inputs: Mapping[str, type | None]  # None takes whatever it is linked to
+    inputs: Mapping[str, Any]  # None takes whatever it is linked to
     outputs: Mapping[str, type]
 
     loop: str = ""
+    index: int = 0
+    count: int = 0  # of the copies of its section, if it is one
     keeps_messages: bool = False
     paces: bool = False  # the run has come as far as the slowest of such parts
     tap: str = ""  # module:function, which gives the built component something to watch its steps
@@ -64,7 +66,13 @@ class Part:
 
     @property
     def section_name(self) -> str:
-        return self.local_name
+        """As in `agent`, for `north.agent.3`."""
+        return self.local_name.partition(".")[0]
+
+    @property
+    def process(self) -> str:
+        """The copies of a class share one."""
+        return self.sibling(self.section_name) if self.kind else self.name
 
     def folder_in(self, run: Path) -> Path:
         """Where its files go, within the run's folder."""
@@ -74,6 +82,8 @@ class Part:
         """What it is told about a run that writes into the folder `run`."""
         timing = {"period_s": self.clock.period_s, "delay_s": self.slot.delay_s or 0.0}
         folder = run and self.folder_in(run)
+        if self.count:
+            common = replace(common, index=self.index, count=self.count, pack=common.pack.read_only())
         return replace(common, name=self.local_name, loop=self.loop, armed=armed, folder=folder, **timing)
 
     @property

@@ -14,6 +14,7 @@ from ...protocols import Component, InputError
 from ...protocols.clock import Clock
 from ...protocols.encoding import wire_fields
 from ...protocols.errors import keyed, suggest
+from ...protocols.gathering import message_type
 from ...protocols.hosting.loading import load_class
 from ...protocols.messages import BUILT_IN_MESSAGES
 from ...protocols.signals import Signals
@@ -23,6 +24,9 @@ from .roles import ALTERNATIVES, ROLES, Role, duties
 from .settings import AddedSection, RecordSection, ScenarioSettings
 from .slot import Slot
 
+MAX_COPIES = 10_000
+MAX_PROGRAM_COPIES = 100  # since each is a process
+
 
 def parts_of(settings: ScenarioSettings, loop: str, folder: Path) -> Iterator[Part]:
     """The components of one loop."""
@@ -30,22 +34,22 @@ def parts_of(settings: ScenarioSettings, loop: str, folder: Path) -> Iterator[Pa
     for name, role in ROLES.items():
         with keyed(role.key):
             parts.append(replace(_part(name, role.key, getattr(settings, role.key), folder), **asked.get(name, {})))
-    for part in (*parts, *_added(settings.components, folder)):
+    for part in (*parts, *_added(settings.components, folder, settings.pack.cells)):
         yield replace(part, keeps_messages=settings.record.messages).in_loop(loop)
 
 
 def site_parts(sections: Mapping[str, AddedSection], records: list[RecordSection], folder: Path) -> list[Part]:
     """The components that belong to no loop, with a recorder of their own that keeps up with every loop's."""
     keeps_messages = any(record.messages for record in records)
-    parts = [replace(part, keeps_messages=keeps_messages) for part in _added(sections, folder)]
-    if any(part.outputs for part in parts):
+    parts = [replace(part, keeps_messages=keeps_messages) for part in _added(sections, folder, None)]
+    if any(part.outputs and getattr(part.slot, "recorded", None) != [] for part in parts):
         record = RecordSection(period_s=min(record.period_s for record in records))
         clock = Clock.every(record.period_s)
         parts.append(Part("recorder", "record", record, clock, SiteRecorder, record, {}, {}, files=(JOURNAL,)))
     return parts
 
 
-def _added(sections: Mapping[str, AddedSection], folder: Path) -> Iterator[Part]:
+def _added(sections: Mapping[str, AddedSection], folder: Path, cells: int | None) -> Iterator[Part]:
     taken = {*ROLES, "launcher", "emulator"}
     for name, section in sections.items():
         with keyed(key := f"components.{name}"):
@@ -53,7 +57,21 @@ def _added(sections: Mapping[str, AddedSection], folder: Path) -> Iterator[Part]
                 raise InputError("the name is taken. To replace a built-in, use its own section.")
             taken.add(name.lower())
             part = _part(name, key, section, folder)
-        yield part
+            for port in set(section.recorded or ()) - part.outputs.keys():
+                raise InputError(f"{name} has no output '{port}'. {suggest(port, part.outputs)}", "recorded")
+            with keyed("count"):
+                count = _count(section, cells)
+        yield from [replace(part, name=f"{name}.{index}", index=index, count=count) for index in range(count)] or [part]
+
+
+def _count(section: AddedSection, cells: int | None) -> int:
+    if section.count == "cells" and cells is None:
+        raise InputError("this component is in no loop, so it has no cells. Give a number, or move it into a loop.")
+    count = (cells if section.count == "cells" else section.count) or 0
+    most, what = (MAX_PROGRAM_COPIES, "program") if section.command else (MAX_COPIES, "class")
+    if count > most:
+        raise InputError(f"{count:,} copies of a {what} are too many. The limit is {most:,}.")
+    return count
 
 
 def _part(name: str, key: str, section: Any, folder: Path) -> Part:
@@ -89,7 +107,7 @@ def _declared_ports(section: Slot, role: Role | None) -> tuple[dict[str, Any], d
 def _own_class(section: Any) -> type[Component]:
     with keyed("class"):
         kind = load_class(section.class_name, Component)
-        for message in (*kind.inputs.values(), *kind.outputs.values()):
+        for message in (*map(message_type, kind.inputs.values()), *kind.outputs.values()):
             wire_fields(message)  # refuses a type that cannot be sent
     if getattr(section, "pybamm", None) and not issubclass(kind, PybammPlant):
         raise InputError("`class` is given too. Keep one of the two, or subclass PybammPlant.", "pybamm")

@@ -21,6 +21,7 @@ from .names import LOOPS, MAIN_HOST, key_in_loop
 from .overrides import plain, put
 from .part import Part
 from .parts import site_parts
+from .placement import check_placement
 from .settings import FORMAT, ScenarioSettings
 from .system import SECTIONS, loop_settings, one_loop_only, refuse_if_shadowed, system_settings
 from .wiring import wire
@@ -50,7 +51,7 @@ class Scenario:
         for part in self.parts.values():
             if loop := self.loops.get(part.loop):
                 loop.parts[part.local_name] = part  # as the wiring has left it
-            self._check_placement(part)
+        check_placement(self.settings, self.parts, self.links)
         for part in self.parts.values():
             with collecting_remarks(remarks[part.loop]):
                 self._check_part(part)
@@ -112,7 +113,7 @@ class Scenario:
             own = self.loops[name].settings.model_dump(include=set(SECTIONS), **options)
             document[LOOPS][name] = {"stream": keys.get("stream", 0)} | own
         for part in self.parts.values():
-            if part.slot.class_name:
+            if part.slot.class_name and not part.index:
                 put(document, f"{part.key}.settings", part.settings.model_dump(**options))
         return document
 
@@ -138,20 +139,6 @@ class Scenario:
         if part.kind:
             with keyed(part.settings_key), part.blamed_for("its check"):
                 part.kind.check(part.settings, self.context(part.name))
-
-    def _check_placement(self, part: Part) -> None:
-        fused = self.settings.placement == "fused"
-        if fused and part.slot.command:
-            raise InputError("a program cannot be fused. Set placement to processes.", f"{part.key}.command")
-        if fused and getattr(part.slot, "rig", None):
-            raise InputError("a rig's bridge needs a process of its own. Set this to processes.", "placement")
-        for key, value in () if fused else part.slot:
-            if isinstance(value, str) and value.startswith("__main__:"):
-                raise InputError(
-                    "another process cannot import a class from a script or a notebook. Move it to a file of its "
-                    "own, or set placement to fused.",
-                    f"{part.key}.{key.removesuffix('_name')}",
-                )
 
 
 def file_digest(path: Path) -> str:

@@ -1,8 +1,8 @@
 """Every key of a scenario."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from ...components.adapters.electrochemical.settings import PybammKeys
 from ...components.controller import ControllerSettings
@@ -43,12 +43,25 @@ class RecordSection(Slot, RecorderSettings):
     pass
 
 
+def _count(given: Any) -> Any:
+    if given in ("cells", None) or (type(given) is int and given >= 1):
+        return given
+    raise InputError("give a whole number from 1 up, or `cells`.")
+
+
 class AddedSection(Slot):
     period_s: Period
     """The time between the component's steps."""
+    count: Annotated[int | Literal["cells"] | None, BeforeValidator(_count)] = None
+    """Make this many copies, up to 10,000, or with `cells` one for each cell. They are named as in `agent.0`, and the
+    copies of a class share a process."""
+    recorded: list[str] | None = None
+    """The outputs that go into `signals.parquet`. By default all do."""
 
     @model_validator(mode="after")
     def _check_added(self) -> Self:
+        if self.count and self.fmu:
+            raise InputError("the copies of an FMU may share its state. Give each a section of its own.", "count")
         if not self.is_own:
             raise InputError("missing. Name a class as file.py:Class, or give an `fmu` or a `command`.", "class")
         return self

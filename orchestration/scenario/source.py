@@ -1,8 +1,8 @@
 """The keys of one input: the output that it reads, and what the link does to its samples."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, NonNegativeInt, model_validator
 
 from ...protocols import InputError, Settings
 from ...protocols.clock import to_ns
@@ -28,10 +28,26 @@ def _spelled_out(loss: Any) -> Any:
     return {"rate": loss} if isinstance(loss, int | float | str) else loss
 
 
+def _layout(given: Any) -> Any:
+    is_lists = isinstance(given, list) and all(isinstance(each, list) for each in given)
+    if is_lists and all(type(index) is int and index >= 0 for each in given for index in each):
+        return given
+    if given in ("ring", "line", "grid", None):
+        return given
+    raise InputError("give ring, line or grid, or a list of indices for each copy, as in [[1], [0, 2], [1]].")
+
+
 class Source(Settings):
     source: str | None = Field(default=None, alias="from")
     """The output to read, as COMPONENT.PORT. If the link needs no other key, write only this text. A built-in link
-    needs none."""
+    needs none. An input that takes a list reads every copy of a component, or with *.COMPONENT.PORT every loop."""
+    neighbours: Annotated[
+        Literal["ring", "line", "grid"] | list[list[NonNegativeInt]] | None, BeforeValidator(_layout)
+    ] = None
+    """For a list in a component with a `count`, which copies each one reads: those beside it in a ring, a line or a
+    grid, or a list of indices for each copy."""
+    columns: int | None = Field(default=None, ge=1)
+    """The width of a grid, which is filled row by row. By default the grid is as square as it can be."""
     delay_s: Delay | None = None
     """The link's delay. By default it is the `delay_s` of the component that sends."""
     jitter_s: Delay = 0.0
@@ -40,6 +56,12 @@ class Source(Settings):
     """The samples that are lost at random."""
     outages_s: list[Annotated[tuple[Delay, Delay], Ordered]] = Field(default=[], max_length=1000)
     """The times in which every sample that is sent is lost, each as [start, end]."""
+
+    @model_validator(mode="after")
+    def _check_columns(self) -> Self:
+        if self.columns and self.neighbours != "grid":
+            raise InputError("only a grid has these. Set `neighbours` to grid, or remove this.", "columns")
+        return self
 
     @property
     def can_lose(self) -> bool:

@@ -1,5 +1,6 @@
 """The links between a scenario's components, and the order in which they step."""
 
+import functools
 import graphlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
@@ -11,12 +12,14 @@ from ...components.adapters.fmi.component import SIGNALS
 from ...protocols import Component, Context, InputError
 from ...protocols.clock import to_ns
 from ...protocols.errors import keyed, suggest
+from ...protocols.gathering import gathers, message_type
 from ...protocols.links import Link
 from .addresses import Addresses
 from .part import Part
 from .roles import ROLES
 from .source import Source
 
+MAX_LINKS = 200_000
 MAX_SAMPLES_HELD = 100_000
 
 
@@ -33,6 +36,8 @@ def wire(given: Iterable[Part], common: Mapping[str, Context], is_fused: bool) -
     for part in list(parts.values()):
         with keyed(part.key):
             links += (inlets := list(_links_into(part, addresses, common[part.loop].seed)))
+            if len(links) > MAX_LINKS:
+                raise InputError(f"a scenario may have {MAX_LINKS:,} links. Let each copy read only its `neighbours`.")
             if part.slot.fmu:
                 parts[part.name] = _bound(part, inlets, parts, common[part.loop].pack.cells, one_host)
     links += _signal_links(parts)
@@ -55,8 +60,12 @@ def _links_into(reader: Part, addresses: Addresses, seed: int) -> Iterator[Link]
     for port, expected in reader.inputs.items():
         with keyed(f"inputs.{port}"):
             source = _source(reader, port)
-            writer, output = addresses.find(source, reader)
-            yield _link(writer, output, reader, port, expected, source, seed)
+            if gathers(expected):
+                ends = {f"{port}[{place}]": each for place, each in enumerate(addresses.several(source, reader))}
+            else:
+                ends = {port: addresses.one(source, reader)}
+            for end, (writer, output) in ends.items():
+                yield _link(writer, output, reader, end, message_type(expected), source, seed)
 
 
 def _source(reader: Part, port: str) -> Source:
@@ -109,10 +118,15 @@ def _signal_links(parts: dict[str, Part]) -> Iterator[Link]:
     """A loop's recorder also hears every output of its added components, and any FMU's signals."""
     for part in parts.values():
         recorder = parts.get(part.sibling("recorder"))
-        for port in part.outputs if recorder and getattr(recorder.kind, "takes_signals", False) else ():
-            is_added = part.local_name not in ROLES
-            if recorder and (placing.has_signals(part.settings) if part.slot.fmu and port == SIGNALS else is_added):
+        if recorder and getattr(recorder.kind, "takes_signals", False):
+            for port in filter(functools.partial(_is_signal, part), part.outputs):
                 yield Link(part.name, port, recorder.name, f"{part.local_name}.{port}", 0, part.clock, recorder.clock)
+
+
+def _is_signal(part: Part, port: str) -> bool:
+    if (recorded := getattr(part.slot, "recorded", None)) is not None and port not in recorded:
+        return False
+    return placing.has_signals(part.settings) if part.slot.fmu and port == SIGNALS else part.local_name not in ROLES
 
 
 def _stepping_order(parts: dict[str, Part], links: list[Link]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from collections import Counter
 from importlib import resources
 from pathlib import Path
 from typing import Annotated
@@ -14,6 +15,7 @@ from ...protocols.errors import suggest
 from ...protocols.units import number, quantity, quantity_range
 from ..display.output import say, show
 from ..scenario.loop import Loop, about
+from ..scenario.names import without_indices
 from ..scenario.scenario import bundled_scenarios, load_scenario
 from ..scenario.warnings import warnings_of
 from ..tools.profile import describe_profile
@@ -43,17 +45,19 @@ def check(scenario: ScenarioName, changes: Changes = None) -> None:
         ("Component", "Period (s)", "Rate (Hz)", "Host", "Runs"),
         [
             (
-                name,
+                f"{part.sibling(part.section_name)} (× {part.count:,})" if part.count else name,
                 f"{part.clock.period_s:g}",
                 f"{1 / part.clock.period_s:.4g}",
                 part.slot.host,
                 part.kind.__name__ if part.kind else " ".join(part.slot.command or ()),
             )
             for name, part in loaded.parts.items()
+            if not part.index
         ],
     )
     say("")
-    show(("Link", "Delay (s)"), [(link.name, f"{link.delay_ns / 1e9:g}") for link in loaded.links])
+    links = Counter((without_indices(link.name), f"{link.delay_ns / 1e9:g}") for link in loaded.links)
+    show(("Link", "Delay (s)"), [(f"{name} (× {n:,})" if n > 1 else name, delay) for (name, delay), n in links.items()])
     for note in loaded.notes:
         say(f"\nNote: {note.rstrip('.')}.")
     for warning in warnings_of(loaded):

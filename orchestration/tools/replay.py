@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import logging
 import os
 import tempfile
@@ -17,6 +18,7 @@ from ...protocols import Component, InputError, Inputs
 from ...protocols.clock import NS_PER_S
 from ...protocols.encoding import Codec, decode_fields
 from ...protocols.errors import suggest
+from ...protocols.gathering import Gathering, type_on
 from ..engine.message_log import StreamReader, message_log_path
 from ..results.run import Run, open_run
 from ..results.stored.contents import whole_of
@@ -74,15 +76,18 @@ def replay(
 
 
 def _feed(component: Component, path: Path, tolerance: float) -> Replay:
-    readers, writers = (
-        {port: Codec(kind) for port, kind in ports.items()} for ports in (component.inputs, component.outputs)
-    )
+    writers = {port: Codec(kind) for port, kind in component.outputs.items()}
+    reader = functools.cache(lambda port: Codec(type_on(port, component.inputs)))
     messages, stamps_ns, steps = {}, {}, 0
     component.first_outputs()  # as in the run, since it may draw random numbers
     for time_ns, arrived, ages_s, recorded in StreamReader(path).read():
         for port, frame in arrived.items():
-            stamps_ns[port], messages[port] = readers[port].decode(frame)
-        outputs = component.step(time_ns, Inputs(messages, ages_s, dict(stamps_ns)))
+            stamps_ns[port], messages[port] = reader(port).decode(frame)
+        inputs = Gathering(component.inputs, messages).gather(
+            Inputs(messages, dict.fromkeys(messages, 0.0), dict(stamps_ns))
+        )
+        inputs.age_s = ages_s
+        outputs = component.step(time_ns, inputs)
         for port, frame in recorded.items():
             then, now = (
                 writers[port].decode(each)[1] for each in (frame, writers[port].encode(time_ns, outputs[port]))

@@ -18,6 +18,16 @@ class FileInUse(PermissionError):
     """Windows refuses to replace a file that another program holds open."""
 
 
+def allow_open_files(count: int) -> None:
+    """Raise this process's limit to this many, as far as the system lets it."""
+    if sys.platform != "win32":
+        import resource
+
+        now, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if 0 <= now < count:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (min(count, most) if most >= 0 else count, most))
+
+
 def now_ns() -> int:
     """A fine monotonic clock that all processes of a host share."""
     # Before Python 3.13, Windows' `monotonic` moves in steps of 15.6 ms.

@@ -5,6 +5,7 @@ A feature that adds a file to the folder adds its name to `RECORDS` or to `DERIV
 
 import contextlib
 import json
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -96,12 +97,12 @@ def remove_checkpoints(folder: Path) -> None:
 def remove_results(folder: Path) -> None:
     """Remove all that a run has written, but for its scenario, origin and inputs, which the next run replaces."""
     loops = _loop_folders(folder)
-    names = {*_OTHER_LOGS, *_mapping(folder / "processes.json")}
-    names.update(_summary(folder).get("components", ()))
-    names |= {name.partition(".")[2] or name for name in names} if loops else set()
-    names = {name for name in names if Path(name).name == name}  # a damaged summary must not lead outside
-    for each in (*loops, folder):
-        remove(path(each, name) for name in names for path in (log_path, message_log_path))
+    names, in_loops = {*_mapping(folder / "processes.json"), *_summary(folder).get("components", ())}, defaultdict(list)
+    for loop, _, name in (name.partition(".") for name in names):
+        in_loops[loop].append(name)
+    for each, own in (*((each, in_loops[each.name]) for each in loops), (folder, names)):
+        safe = [name for name in (*_OTHER_LOGS, *own) if Path(name).name == name]  # a damaged one must not lead outside
+        remove({path(each, name) for name in safe for path in (log_path, message_log_path)})
         # The summary goes last, so that a folder in which we are killed is still known as ours.
         remove(_matching(each, (*DERIVED, *RECORDS, SUMMARY)))
         _remove_if_empty(each / name for name in _SUBFOLDERS)

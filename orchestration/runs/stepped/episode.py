@@ -10,8 +10,9 @@ from ....protocols import InputError, Inputs, Outputs
 from ....protocols.clock import NS_PER_S
 from ....protocols.errors import ComponentError
 from ....protocols.hosting.loading import forget_own_files
-from ...engine.fused import Queue, fuse, own_context, recipes_of
+from ...engine.fused import fuse, own_context, recipes_of
 from ...engine.lifecycle import Life
+from ...engine.ports import Queue
 from ...engine.progress import Progress
 from ...engine.simulation import Simulation
 from ...engine.stepping import NEVER_NS, Moment

@@ -9,6 +9,8 @@ from .components.consensus import ShareCollector as ShareCollector
 from .components.controller import Controller as Controller
 from .components.controller import ControllerSettings as ControllerSettings
 from .components.demand.demand import Demand as Demand
+from .components.demand.dispatch import Dispatched as Dispatched
+from .components.demand.dispatch import Dispatcher as Dispatcher
 from .components.demand.settings import DemandSettings as DemandSettings
 from .components.estimation.estimator import Estimator as Estimator
 from .components.model.battery.simulator import Flow as Flow

@@ -13,6 +13,7 @@ from .links import link_findings
 from .measures import ENDED_WELL, measures_of
 from .naming import CellNames
 from .outcome import outcome, resumption, rig_findings, shortfall_of, stopped_as_asked
+from .steps import protocol_findings
 from .stored.reading import StoredRun, pack_columns
 from .stored.summary import Summary
 
@@ -56,10 +57,10 @@ def _all_loops(run: StoredRun) -> Finding:
 
 
 def _pack(run: StoredRun) -> list[Finding]:
-    summary, names, found = run.summary, CellNames(run.scenario), []
+    summary, names, found = run.summary, CellNames(run.scenario), [*protocol_findings(run.summary)]
     if "extremes" in summary:
         found += [_demand(run), *_site(summary), _limits(run), *_balance(summary), *_plans(summary)]
-        found += [_bus(summary, run.scenario["bus"]["voltage_V"]), _energy(summary), *_cells(summary, names)]
+        found += [_bus(summary, run.scenario["bus"]["voltage_V"]), _energy(run), *_cells(summary, names)]
     elif summary["components"]["plant"]["steps"] and run.status != "running":
         found.append(Finding("Measures", "None were taken, so the demand, limits and bands are not judged.", "warning"))
     if summary["components"]["plant"]["status"].get("trip"):  # the reading that tripped it is in no measure
@@ -207,7 +208,8 @@ def _charged_Wh(summary: Summary) -> float:
     return measures_of(summary)["charged_Wh"] or 0.0
 
 
-def _energy(summary: Summary) -> Finding:
+def _energy(run: StoredRun) -> Finding:
+    summary = run.summary
     out_Wh, in_Wh, loss_Wh = summary.get("discharged_Wh"), _charged_Wh(summary), summary["loss_Wh"]
     if out_Wh is None or loss_Wh is None:
         return Finding("Energy", "The powers were not numbers.", "bad")
@@ -217,7 +219,9 @@ def _energy(summary: Summary) -> Finding:
     )  # not sensor noise
     text = f"{out} discharged, {back} charged and {quantity(loss_Wh, 'Wh')} lost"
     if loss_Wh > 0 and (converters_Wh := summary.get("converter_loss_Wh")) is not None:
-        text += f", {100 * converters_Wh / loss_Wh:z.0f} % of that in the converters"
+        wiring = run.scenario["plant"].get("wiring")
+        where = f"converter{', the bleed resistors' * bool(wiring['bleed'])} and the links" if wiring else "converters"
+        text += f", {100 * converters_Wh / loss_Wh:z.0f} % of that in the {where}"
         if auxiliary_Wh := summary.get("auxiliary_Wh"):
             text += f" and {100 * auxiliary_Wh / loss_Wh:.0f} % in the auxiliary load"
     if (efficiency := summary.get("round_trip_efficiency")) is not None:

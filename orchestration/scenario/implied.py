@@ -49,6 +49,15 @@ def by_protocol(settings: ScenarioSettings, filled: ScenarioSettings) -> Scenari
     for key in ("period_s", "delay_s"):
         if key in given.model_fields_set and getattr(given, key) not in (period_s, None):
             raise InputError("a protocol is followed at each of the plant's steps. Remove this.", f"demand.{key}")
+    if rig := settings.plant.rig:
+        charges = any(step.action == "charge" for _, step in given.protocol.written())
+        if charges and rig.load and not rig.load.bidirectional:
+            fault = "the protocol charges, so the load must feed the bus. If it can, set this to true."
+            raise InputError(fault, "plant.rig.load.bidirectional")
+        if not (rig.load or rig.emulated or settings.devices):
+            raise InputError(
+                "missing. A protocol sets the load as it goes, so the rig must drive it.", "plant.rig.load"
+            )
     inputs = _at_once("plant.telemetry") | given.inputs
     demand = filled.demand.model_copy(update={"period_s": period_s, "delay_s": period_s, "inputs": inputs})
     if controller.delay_s and not controller.is_own:  # its command and the load then change together

@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 import pytest
+from rigs import rehearsal, rig_scenario
 
 import packloop
 from packloop.components.demand.protocol.wording import read_step
+from packloop.orchestration.results.verdict import verdict
 from packloop.orchestration.scenario.warnings import warnings_of
 from support import assert_same_results, fused
 
@@ -169,6 +171,7 @@ def test_cut_offs_at_the_limits_themselves_are_met(changes, step_s):
 def test_a_step_that_cannot_end_is_ended_by_a_limit_that_is_named(text, more, ended_by, changes):
     run = fused(changes | more, bench([text, "Rest for 10 s"], 5))
     assert run.steps.ended_by.tolist() == [ended_by, "time"]
+    assert any(each.topic == "Protocol" and ended_by in each.text and each.mark == "warning" for each in verdict(run))
 
 
 def test_a_limit_that_only_slows_a_step_is_named_too():
@@ -182,6 +185,7 @@ def test_steps_repeat_and_a_run_that_is_too_short_says_so():
     assert run.steps.cycle.tolist() == [0] * 5 + [1] and run.steps.end_s.tolist() == [20, 30, 50, 60, 90, 105]
     assert run.steps.ended_by.tolist() == ["time"] * 5 + ["end of run"]
     assert run.steps.energy_Wh.iloc[-1] == pytest.approx(20 * 15 / 3600, rel=1e-3)
+    assert any("5 of its 15 steps" in each.text and each.mark == "warning" for each in verdict(run))
 
 
 @pytest.mark.parametrize(
@@ -195,3 +199,25 @@ def test_a_protocol_resumes_in_mid_step(changes, cut_s):
     resumed = packloop.resume("cut", {"duration_s": 50_000}, report=False)
     assert_same_results("whole", "cut")
     assert resumed.steps.equals(whole.steps) and whole.steps.end_s[0] < 600 < whole.steps.end_s[1]
+
+
+def test_a_rig_is_charged_cc_cv():
+    protocol = ["Charge at 2 A for 2 s", "Hold at 4.03 V for 3 s"]
+    with rehearsal({"demand": {"protocol": [*protocol, "Rest for 1 hour"]}}) as rig:
+        assert rig.run(1.9).outputs["plant"]["telemetry"].current_A.mean() == pytest.approx(-2, abs=0.03)
+        held = rig.run(4.9).outputs["plant"]["telemetry"]
+        assert held.voltage_V.max() == pytest.approx(4.03, abs=0.005) and -4 < held.current_A.mean() < -0.1
+        assert not rig.run(6).trip
+        assert [row["ended_by"] for row in rig.components["demand"].status()["steps"]] == ["time", "time", ""]
+
+
+@pytest.mark.parametrize(
+    ("changes", "fault"),
+    [
+        ({"plant.rig.load": {"resource": "ASRL1::INSTR"}}, "load.bidirectional: the protocol charges"),
+        ({"plant.rig.emulated": False}, "plant.rig.load: missing"),
+    ],
+)
+def test_a_rig_whose_load_cannot_follow_is_refused(changes, fault):
+    with pytest.raises(packloop.InputError, match=fault):
+        rig_scenario({"demand": {"protocol": CC_CV}} | changes)

@@ -76,7 +76,8 @@ class RunSettings(Settings):
     """The name in reports and in the run's folder. By default it is the file's name."""
     seed: int = Field(default=0, ge=0, lt=2**63)
     """The seed of all random numbers. Each component and each drawn quantity gets a stream of its own, so changing
-    one does not change the others' draws."""
+    one does not change the others' draws. Any other number may be drawn anew for each seed: write
+    `{draw: {uniform: [1, 2]}}` in its place."""
     duration_s: Period
     """The simulated time. Every component steps at time 0, and also at the very end if that is one of its steps."""
     mode: Literal["lockstep", "realtime"] = "lockstep"

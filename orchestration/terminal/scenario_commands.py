@@ -135,3 +135,5 @@ def profile(
         ("Power", f"{quantity_range(found['min_W'], found['max_W'], 'W', 6)}, positive in discharge"),
     ]
     show(("", ""), rows + [("" if index else "Read as", note) for index, note in enumerate(found["notes"])])
+    for warning in found["warnings"]:
+        say(f"\nWarning: {warning}", "yellow")

@@ -71,6 +71,9 @@ def test_a_zip_archive_is_named():
 def test_cures_work_as_typed_on_the_command_line():
     name = write("t;Meter;W\n0;a;3.600\n0;b;1\n1;a;3.600\n1;b;1\n")
     assert "1 Wh" in cli("profile", name, "--set", "decimal=,", "--set", "where={Meter: a}")
+    name = write("t (h),a (W),b (W),c (W)\n0,1,2,-4\n1,1,2,-4\n")
+    said = cli("profile", name, "--set", "column=[a, b]", "--set", "subtract=c")
+    assert "7 Wh" in said and "Warning: load.csv: what `subtract` names is negative" in said
 
 
 def test_matlab_files_hold_a_matrix_a_struct_or_loose_vectors():

@@ -50,6 +50,8 @@ class Doubts(NamedTuple):
     ocv_V: float
     sag: float
     extra_pairs: float  # the resistance of each, as a fraction of the cell's
+    first_V: float  # of the inner states that last, before any charge has moved
+    knee_soc: float
 
 
 @leaf
@@ -121,6 +123,7 @@ def _correct(pack: Pack, j: int, doubts: Doubts, belief: Array, ocv_V: float, am
         settled_V = held_resistance_at(pack, j, centre, kelvin, math.inf) * amperes
         belief[_SAG_ERROR_V, _SAG_ERROR_V] += (doubts.sag * settled_V) ** 2
         others = doubts.ocv_V**2 + belief[_SAG_ERROR_V, _SAG_ERROR_V] + belief[_ADDED_OHM, _ADDED_OHM] * drop_per_ohm**2
+        others += doubts.first_V**2
         centre, width = _likely_soc(pack.ocv_curve_V, centre, width**2, ocv_V, variance + others)
     # The slope is that over the SoCs that are likely, so that a wrinkle in the curve cannot make the filter sure.
     centre, width = min(max(centre, 0.0), 1.0), max(width, _WRINKLE_SOC)
@@ -185,7 +188,7 @@ def step_filter(
         _confine(belief, _SOC, 0.0, 1.0)
         mean[_PER_CAPACITY] = min(max(mean[_PER_CAPACITY], 0.5), 5.0)
         mean[_ADDED_OHM] = max(mean[_ADDED_OHM], -0.9 * pack.resistance_ohm[j])
-        out[0, j], out[1, j] = mean[_SOC], min(math.sqrt(belief[_SOC, _SOC]), 0.5)
+        out[0, j], out[1, j] = mean[_SOC], min(math.sqrt(belief[_SOC, _SOC] + doubts.knee_soc**2), 0.5)
         out[2, j], out[3, j] = pack.capacity_Ah[j] / mean[_PER_CAPACITY], pack.resistance_ohm[j] + mean[_ADDED_OHM]
 
 
@@ -197,7 +200,7 @@ def first_beliefs(pack: Pack, doubts: Doubts, soc_std: float) -> Array:
         (_PER_CAPACITY, doubts.capacity),
         (_ADDED_OHM, doubts.resistance * cell_ohm),
         (_OFFSET_A, doubts.current_per_h * pack.capacity_Ah),
-        (_OCV_ERROR_V, doubts.ocv_V),
+        (_OCV_ERROR_V, math.hypot(doubts.ocv_V, doubts.first_V)),
         *((state, doubts.extra_pairs * cell_ohm) for state in range(_PAIR_OHM, _STATES)),
     ):
         beliefs[:, state, state] = std**2

@@ -6,12 +6,14 @@ capacity differs from another's. So a second filter allows only for the part tha
 RC pairs that the model lacks, whose sag would pass for a difference in SoC while balancing drives the cells unequally.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
 from ...protocols import Array, Pack
 from ...protocols.system import copy_of
+from ..model.battery.inner import most_at_rest_V
 from ..support.compiling import kernel, leaf, pinned
 from .cell_filter import Doubts, first_beliefs, restore, step_filter
 from .estimator import Estimator
@@ -20,6 +22,12 @@ from .tuning import KalmanTuning
 _SOC, _SOC_STD, _CAPACITY_AH = range(3)  # rows of a filter's estimates
 _ALIKE_V, _ALIKE_SAG = 0.002, 0.02  # no two cells are taken to be more alike than this
 _PAIR_PER_SAG = 3.0  # an RC pair that the model lacks may have this many times `sag_error` of the cell's resistance
+_KNEE_SOC = 0.015  # a measured LFP cell's knee moves by twice this from one test to the next
+
+
+def ocv_error_V(settings: KalmanTuning, pack: Pack) -> float:
+    """Of a whole module. One state is a rough model of hysteresis, and may be wrong by its own size."""
+    return math.hypot(settings.ocv_error_V * pack.series, settings.hysteresis_error * most_at_rest_V(pack))
 
 
 def _unshared(error: float, share: float, least: float) -> float:
@@ -58,19 +66,23 @@ class KalmanFilter(Estimator):
     def __init__(self, settings: KalmanTuning, pack: Pack) -> None:
         pack = copy_of(pack)
         super().__init__(settings, pack)
+        gap_V = most_at_rest_V(pack)
         whole = Doubts(
             settings.capacity_error,
             settings.resistance_error,
             settings.voltage_noise_V * pack.series,
             settings.current_error,
-            settings.ocv_error_V * pack.series,
+            ocv_error_V(settings, pack),
             settings.sag_error,
             extra_pairs=0.0,  # on measured cells they make the level worse
+            first_V=2 * settings.hysteresis_error * gap_V,
+            knee_soc=_KNEE_SOC * (gap_V > 0) if settings.knee_error is None else float(settings.knee_error),
         )
         own = whole._replace(
             ocv_V=_unshared(whole.ocv_V, settings.unshared_error, _ALIKE_V * pack.series),
             sag=_unshared(whole.sag, settings.unshared_error, _ALIKE_SAG),
             extra_pairs=_PAIR_PER_SAG * whole.sag,
+            first_V=settings.unshared_error * whole.first_V,
         )
         self._doubts = whole, own
         self._beliefs = np.array([first_beliefs(pack, doubts, settings.initial_soc_std) for doubts in self._doubts])

@@ -1,7 +1,8 @@
 """The cell's voltage as a function of its parameters, with the derivatives that a fit needs. Compiled.
 
 The equations are those of `battery/cell.py`. Here every resistance is a line through `RESISTANCE_SOC`, and each of
-its knots is exp(level + activation·c + bend·c²), where c is the `coldness`.
+its knots is exp(level + activation·c + bend·c²), where c is the `coldness`. Hysteresis has the same form as an
+RC pair, with the current's sign for the current, and the SoC that has moved for the time.
 """
 
 import math
@@ -18,6 +19,7 @@ OCV_SOC = np.concatenate(
     [[0, 0.005, 0.01, 0.02, 0.035], np.linspace(0.05, 0.95, 37), [0.965, 0.98, 0.99, 0.995, 1]]
 ).round(4)
 RESISTANCE_SOC = np.array([0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])
+HYSTERESIS_S_PER_SOC = 1e4  # turns its transition into a number like a pair's time constant
 TYPICAL_ACTIVATION_J_PER_MOL = 25_000.0
 
 # R0 and each pair are "parts", each with a row of parameters: a level and an activation for each knot, and these two.
@@ -43,6 +45,8 @@ class Samples(NamedTuple):
     coldness: Array
     voltage_V: Array
     weight: Array
+    soc_per_s: Array  # how fast the SoC moves, in either direction
+    loaded_share: Array  # of the test's time under load, up to here. A meter's offset adds up in step with it
 
 
 def coldness(temperature_K: Any) -> Any:
@@ -82,34 +86,44 @@ def _drive(part: Array, knots: Array, soc: float, cold: float, amperes: float, o
 
 
 @kernel
-def predict(samples: Samples, fullest_soc: float, ocv_V: Array, parts: Array, jacobian: Array) -> Array:
-    """The voltage in each bin. Fills `jacobian` with its derivatives by `fullest_soc`, `ocv_V` and `parts`."""
-    voltage_V, drive = np.empty(len(samples.soc)), np.empty(PART_SIZE + 1)
-    pairs_V, slopes = np.zeros(len(parts)), np.zeros((len(parts), PART_SIZE + 1))
+def predict(samples: Samples, place: Array, ocv_V: Array, parts: Array, hysteresis: bool, jacobian: Array) -> Array:
+    """The voltage in each bin. Fills `jacobian` with its derivatives by `place`, `ocv_V` and `parts`.
+
+    `place` is the test's fullest SoC, and the SoC that its count of charge loses by its end. The parts are R0, the
+    hysteresis if there is one, and the pairs.
+    """
+    voltage_V, drive = np.empty(len(samples.soc)), np.empty(PART_SIZE + 2)
+    states_V, slopes = np.zeros(len(parts)), np.zeros((len(parts), PART_SIZE + 2))
     for row in range(len(voltage_V)):
-        out, soc, cold = jacobian[row], fullest_soc + samples.soc[row], samples.coldness[row]
+        out, cold, lost = jacobian[row], samples.coldness[row], -samples.loaded_share[row]
+        shift = place[0] + place[1] * lost
+        soc, middle_soc, held_A = shift + samples.soc[row], shift + samples.middle_soc[row], samples.held_A[row]
         below, weight, slope = _between(OCV_SOC, soc)
-        out[: 1 + len(ocv_V)] = 0.0
-        out[0], out[1 + below], out[2 + below] = slope * (ocv_V[below + 1] - ocv_V[below]), 1 - weight, weight
+        out[: 2 + len(ocv_V)] = 0.0
+        out[0], out[2 + below], out[3 + below] = slope * (ocv_V[below + 1] - ocv_V[below]), 1 - weight, weight
+        out[1] = out[0] * lost
         voltage_V[row] = ocv_V[below] + weight * (ocv_V[below + 1] - ocv_V[below])
         for index in range(len(parts)):
             part, own = parts[index], slopes[index]
+            rate_per_s = math.exp(-part[LOG_TIME])
             if index == 0:
                 settled_V = _drive(part, RESISTANCE_SOC, soc, cold, samples.current_A[row], drive)
-                left_at_rows = left_at_end = rate_per_s = 0.0
+            elif index == 1 and hysteresis:
+                settled_V = _drive(part, RESISTANCE_SOC, middle_soc, 0.0, math.copysign(1.0, held_A), drive)
+                rate_per_s *= HYSTERESIS_S_PER_SOC * samples.soc_per_s[row]
             else:
-                middle_soc = fullest_soc + samples.middle_soc[row]
-                settled_V = _drive(part, RESISTANCE_SOC, middle_soc, cold, samples.held_A[row], drive)
-                rate_per_s = math.exp(-part[LOG_TIME])
-                left_at_rows = math.exp(-samples.sampled_s[row] * rate_per_s)
-                left_at_end = math.exp(-samples.step_s[row] * rate_per_s)
-            gap_V, first = pairs_V[index] - settled_V, 1 + len(ocv_V) + index * PART_SIZE
+                settled_V = _drive(part, RESISTANCE_SOC, middle_soc, cold, held_A, drive)
+            drive[PART_SIZE + 1] = drive[PART_SIZE] * lost
+            left_at_rows = math.exp(-samples.sampled_s[row] * rate_per_s) if index else 0.0
+            left_at_end = math.exp(-samples.step_s[row] * rate_per_s) if index else 0.0
+            gap_V, first = states_V[index] - settled_V, 2 + len(ocv_V) + index * PART_SIZE
             voltage_V[row] -= settled_V + gap_V * left_at_rows
-            pairs_V[index] = settled_V + gap_V * left_at_end
-            out[0] -= drive[PART_SIZE] + (own[PART_SIZE] - drive[PART_SIZE]) * left_at_rows
+            states_V[index] = settled_V + gap_V * left_at_end
+            for column in range(PART_SIZE, PART_SIZE + 2):
+                out[column - PART_SIZE] -= drive[column] + (own[column] - drive[column]) * left_at_rows
             for column in range(PART_SIZE):
                 out[first + column] = -drive[column] - (own[column] - drive[column]) * left_at_rows
-            for column in range(PART_SIZE + 1):
+            for column in range(PART_SIZE + 2):
                 value = drive[column] + (own[column] - drive[column]) * left_at_end
                 own[column] = value if abs(value) > 1e-15 else 0.0  # subnormal numbers are slow
             out[first + LOG_TIME] -= gap_V * left_at_rows * samples.sampled_s[row] * rate_per_s

@@ -13,12 +13,12 @@ from ...protocols.units import quantity
 from ...protocols.validation import validate
 from ..model.pack.cells import CELL_FORMAT, CellType
 from . import assumed
-from .circuit import LOG_TIME, OCV_SOC, RESISTANCE_SOC, knots_ohm
+from .circuit import HYSTERESIS_S_PER_SOC, LOG_TIME, OCV_SOC, RESISTANCE_SOC, knots_ohm
 from .heat import air_K, fit_heat, likely_temperature_K, typical_heat
 from .placing import leave_out_short_charge, place
 from .recording import Recording, in_bins
 from .trial import Trial, try_cell, try_unseen
-from .voltage import ACTIVATION_STD, TELLING_SPAN_K, Circuit, fit_circuit
+from .voltage import ACTIVATION_STD, TELLING_SPAN_K, Circuit, fit_circuit, gap_V
 
 _HOPELESS = 0.025  # an error of this share of the voltage, and of half the sag, is no fit
 
@@ -30,12 +30,16 @@ class Fit(NamedTuple):
 
 
 def fit_recordings(
-    fitted: list[Recording], unseen: list[Recording], pairs: int | None, capacity_Ah: float | None
+    fitted: list[Recording],
+    unseen: list[Recording],
+    pairs: int | None,
+    capacity_Ah: float | None,
+    hysteresis: bool | None,
 ) -> Fit:
     """Fit a cell to the `fitted` tests, and try it on those and on the `unseen` ones.
 
-    The number of RC `pairs` and the capacity are found from the tests unless they are given. Raises `InputError`, with
-    the name of the test at fault, if no sound cell comes out.
+    The number of RC `pairs`, the capacity and whether there is `hysteresis` are found from the tests unless they are
+    given. Raises `InputError`, with the name of the test at fault, if no sound cell comes out.
     """
     for recording in fitted:
         leave_out_short_charge(recording)
@@ -51,8 +55,12 @@ def fit_recordings(
     span_K = float(np.ptp([np.median(kelvin) for kelvin in known_K]))
     with_temperature = span_K > TELLING_SPAN_K or all(recording.temperature_K is not None for recording in fitted)
     with threadpool_limits(1):  # the matrices are small, and more threads only wait for each other
-        circuit = fit_circuit(fitted, placing, temperatures_K if with_temperature else None, pairs)
-    socs = [top - each.drawn_Ah / placing.capacity_Ah for each, top in zip(fitted, circuit.fullest_soc, strict=True)]
+        circuit = fit_circuit(fitted, placing, temperatures_K if with_temperature else None, pairs, hysteresis)
+    placing = placing._replace(capacity_Ah=circuit.capacity_Ah)
+    socs = [
+        _placed(each, *place, placing.capacity_Ah)
+        for each, *place in zip(fitted, circuit.fullest_soc, circuit.lost_soc, strict=True)
+    ]
     heat, heat_shown = fit_heat(fitted, [np.interp(soc, OCV_SOC, circuit.ocv_V) for soc in socs], usual_heat)
 
     def measured(values: list[Array]) -> Array:
@@ -78,13 +86,16 @@ def fit_recordings(
             {"time_constant_s": _rounded(np.exp(part[LOG_TIME])), "resistance_ohm": _table(part, knots_C)}
             for part in circuit.parts[1:]
         ],
+        **({} if circuit.hysteresis is None else {"hysteresis": _hysteresis(circuit.hysteresis)}),
         **{key: _rounded(value, 3) for key, value in heat._asdict().items()},
         "limits": _limits(fitted, circuit, placing.capacity_Ah),
         "valid": valid,
     }
     cell = validate(CellType, keys)
-    trials = [try_cell(cell, each, top, True) for each, top in zip(fitted, circuit.fullest_soc, strict=True)]
+    trials = [try_cell(cell, each, soc.max(), True) for each, soc in zip(fitted, socs, strict=True)]
     _refuse_failure(trials, circuit)
+    for each in unseen:
+        _take_off_known_offset(each, fitted)
     trials += [try_unseen(cell, each) for each in unseen]
 
     guessed = assumed.of_circuit(circuit, placing, valid, capacity_Ah)
@@ -92,6 +103,33 @@ def fit_recordings(
     shown = shown and circuit.activation_std < ACTIVATION_STD / 2
     guessed |= assumed.of_surroundings(fitted, valid, with_temperature, shown, heat_shown)
     return Fit(keys, guessed, trials)
+
+
+def _placed(recording: Recording, fullest_soc: float, lost_soc: float, capacity_Ah: float) -> Array:
+    """The SoC at each row, once any offset of the meter is taken off the recording."""
+    first_soc = fullest_soc - recording.drawn_Ah[0] / capacity_Ah
+    if abs(lost_soc) > 1e-4:
+        offset_A = -lost_soc * 3600 * capacity_Ah / recording.loaded_s[-1]
+        recording.take_off(offset_A, "the charge agrees with the other tests only if")
+    return first_soc - (recording.drawn_Ah - recording.drawn_Ah[0]) / capacity_Ah
+
+
+def _take_off_known_offset(recording: Recording, fitted: list[Recording]) -> None:
+    """Tests of about the same highest current were read on the same range of the meter, and share its offset.
+
+    What a fit takes for an offset may partly be the cold's doing, so only as much is taken off as all those tests show.
+    """
+    most_A = np.abs(recording.current_A).max()
+    alike_A = [each.offset_A or 0.0 for each in fitted if 2 / 3 < np.abs(each.current_A).max() / most_A < 3 / 2]
+    if recording.offset_A is None and len(alike_A) > 1 and (min(alike_A) > 0 or max(alike_A) < 0):
+        recording.take_off(min(alike_A, key=abs), "the fitted tests of a like current show that")
+
+
+def _hysteresis(part: Array) -> dict[str, Any]:
+    return {
+        "voltage_V": {"soc": RESISTANCE_SOC.tolist(), "values": _rounded(gap_V(part), 3)},
+        "transition_soc": _rounded(np.exp(part[LOG_TIME]) / HYSTERESIS_S_PER_SOC, 3),
+    }
 
 
 def _rounded(values: Any, digits: int = 4) -> Any:

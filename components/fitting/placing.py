@@ -20,6 +20,7 @@ class Placing(NamedTuple):
     ocv_V: Array
     resistance_ohm: float | None  # None if no sizeable current ever jumps
     at_one_current: bool  # then the resistance shows only where the current starts and stops
+    capacity_is_given: bool
 
 
 def jump_resistance_ohm(recording: Recording) -> float | None:
@@ -97,6 +98,7 @@ def place(recordings: list[Recording], capacity_Ah: float | None) -> Placing:
             f"{widest.name} draws {quantity(span_Ah, 'Ah')}, which is more than the capacity that is given."
         )
     # A rough placing is a few percent off, so only a test that goes well beyond the widest one adds to the capacity.
+    is_given = capacity_Ah is not None
     capacity_Ah = capacity_Ah or float(deepest_Ah if deepest_Ah > 1.05 * span_Ah else span_Ah)
     scale = span_Ah / capacity_Ah
     # In a slow test the only sag that shows is that of an empty cell, which is no guide to the rest.
@@ -109,4 +111,5 @@ def place(recordings: list[Recording], capacity_Ah: float | None) -> Placing:
         ocv_V,
         float(np.median(resistances_ohm)) if resistances_ohm else None,
         _at_one_current(recordings),
+        is_given,
     )

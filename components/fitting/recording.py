@@ -32,12 +32,27 @@ class Recording:
     notes: list[str]  # how it was read
     cautions: list[str]  # what was wrong with it, and what was done about that
     initial_soc: float | None = None  # if the user knows it
+    offset_A: float | None = None  # of the meter, once one has been taken off
 
     @property
     def drawn_Ah(self) -> Array:
         """The charge that is missing from the fullest point of the test."""
         drawn_Ah = np.cumsum(self.held_A * np.diff(self.time_s, prepend=self.time_s[0])) / 3600
         return drawn_Ah - drawn_Ah.min()
+
+    @property
+    def loaded_s(self) -> Array:
+        """For how long a current has flowed."""
+        return np.cumsum((self.held_A != 0) * np.diff(self.time_s, prepend=self.time_s[0]))
+
+    def take_off(self, offset_A: float, why: str) -> None:
+        """Correct the currents for a meter that adds this to each, and note `why` it must."""
+        self.current_A, self.held_A = (np.where(each, each - offset_A, 0.0) for each in (self.current_A, self.held_A))
+        self.offset_A = (self.offset_A or 0.0) + offset_A
+        way = "discharge" if offset_A > 0 else "charge"
+        self.cautions.append(
+            f"{why} the meter reads {quantity(abs(offset_A), 'A', 2)} too much {way}, which is taken off"
+        )
 
 
 class Bins(NamedTuple):
@@ -53,8 +68,11 @@ class Bins(NamedTuple):
         return np.add.reduceat(rows, self.starts) / np.diff(self.starts, append=len(rows))
 
 
-def prepare(tests: list["CyclerTest"]) -> list[Recording]:
-    """A recording for each test. Raises `InputError` for one with too little in it, or whose gaps hide charge."""
+def prepare(tests: list["CyclerTest"], offsets_A: list[float | None]) -> list[Recording]:
+    """A recording for each test, less its meter's offset, which is looked for where it is None.
+
+    Raises `InputError` for a test with too little in it, or whose gaps hide charge.
+    """
     for test in tests:
         if len(np.unique(test.time_s)) < FEWEST_ROWS:
             raise InputError(f"{test.name} has too few rows to fit. Give a test with {FEWEST_ROWS} or more times.")
@@ -62,10 +80,13 @@ def prepare(tests: list["CyclerTest"]) -> list[Recording]:
             raise InputError(f"{test.name}: the current is 0 throughout. Leave the file out, or set `current_column`.")
     habits = [_logs_at_the_end(test) for test in tests]
     usual = habits.count(True) > habits.count(False)  # a test that does not show it is likely from the same cycler
-    return [_prepare(test, usual if habit is None else habit) for test, habit in zip(tests, habits, strict=True)]
+    return [
+        _prepare(test, usual if habit is None else habit, offset_A)
+        for test, habit, offset_A in zip(tests, habits, offsets_A, strict=True)
+    ]
 
 
-def _prepare(test: "CyclerTest", logs_at_the_end: bool) -> Recording:
+def _prepare(test: "CyclerTest", logs_at_the_end: bool, offset_A: float | None) -> Recording:
     time_s, current_A, notes = test.time_s, test.current_A, list(test.notes)
     step_s, held_A = np.diff(time_s, prepend=time_s[0]), np.append(0.0, current_A[:-1])
     held_A = current_A.copy() if logs_at_the_end else held_A
@@ -87,12 +108,6 @@ def _prepare(test: "CyclerTest", logs_at_the_end: bool) -> Recording:
         if len(hiding):
             hidden = quantity(np.abs(moved_As[hiding]).sum() / 3600, "Ah", 3)
             notes.append(f"the charge counter shows {hidden} that moved during {len(hiding)} gaps in the rows")
-    if not len(hiding) and (offset_A := meter_offset_A(step_s, held_A, test.voltage_V)):
-        current_A, held_A = (np.where(each != 0, each - offset_A, 0.0) for each in (current_A, held_A))
-        cautions.append(
-            f"its charge and discharge meet only if the meter reads {quantity(abs(offset_A), 'A', 2)} too much "
-            f"{'discharge' if offset_A > 0 else 'charge'}, so that offset is taken off"
-        )
 
     def with_rows(values: Array | None, put: Array | float | None = None) -> Array:
         """A row in the middle of each such gap: the hidden charge moves before it, and the cell rests after it."""
@@ -100,7 +115,7 @@ def _prepare(test: "CyclerTest", logs_at_the_end: bool) -> Recording:
 
     flowing_A = with_rows(held_A)
     flowing_A[hiding + 1 + np.arange(len(hiding))] = 0.0
-    return Recording(
+    recording = Recording(
         test.name,
         with_rows(time_s, time_s[hiding] - step_s[hiding] / 2),
         with_rows(current_A, 0.0),
@@ -112,6 +127,26 @@ def _prepare(test: "CyclerTest", logs_at_the_end: bool) -> Recording:
         notes,
         cautions,
     )
+    if offset_A is not None:
+        recording.take_off(offset_A, "`current_offset_A` says that")
+    elif not len(hiding) and (offset_A := meter_offset_A(step_s, held_A, test.voltage_V)):
+        recording.take_off(offset_A, "the charge and the discharge meet only if")
+    _leave_out_first_recovery(recording)
+    return recording
+
+
+def _leave_out_first_recovery(recording: Recording) -> None:
+    """A voltage that creeps before any current has flowed shows an earlier test, of which no model knows."""
+    first = int(np.argmax((recording.current_A != 0) | (recording.held_A != 0)))
+    if first < FEWEST_ROWS:
+        return
+    early_V, late_V = (np.median(part) for part in np.array_split(recording.voltage_V[:first], 4)[::3])
+    if abs(late_V - early_V) > 0.005 * late_V:
+        recording.counted_s[:first] = 0.0
+        recording.cautions.append(
+            f"the first rest is left out, as the voltage still creeps by {quantity(abs(late_V - early_V), 'V', 2)} "
+            "from an earlier test"
+        )
 
 
 def _logs_at_the_end(test: "CyclerTest") -> bool | None:

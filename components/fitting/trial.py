@@ -1,17 +1,24 @@
 """Running a cell through a test, from its current and the air's temperature alone, to see how far off it is."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from ...protocols import Array
 from ...protocols.system import CURVE_SOC
+from ...protocols.units import quantity
 from ..model.battery.simulator import PackSimulator
 from ..model.pack.cells import CellType, lone_cell
 from ..model.pack.curves import sample_curve
 from .heat import air_K
 from .placing import fullest_soc
 from .recording import Recording, in_bins
+
+_WORTH_EXPLAINING = 0.005  # an error of this share of the voltage
+_MOST_MISCOUNT = 0.06  # of the capacity
 
 
 @dataclass(frozen=True)
@@ -51,7 +58,28 @@ def try_unseen(cell: CellType, recording: Recording) -> Trial:
         top = min(fullest_soc(recording, CURVE_SOC, np.maximum.accumulate(sample_curve(cell.ocv_V, "ocv_V"))), 1.0)
     else:
         top = recording.initial_soc + recording.drawn_Ah[0] / cell.capacity_Ah
-    return try_cell(cell, recording, top, False)
+    trial = try_cell(cell, recording, top, False)
+    if trial.error_V > _WORTH_EXPLAINING * np.nanmean(trial.measured_V):
+        trial.cautions.extend(_miscount(cell, recording, trial))
+    return trial
+
+
+def _miscount(cell: CellType, recording: Recording, trial: Trial) -> Iterator[str]:
+    """Says so if a few percent of charge explain most of the error, as they do where the OCV is steep."""
+    whole_A = 3600 * cell.capacity_Ah / recording.loaded_s[-1]
+
+    def error_V(share: float) -> float:
+        other = replace(recording, cautions=[])
+        other.take_off(share * whole_A, "")
+        return try_cell(cell, other, trial.soc[0] + other.drawn_Ah[0] / cell.capacity_Ah, False).error_V
+
+    found: Any = minimize_scalar(error_V, bounds=(-_MOST_MISCOUNT, _MOST_MISCOUNT), options={"xatol": 1e-4})
+    if found.fun < 0.6 * trial.error_V:
+        yield (
+            f"the error would be {quantity(found.fun, 'V', 3)} if the test drew {100 * abs(found.x):.1f} % of the "
+            f"capacity {'less' if found.x > 0 else 'more'}. Either the capacity is that far off, or the meter is: for "
+            f"that, set `current_offset_A` to {(recording.offset_A or 0.0) + found.x * whole_A:.2g}"
+        )
 
 
 def try_cell(cell: CellType, recording: Recording, top_soc: float, fitted: bool) -> Trial:

@@ -28,19 +28,34 @@ _TELLING_SPREAD_K = 2.0  # and the cell's temperature at one SoC by this much, t
 _FIXED = 1e-3
 _INDEPENDENT = 300.0  # a model's errors last, so a test is worth about this many independent readings
 _MOST_BINS, _MOST_STEPS = 120_000, 200
-_WORTH_A_PAIR, _WORTH_FREEING = 0.99, 0.6  # the error must fall to this share
+_WORTH_A_PAIR = 0.99  # the error must fall to this share
+_WORTH = {"free_tops": 0.6, "offsets": 0.8, "hysteresis": 0.93}
+_TYPICAL_GAP, _LEAST_GAP = 0.003, 5e-4  # of hysteresis, as shares of the voltage
+_METER_OFFSET, _MOST_DRIFT_STD = 5e-4, 0.015  # a share of the test's highest current, and an SoC
+_MOST_WIDENINGS, _BELOW_EMPTY = 3, 3e-4
 _PATIENCE, _SETTLED = 8, 0.3  # the fit has settled when so many steps gain less than this
 _KNEE, _NEGLIGIBLE = 0.015, 2e-5  # errors, as shares of the voltage
 _OCV = len(c.OCV_SOC)
 
 
 class Circuit(NamedTuple):
+    capacity_Ah: float
     fullest_soc: Array  # for each test
+    lost_soc: Array  # by each test's end, to the offset of its meter
     ocv_V: Array  # over OCV_SOC
     parts: Array  # R0, and then the pairs
+    hysteresis: Array | None  # a part too
     rms_V: float
     level_std: float  # of the logarithm of R0
     activation_std: float  # of R0's activation
+
+
+class _Form(NamedTuple):
+    """What a fit may have besides the OCV, R0 and the pairs."""
+
+    free_tops: bool = False  # tests that seem to start full need not
+    offsets: bool = False  # of the current's meter, in each test but the one that defines the SoC
+    hysteresis: bool = False
 
 
 def _samples(recordings: list[Recording], capacity_Ah: float, temperatures_K: list[Array]) -> list[c.Samples]:
@@ -53,7 +68,9 @@ def _samples(recordings: list[Recording], capacity_Ah: float, temperatures_K: li
         weight = np.sqrt(bins.counted_s)  # by time alone, the long rests would outweigh the pulses
         flows = bins.step_s, bins.sampled_s, bins.held_A, bins.mean(recording.current_A)
         states = bins.mean(soc), middle_soc, c.coldness(bins.mean(temperature_K))
-        found.append(c.Samples(*flows, *states, np.nan_to_num(bins.mean(recording.voltage_V)), weight / weight.sum()))
+        measured = np.nan_to_num(bins.mean(recording.voltage_V)), weight / weight.sum()
+        loaded_share = bins.mean(recording.loaded_s) / recording.loaded_s[-1]
+        found.append(c.Samples(*flows, *states, *measured, np.abs(bins.held_A) / (3600 * capacity_Ah), loaded_share))
     return found
 
 
@@ -69,6 +86,18 @@ def _spread_K(samples: list[c.Samples], of_tests: bool = False) -> float:
     return float(np.median([np.ptp(cold[slots == slot]) for slot in np.unique(slots)])) / per_K
 
 
+def _drift_std(samples: c.Samples) -> float:
+    """The SoC that a usual meter's offset would add up to over the test."""
+    loaded_s = samples.step_s[samples.held_A != 0].sum()
+    return float(np.clip(_METER_OFFSET * samples.soc_per_s.max() * loaded_s, 1e-6, _MOST_DRIFT_STD))
+
+
+def _shows_both_branches(samples: list[c.Samples]) -> bool:
+    """Whether the tests charge the cell a long way, and discharge it too."""
+    moves = [np.cumsum(np.where(each.weight > 0, np.diff(each.soc, prepend=each.soc[0]), 0)) for each in samples]
+    return all(max((way * each - np.minimum.accumulate(way * each)).max() for each in moves) > 0.3 for way in (1, -1))
+
+
 def _blocks(*blocks: Array | float) -> Array:
     return np.asarray(block_diag(*blocks))
 
@@ -79,40 +108,52 @@ def _smooth(size: int, mean_std: float, step_std: float) -> Array:
 
 
 class _Problem:
-    """The unknowns are each test's fullest SoC, the OCV's top and the logarithms of its slopes, and the parts."""
+    """The unknowns are each test's fullest and lost SoC, the OCV's top and its slopes' logarithms, and the parts."""
 
-    def __init__(self, samples: list[c.Samples], placing: Placing, pinned: bool, pairs: int) -> None:
+    def __init__(self, samples: list[c.Samples], placing: Placing, form: _Form, pairs: int) -> None:
         self._samples, self._tests, self._scale_V = samples, len(samples), placing.ocv_V.max()
+        self._capacity_Ah = placing.capacity_Ah
         self._last: tuple[bytes, tuple[float, Array, Array]] | None = None
-        self.rms_V = np.inf
+        self.rms_V, self._hysteresis, self._places = np.inf, form.hysteresis, 2 * len(samples)
 
         tops = np.array(placing.fullest_soc)
-        top_stds = np.where((tops == 1) & pinned, 1e-6, 0.1)
-        top_stds[np.argmax([np.ptp(each.soc) for each in samples])] = 1e-6  # this test defines the SoC
+        lost_stds = [_drift_std(each) if form.offsets else 1e-6 for each in samples]
+        place_stds = np.column_stack([np.where((tops < 1) | form.free_tops, 0.1, 1e-6), lost_stds])
+        place_stds[np.argmax([np.ptp(each.soc) for each in samples])] = 1e-6  # this test defines the SoC
         slopes_V = np.diff(np.interp(c.OCV_SOC, placing.soc, placing.ocv_V)) / np.diff(c.OCV_SOC)
         slopes = np.log(np.maximum(slopes_V, 0.1 * np.ptp(placing.ocv_V)))
         part = np.zeros(c.PART_SIZE)
         part[c.LEVELS] = np.log(placing.resistance_ohm or TYPICAL_SAG * self._scale_V / placing.capacity_Ah)
         part[c.ACTIVATIONS] = 1.0
-        rough = np.concatenate([tops, [1.0], slopes, np.tile(part, 1 + pairs)])
+        gap = np.zeros(c.PART_SIZE)
+        gap[c.LEVELS], gap[c.LOG_TIME] = np.log(_TYPICAL_GAP * self._scale_V), 0.5
+        places = np.column_stack([tops, 0 * tops]).ravel()
+        rough = np.concatenate([places, [1.0], slopes, part, *[gap] * form.hysteresis, *[part] * pairs])
         self.start, self._expected = rough, rough.copy()
-        self._expected[self._tests + 1 : self._tests + _OCV] = slopes.mean()
+        self._expected[self._places + 1 : self._places + _OCV] = slopes.mean()
         # What the temperatures cannot show stays typical, or it would soak up other errors and run away in the heat.
         mean_std = ACTIVATION_STD if _spread_K(samples) > _TELLING_SPREAD_K else _FIXED
         step_std, bend_std = (0.3, 0.1) if _spread_K(samples, of_tests=True) > TELLING_SPAN_K else (_FIXED, _FIXED)
         levels = _smooth(c.KNOTS, LEVEL_STD, _FIXED if placing.at_one_current else 0.3)
         part_rows = levels, _smooth(c.KNOTS, mean_std, step_std), 1 / bend_std, 1 / 2.0
         part_rows = _blocks(*part_rows) * (1.0 if placing.resistance_ohm else 1e3)  # else they stay typical
-        rows = _blocks(np.diag(1 / top_stds), 1.0, _smooth(_OCV - 1, 3.0, 0.4), *[part_rows] * (1 + pairs))
+        gap_rows = _blocks(_smooth(c.KNOTS, LEVEL_STD, 0.3), np.eye(c.KNOTS + 1), 1 / 2.0)
+        all_parts = part_rows, *[gap_rows] * form.hysteresis, *[part_rows] * pairs
+        rows = _blocks(np.diag(1 / place_stds.ravel()), 1.0, _smooth(_OCV - 1, 3.0, 0.4), *all_parts)
         self._beliefs = rows.T @ rows
 
     def parts(self, unknowns: Array) -> Array:
         """A view of the parts, whose time constants are still logits."""
-        return unknowns[self._tests + _OCV :].reshape(-1, c.PART_SIZE)
+        return unknowns[self._places + _OCV :].reshape(-1, c.PART_SIZE)
+
+    def continued(self, unknowns: Array) -> Array:
+        """The unknowns of a narrower form, with the first guess of any hysteresis that it lacks."""
+        after_series = self._places + _OCV + c.PART_SIZE
+        return np.insert(unknowns, after_series, self.start[after_series:][: len(self.start) - len(unknowns)])
 
     def model(self, unknowns: Array) -> tuple[Array, Array, Array]:
         """The OCV and the parts, and the derivatives of both by their unknowns."""
-        top, slopes = unknowns[self._tests], np.exp(unknowns[self._tests + 1 : self._tests + _OCV])
+        top, slopes = unknowns[self._places], np.exp(unknowns[self._places + 1 : self._places + _OCV])
         falls_V = np.triu(np.ones((_OCV, _OCV - 1))) * slopes * np.diff(c.OCV_SOC)
         by_ocv = np.column_stack([np.full(_OCV, self._scale_V), -falls_V])
         parts, (low, high) = self.parts(unknowns).copy(), np.log(TIME_CONSTANTS_S)
@@ -128,16 +169,17 @@ class _Problem:
         size, square_V2 = len(unknowns), 0.0
         gradient, hessian = np.zeros(size), np.zeros((size, size))
         for test, samples in enumerate(self._samples):
-            jacobian = np.empty((len(samples.soc), 1 + len(chain)))
-            error_V = c.predict(samples, unknowns[test], ocv_V, parts, jacobian) - samples.voltage_V
+            jacobian = np.empty((len(samples.soc), 2 + len(chain)))
+            place = unknowns[2 * test : 2 * test + 2]
+            error_V = c.predict(samples, place, ocv_V, parts, self._hysteresis, jacobian) - samples.voltage_V
             # Far from the model an error counts by its size and not its square, so a few wild rows cannot lead.
             stretch = np.sqrt(1 + (error_V / (_KNEE * self._scale_V)) ** 2)
             square_V2 += samples.weight @ (2 * error_V**2 / (1 + stretch))
-            roots, own = np.sqrt(samples.weight / stretch), np.r_[test, self._tests : size]
+            roots, own = np.sqrt(samples.weight / stretch), np.r_[2 * test, 2 * test + 1, self._places : size]
             jacobian *= roots[:, None]
             gradient[own] += jacobian.T @ (roots * error_V)
             hessian[np.ix_(own, own)] += jacobian.T @ jacobian
-        chain = _blocks(np.eye(self._tests), chain)
+        chain = _blocks(np.eye(self._places), chain)
         self.rms_V = float(np.sqrt(square_V2 / self._tests + (_NEGLIGIBLE * self._scale_V) ** 2))
         trust, pull = _INDEPENDENT / self.rms_V**2, self._beliefs @ (unknowns - self._expected)
         cost = _INDEPENDENT * self._tests * np.log(self.rms_V) + 0.5 * (unknowns - self._expected) @ pull
@@ -170,24 +212,77 @@ class _Problem:
             self.parts(mean)[0, curve] = 1 / c.KNOTS
             stds.append(float(np.sqrt(mean @ covariance @ mean)))
         ocv_V, parts, _ = self.model(found.x)
-        return found.x, Circuit(found.x[: self._tests], ocv_V, parts, self.rms_V, *stds)
+        (tops, lost), pairs = found.x[: self._places].reshape(-1, 2).T, parts[1 + self._hysteresis :]
+        ordered, gap = (
+            np.vstack([parts[0], pairs[pairs[:, c.LOG_TIME].argsort()]]),
+            parts[1] if self._hysteresis else None,
+        )
+        return found.x, Circuit(self._capacity_Ah, tops, lost, ocv_V, ordered, gap, self.rms_V, *stds)
 
 
 def fit_circuit(
-    recordings: list[Recording], placing: Placing, temperatures_K: list[Array] | None, pairs: int | None
+    recordings: list[Recording],
+    placing: Placing,
+    temperatures_K: list[Array] | None,
+    pairs: int | None,
+    hysteresis: bool | None,
 ) -> Circuit:
-    """With no `temperatures_K` nothing depends on temperature. With no `pairs` it takes as many as pay."""
+    """With no `temperatures_K` nothing depends on temperature. With no `pairs` it takes as many as pay.
+
+    If `hysteresis` is None, the cell gets it only where the tests show it.
+    """
     known_K = temperatures_K or [np.full(len(recording.time_s), REFERENCE_K) for recording in recordings]
-    problem = partial(_Problem, _samples(recordings, placing.capacity_Ah, known_K), placing)
-    # Left free, the start of a test that began full would soak up the model's faults, and the cell would then be wrong
-    # for whoever starts it at SoC 1. So it is freed only if that explains most of the error.
-    pairs = pairs if placing.resistance_ohm else pairs or 0
-    pairs = 0 if pairs is None and placing.at_one_current else pairs  # a slow one would pass for the OCV's slope
-    unknowns, best = _add_pairs(partial(problem, True), pairs)
-    if placing.fullest_soc.count(1.0) > 1:
-        freed = problem(False, len(best.parts) - 1).solve(unknowns)[1]
-        best = _add_pairs(partial(problem, False), pairs)[1] if freed.rms_V < _WORTH_FREEING * best.rms_V else best
-    return best._replace(parts=best.parts[[0, *1 + best.parts[1:, c.LOG_TIME].argsort()]])
+    samples = _samples(recordings, placing.capacity_Ah, known_K)
+    problem = partial(_Problem, samples, placing)
+    if not placing.resistance_ohm or placing.at_one_current:  # a slow pair would pass for the OCV's slope
+        pairs = pairs or 0
+    first_form = form = _Form(hysteresis=bool(hysteresis))
+    unknowns, best = _add_pairs(partial(problem, form), pairs)
+    # Each freedom would soak up the model's faults. If a test that began full is freed, for one, the cell is then wrong
+    # for whoever starts it at SoC 1. So each is granted only if it explains enough of the error.
+    possible = {
+        "free_tops": placing.fullest_soc.count(1.0) > 1,
+        "offsets": len(samples) > 1 and max(map(_drift_std, samples)) > 0.003,
+        "hysteresis": hysteresis is None and _shows_both_branches(samples),
+    }
+    by_tops_V = np.inf
+    for name in filter(possible.get, possible):
+        freer = problem(form._replace(**{name: True}), len(best.parts) - 1)
+        found = freer.solve(freer.continued(unknowns))
+        is_granted = found[1].rms_V < _WORTH[name] * best.rms_V
+        if name == "free_tops":
+            by_tops_V = found[1].rms_V
+        elif name == "offsets":  # a cell that has aged between its tests shifts them too, but from their start
+            is_granted &= found[1].rms_V < by_tops_V
+        elif found[1].hysteresis is not None:
+            is_granted &= gap_V(found[1].hysteresis)[2:-1].mean() > _LEAST_GAP * best.ocv_V[-1]
+        if is_granted:
+            form, (unknowns, best) = form._replace(**{name: True}), found
+    if form != first_form:  # the pairs were chosen to make up for what is now explained
+        again = _add_pairs(partial(problem, form), pairs)
+        if _WORTH_A_PAIR * again[1].rms_V < best.rms_V + _NEGLIGIBLE * best.ocv_V[-1]:
+            unknowns, best = again
+    # A test that now ends below SoC 0, where the curves are flat, shows that the cell holds more than it seemed to.
+    for _ in range(0 if placing.capacity_is_given else _MOST_WIDENINGS):
+        if (lowest := _lowest_soc(samples, best)) > -_BELOW_EMPTY:
+            break
+        placing = placing._replace(capacity_Ah=best.capacity_Ah * (1 - lowest))
+        samples = _samples(recordings, placing.capacity_Ah, known_K)
+        found = _Problem(samples, placing, form, len(best.parts) - 1).solve(unknowns)
+        if found[1].rms_V > best.rms_V:
+            break
+        unknowns, best = found
+    return best
+
+
+def _lowest_soc(samples: list[c.Samples], circuit: Circuit) -> float:
+    places = zip(samples, circuit.fullest_soc, circuit.lost_soc, strict=True)
+    return min(float((top + each.soc - lost * each.loaded_share)[each.weight > 0].min()) for each, top, lost in places)
+
+
+def gap_V(hysteresis: Array) -> Array:
+    """The voltage of hysteresis at each of `RESISTANCE_SOC`."""
+    return np.exp(hysteresis[c.LEVELS])
 
 
 def _add_pairs(problem_with: Callable[[int], _Problem], pairs: int | None) -> tuple[Array, Circuit]:
@@ -196,11 +291,11 @@ def _add_pairs(problem_with: Callable[[int], _Problem], pairs: int | None) -> tu
     for count in range(1, 1 + (MOST_PAIRS if pairs is None else pairs)):
         problem = problem_with(count)
         start = np.append(unknowns, np.zeros(c.PART_SIZE))
-        parts = problem.parts(start)  # the pairs begin as equal shares of R0, spread over the time constants
-        parts[1:] = parts[0]
-        parts[0, c.LEVELS] -= 0.3 * (count == 1)
-        parts[1:, c.LEVELS] -= np.log(1 + count)
-        parts[1:, c.LOG_TIME] = logit((np.arange(count) + 0.4) / (count + 0.2))
+        series, new = problem.parts(start)[0], problem.parts(start)[-count:]
+        new[:] = series  # the pairs begin as equal shares of R0, spread over the time constants
+        series[c.LEVELS] -= 0.3 * (count == 1)
+        new[:, c.LEVELS] -= np.log(1 + count)
+        new[:, c.LOG_TIME] = logit((np.arange(count) + 0.4) / (count + 0.2))
         found = problem.solve(start)
         if pairs is None and found[1].rms_V > _WORTH_A_PAIR * best.rms_V - _NEGLIGIBLE * best.ocv_V[-1]:
             break

@@ -37,6 +37,9 @@ def fit(
         float | None,
         Option("--capacity-Ah", metavar="AH", help="The cell's capacity. By default the charge that the tests span."),
     ] = None,
+    hysteresis: Annotated[
+        bool | None, Option(help="Whether the cell has hysteresis. By default it does if the tests show it.")
+    ] = None,
     changes: _Changes = None,
 ) -> None:
     """Fit a cell to cycler files, and write a cell file and a report."""
@@ -46,7 +49,7 @@ def fit(
     cell_file.check_target(out)
     shared, (fitted, unseen) = _with_options(changes, files, test or [])
     with options_given_as(_GIVEN_AS):
-        found = fit_files(fitted, unseen, rc_pairs, capacity_Ah, shared)
+        found = fit_files(fitted, unseen, rc_pairs, capacity_Ah, hysteresis, shared)
     show(report.ERROR_HEADER, report.error_rows(found.trials))
     say("")
     show_findings(report.findings(found))

@@ -31,6 +31,12 @@ def _lag_at(pack: Pack, row: int, j: int, soc: float, kelvin: float, amperes: fl
     return 0.0, 0.0, 1.0
 
 
+def most_at_rest_V(pack: Pack) -> float:
+    """How far the inner states can keep a cell from its OCV, however long it rests."""
+    curves_V = pack.elements.reshape(-1, ELEMENT_NUMBERS + len(pack.ocv_curve_V))[:, ELEMENT_NUMBERS:]
+    return float(curves_V.sum(axis=0).max())
+
+
 @leaf
 def less_inner(volts: float, inner_V: Array, j: int) -> float:
     """A voltage less all that the inner states of cell `j` now take off it."""

@@ -16,6 +16,7 @@ _MEANINGS = {
     "ocv_V": "The open-circuit voltage at each SoC.",
     "resistance_ohm": "The resistance that answers a current at once. Any rows under `values` are the temperatures.",
     "rc_pairs": "Resistances whose voltage builds up and fades with a time constant.",
+    "hysteresis": "How far a rested cell lies from the OCV, and the change of SoC that takes it to the other side.",
     "heat_capacity_J_per_K": "The cell as one lump, and its path to the air as it was mounted in the tests.",
     "limits": "What the tests reached. Charging is negative. Replace these with the maker's limits.",
     "valid": "The range that the tests covered. Beyond it the cell is a guess.",

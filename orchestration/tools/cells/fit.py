@@ -57,6 +57,7 @@ def fit_cell(
     *,
     rc_pairs: int | None = None,
     capacity_Ah: float | None = None,
+    hysteresis: bool | None = None,
     **options: Any,
 ) -> FittedCell:
     """Fit a cell to cycler files: slow discharges, pulse tests or drive cycles, at one temperature or several.
@@ -65,13 +66,20 @@ def fit_cell(
     file alone. Further keywords, such as `current_unit="mA"` or `ambient_C=10`, are options for every file. The files
     in `test` are not fitted, and only show the cell's error.
 
-    By default the cell gets as many `rc_pairs` as improve the fit, up to three, and its capacity is the charge that
-    the tests span. Raises `InputError` for a file that cannot be used, and for a fit that does not converge.
+    By default the cell gets as many `rc_pairs` as improve the fit, up to three, `hysteresis` if the tests show it, and
+    the capacity that they span. Raises `InputError` for a file that cannot be used, and if no sound cell comes out.
     """
-    return FittedCell(fit_files(files, test, rc_pairs, capacity_Ah, options))
+    return FittedCell(fit_files(files, test, rc_pairs, capacity_Ah, hysteresis, options))
 
 
-def fit_files(files: Any, test: Any, rc_pairs: int | None, capacity_Ah: float | None, options: dict[str, Any]) -> Fit:
+def fit_files(
+    files: Any,
+    test: Any,
+    rc_pairs: int | None,
+    capacity_Ah: float | None,
+    hysteresis: bool | None,
+    options: dict[str, Any],
+) -> Fit:
     if rc_pairs is not None and rc_pairs not in range(_MOST_PAIRS + 1):
         raise InputError(f"a cell can be fitted with 0 to {_MOST_PAIRS} RC pairs, and not {rc_pairs}.")
     if capacity_Ah is not None and not 0 < capacity_Ah < np.inf:
@@ -84,4 +92,4 @@ def fit_files(files: Any, test: Any, rc_pairs: int | None, capacity_Ah: float | 
     if placed := [each.file.name for each in fitted if each.initial_soc is not None]:
         raise InputError(f"{placed[0]} is fitted, so the fit finds its SoC. Give `initial_soc` only for other tests.")
     recordings = recordings_of(fitted + unseen)
-    return fit_recordings(recordings[: len(fitted)], recordings[len(fitted) :], rc_pairs, capacity_Ah)
+    return fit_recordings(recordings[: len(fitted)], recordings[len(fitted) :], rc_pairs, capacity_Ah, hysteresis)

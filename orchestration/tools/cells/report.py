@@ -64,6 +64,9 @@ def findings(fit: Fit) -> list[Finding]:
             + _celsius(valid["temperature_C"]),
         ),
     ]
+    if gap := keys.get("hysteresis"):
+        usual, turn = quantity(np.median(gap["voltage_V"]["values"]), "V", 2), number(100 * gap["transition_soc"], 2)
+        found.insert(2, Finding("Hysteresis", f"About {usual} to either side, which turns within {turn} % of SoC"))
     found += [Finding("Assumed", text, "warning") for text in fit.assumed.values()]
     return found + trial_findings(fit.trials, judge(fit.trials, keys["capacity_Ah"]))
 

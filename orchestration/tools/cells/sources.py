@@ -25,6 +25,8 @@ class TestFile(CyclerFile):
     """The air's temperature during the test, in place of any column."""
     initial_soc: Soc | None = None
     """The SoC at the first row of a test that is not fitted. By default its voltage tells."""
+    current_offset_A: float | None = None
+    """What the meter adds to each current that it reads, positive in discharge. By default the tests tell."""
 
 
 def listed(paths: list[Path]) -> list[Path]:
@@ -52,7 +54,7 @@ def named_files(given: Any, options: dict[str, Any]) -> Iterator[TestFile]:
 
 
 def recordings_of(files: list[TestFile]) -> list[Recording]:
-    recordings = prepare([_read(each) for each in files])
+    recordings = prepare([_read(each) for each in files], [each.current_offset_A for each in files])
     for recording, file in zip(recordings, files, strict=True):
         recording.initial_soc = file.initial_soc
     return recordings

@@ -44,20 +44,20 @@ def written(rows, name="test.csv", columns=("time_s", "current_A", "voltage_V"))
     return name
 
 
-def test_the_derivatives_are_those_of_the_voltage():
+@pytest.mark.parametrize("hysteresis", [False, True])
+def test_the_derivatives_are_those_of_the_voltage(hysteresis):
     random = np.random.default_rng(0)
     step_s, amperes, soc = random.uniform(1, 9, 50), random.normal(2, 3, 50), -np.linspace(0.013, 0.9, 50)
-    samples = circuit.Samples(
-        step_s, 0.7 * step_s, amperes, amperes + 1, soc, soc + 0.003, *random.normal(0, 0.5, (3, 50))
-    )
+    flows, others = (step_s, 0.7 * step_s, amperes, amperes + 1), random.normal(0, 0.5, (3, 50))
+    samples = circuit.Samples(*flows, soc, soc + 0.003, *others, abs(amperes) / 9000, np.linspace(0, 1, 50))
     parts = random.normal(0, 0.3, (3, circuit.PART_SIZE))
     parts[:, circuit.LEVELS] -= 4
     parts[:, circuit.LOG_TIME] += 3
-    point = np.concatenate([[0.97], 3 + circuit.OCV_SOC**2, parts.ravel()])
-    jacobian, split = np.empty((50, len(point))), 1 + len(circuit.OCV_SOC)
+    point = np.concatenate([[0.97, 0.01], 3 + circuit.OCV_SOC**2, parts.ravel()])
+    jacobian, split = np.empty((50, len(point))), 2 + len(circuit.OCV_SOC)
 
     def volts(at):
-        return circuit.predict(samples, at[0], at[1:split], at[split:].reshape(3, -1), jacobian)
+        return circuit.predict(samples, at[:2], at[2:split], at[split:].reshape(3, -1), hysteresis, jacobian)
 
     differences = np.transpose([(volts(point + d) - volts(point - d)) / 2e-7 for d in 1e-7 * np.eye(len(point))])
     volts(point)

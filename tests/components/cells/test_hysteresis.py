@@ -1,10 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
-from cyclers import AMPS, KELVIN, VOLTS, Cell, flat_V
+from cyclers import AMPS, COUNTERS, KELVIN, VOLTS, Cell, discharge, flat_V, logged, pulses, saved
 
 import packloop
-from packloop import InputError, simulate_cell
-from support import fused
+from packloop import InputError, fit_cell, simulate_cell, validate_cell
+from packloop.components.estimation.settings import KalmanSettings
+from support import fused, real_file, small
 
 SOC = np.linspace(0, 1, 401)
 LFP = {
@@ -61,3 +63,52 @@ def test_a_pack_of_modules_loses_the_loops_area_and_resumes_on_its_branch(step_s
 def test_a_negative_gap_is_refused():
     with pytest.raises(InputError, match=r"hysteresis\.voltage_V: the curve is -0\.02"):
         simulate_cell(LFP | {"hysteresis": {"voltage_V": -0.02}}, [0, 1], 1.0)
+
+
+@pytest.mark.parametrize("gap_V", [0.02, 0.0])
+def test_the_fit_adds_hysteresis_only_where_the_tests_show_it(gap_V):
+    true = Cell(ocv_V=flat_V, pairs=((0.02, 60),), hysteresis_V=gap_V)
+    slow = saved(true.cycle([*discharge(0.05, 3600), ("cc", 0.05, 1.0)], step_s=60), "slow.csv")
+    turns = [
+        step for low in (0.7, 0.4) for step in (("cc", -1, low), ("rest", 600), ("cc", 1, low + 0.1), ("rest", 600))
+    ]
+    files = [slow, saved(logged(true.cycle([("rest", 60), *turns, ("cc", -1, 0.05), ("rest", 600)])))]
+    found = fit_cell(files, rc_pairs=1).get("hysteresis")
+    if gap_V:
+        assert found["voltage_V"]["values"][2:-1] == pytest.approx([gap_V] * 10, abs=0.002)
+        assert found["transition_soc"] == pytest.approx(0.03, rel=0.1)
+        assert "hysteresis" not in fit_cell(files, rc_pairs=0, hysteresis=False)
+        assert "hysteresis" not in fit_cell(saved(logged(true.cycle(pulses()))), rc_pairs=1)
+    else:
+        assert found is None
+
+
+def test_a_miscount_that_explains_a_tests_error_is_named_with_its_cure():
+    rows = logged(TRUE.cycle(discharge(0.2, 600), step_s=10))
+    rows[AMPS] += 0.012 * (rows[AMPS] != 0)
+    errors = validate_cell(LFP, file := saved(rows, without=COUNTERS))
+    assert errors.attrs["grade"] != "good" and "set `current_offset_A` to -0.012" in errors.attrs["cautions"][0]
+    assert validate_cell(LFP, file, current_offset_A=-0.012).voltage_V.max() < 0.002
+
+
+@pytest.mark.slow
+def test_the_a123_cell_has_hysteresis_and_predicts_a_hotter_drive_cycle():
+    files = [
+        {"file": path, "ambient_C": int(path.name.split("_P")[1][:2])}
+        for path in sorted(real_file("cells/a123").glob("*/*.csv"))
+    ]
+    cell = fit_cell(files[:4], test=files[4])
+    assert "hysteresis" in cell and (cell.errors.voltage_V < [0.006, 0.006, 0.005, 0.005, 0.018]).all()
+
+    # From mid-plateau and the right SoC, with the cell's past unknown, against the cycler's own count.
+    for each in (files[0], files[1], files[4]):
+        rows, kelvin = pd.read_csv(each["file"], skipinitialspace=True), 273.15 + each["ambient_C"]
+        rows["soc"] = 1 - (rows.disAh - rows.chgAh) / cell["capacity_Ah"]
+        for start in (0.7, 0.6, 0.5, 0.4):
+            part = rows[(rows.soc < start).idxmax() :]
+            pack = {"cells": 1, "cell": cell, "initial_soc": part.soc.iloc[0]}
+            estimator = KalmanSettings().build(small({"pack": pack}).pack)
+            readings = (part[name].to_numpy() for name in ("time", "current", "voltage"))
+            soc, std = estimator.run(*readings, np.full(len(part), kelvin)).T[:2]
+            error = np.abs(soc - part.soc.to_numpy())
+            assert error.max() < 0.08 and np.sqrt(np.mean(error**2)) < 0.03 and (error < 3 * std).all()

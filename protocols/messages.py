@@ -30,6 +30,7 @@ class Load:
     site_W: float = math.nan  # a site's own load. The grid gives what the pack does not serve of it
     optional_charge: bool = False  # a charge is only an offer, so what the pack declines of it is not unmet
     optional_discharge: bool = False  # the same for a discharge
+    ends_run: bool = False  # the demand is over, so the plant counts nothing from here on, and stops
 
 
 @dataclass(slots=True)
@@ -72,6 +73,8 @@ class Measurement:
     delivered_W: float = math.nan  # what a meter shows that the pack gives a held bus, while these currents flow
     # A BMS's own limits, which bind the controller too: each cell's lowest current, and then each one's highest.
     allowed_A: Array = field(default_factory=_empty)
+    # How far the truth may be from these readings, as rows with a value a cell. The hard limits keep that far away.
+    margins: Array = field(default_factory=_empty)
 
 
 @dataclass(slots=True)

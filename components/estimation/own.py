@@ -1,7 +1,7 @@
 """An estimator of the user's: its keys in a scenario, and the checks on what it returns."""
 
 import copy
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from pydantic import Field, SerializationInfo, ValidationInfo, field_serializer, field_validator
@@ -12,6 +12,7 @@ from ...protocols.hosting.loading import ClassName, load_class
 from ...protocols.system import copy_of
 from ...protocols.validation import validate
 from .estimator import Estimator
+from .tuning import StatedErrors
 
 _SOC_RANGE = (-1.0, 2.0)  # a count of charge may stray past 0 or 1, but not this far
 
@@ -40,6 +41,10 @@ class OwnEstimator(Settings):
     def _write_settings(self, own: Settings, info: SerializationInfo) -> Any:
         # With the context, a run's folder takes a copy of the files that they name.
         return own.model_dump(mode=info.mode, by_alias=True, context=info.context)
+
+    def allowing(self, stated: StatedErrors, pack: Pack) -> Self:
+        """Its `soc_std` must allow for the sensors by itself."""
+        return self
 
     def build(self, pack: Pack) -> Estimator:
         return _Checked(load_class(self.class_name, Estimator)(self.settings, copy_of(pack)))

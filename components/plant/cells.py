@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from ...protocols import Array, Context, Pack
 from ..model.pack.per_cell import PerCell, draw
+from ..model.pack.settings import PackSettings
 from .settings import PlantSettings
 
 if TYPE_CHECKING:
@@ -45,9 +46,21 @@ def error_factors(settings: PlantSettings, context: Context) -> dict[str, Array]
     return {key: _drawn(value, f"parameter_error.{key}", context) for key, value in settings.parameter_error}
 
 
+def _of_true_cell(settings: PlantSettings, pack: Pack) -> Pack:
+    """The pack's converters, air and first state, around cells of the type `plant.cell`."""
+    sizes = {"cells": pack.cells, "series": pack.series, "parallel": pack.parallel}
+    true = PackSettings.model_construct(cell=settings.cell, **sizes).build(0)
+    kept = "converter_resistance_ohm", "ambient_K", "initial_soc", "initial_temperature_K"
+    return true._replace(**{key: getattr(pack, key) for key in kept})
+
+
 def true_pack(settings: PlantSettings, context: Context) -> tuple[Pack, Array | None]:
     """The pack as it really is, and each cell's resistance in `plant.rc_pair` if that is given."""
     pack, factors = context.pack, error_factors(settings, context)
+    if settings.cell:
+        pack = _of_true_cell(settings, pack)
+    if settings.initial_soc is not None:
+        pack = pack._replace(initial_soc=_drawn(settings.initial_soc, "initial_soc", context))
     pack = pack._replace(
         capacity_Ah=pack.capacity_Ah * factors["capacity"],
         resistance_ohm=pack.resistance_ohm * factors["resistance"],

@@ -27,9 +27,26 @@ def plant_warnings(settings: PlantSettings, context: Context) -> list[str]:
                 "factor, so write 0.9 for 10 % less"
             )
     found += _converter_doubts(settings.converter, settings.converter_of(context))
-    if settings.estimator and settings.sensor_noise.soc_std:
-        found.append("`plant.sensor_noise.soc_std` has no effect, as the SoC comes from the estimator")
-    return found
+    return found + list(_belief_doubts(settings, context))
+
+
+def _belief_doubts(settings: PlantSettings, context: Context) -> Iterator[str]:
+    noise, error, pack = settings.sensor_noise, settings.sensor_error, context.pack
+    for key, given in (("sensor_noise.soc_std", noise.soc_std), ("sensor_error.soc_offset", error.soc_offset)):
+        if settings.estimator and given:
+            yield f"`plant.{key}` has no effect, as the SoC comes from the estimator"
+    if settings.initial_soc is not None and not (settings.estimator or getattr(settings, "rig", None)):
+        yield (
+            "with no `plant.estimator` the controller is told the true SoC, so `plant.initial_soc` only replaces "
+            "`pack.initial_soc`. For a wrong first guess, set the estimator to ekf"
+        )
+    for key in ("capacity", "resistance") if settings.cell else ():
+        believed = pack.capacity_Ah if key == "capacity" else pack.resistance_ohm
+        if np.ptp(believed) and getattr(settings.parameter_error, key) == 1:
+            yield (
+                f"the cells of `pack` differ in {key}, but the true ones all have that of `plant.cell`. To spread "
+                f"them, give `plant.parameter_error.{key}`"
+            )
 
 
 def _converter_doubts(settings: ConverterSettings, converter: Converter) -> Iterator[str]:

@@ -15,6 +15,7 @@ from ..model.battery.meter import Meter
 from .cells import CellSimulator, true_cells, true_pack
 from .doubts import plant_warnings
 from .hardware import Hardware, Readings, simulated_kind
+from .sensor_errors import sensors_of
 from .sensors import Sensors
 from .settings import PlantSettings
 
@@ -37,8 +38,9 @@ class Plant(Component):
         self.meter = Meter(context, ends_at_shortfall=settings.on_shortfall == "stop")
         self._clock, self._reached_ns = Clock.every(context.period_s), 0
         self._hardware = hardware = self._make_hardware()
-        # Real hardware brings its own errors, and its readings look back, so none of them lies beyond the end.
-        self._sensors = Sensors(settings if hardware.simulated else PlantSettings(), context)
+        # Real hardware brings its own errors and estimate. Its readings look back, so none lies beyond the end.
+        sensed = settings if hardware.simulated else settings.model_copy(update={"estimator": None})
+        self._sensors = Sensors(sensed, context, hardware.simulated)
         is_endless = not (hardware.simulated and math.isfinite(context.duration_s))
         self._end_ns = math.inf if is_endless else to_ns(context.duration_s)
         self._seen = self._sensors.read(hardware.state, 0.0)
@@ -46,13 +48,14 @@ class Plant(Component):
     def make_cells(self, pack: Pack) -> CellSimulator:
         """Build and return the simulator of the cells. An override may wrap the one that this returns.
 
-        `pack` is the true one, with `parameter_error` and `ambient_K` applied.
+        `pack` is the true one, with `cell`, `initial_soc`, `parameter_error` and `ambient_K` applied.
         """
         return true_cells(self.settings, self.context, pack)
 
     @classmethod
     def check(cls, settings: PlantSettings, context: Context) -> None:
         pack = true_pack(settings, context)[0]
+        sensors_of(settings.sensor_noise, settings.sensor_error, context)
         with keyed("thermal"):
             settings.thermal.check(pack, context.duration_s)
         with keyed("ageing"):
@@ -90,11 +93,12 @@ class Plant(Component):
 
     def status(self) -> dict[str, Any]:
         status, own = self.meter.status(), self._hardware.status()
-        return status | own | ({"measures": status["measures"] | own.get("measures", {})} if status else {})
+        more = own.get("measures", {}) | self._sensors.measures()
+        return status | own | ({"measures": status["measures"] | more} if status else {})
 
     def save_state(self) -> dict[str, Any]:
         parts = {name: part.save_state() for name, part in self._parts().items()}
-        return parts | {"reached_ns": self._reached_ns, "shown_soc": self._seen.soc}
+        return parts | {"reached_ns": self._reached_ns, "shown_soc": self._seen.soc, "margins": self._seen.margins}
 
     def load_state(self, state: dict[str, Any]) -> None:
         if "plain" in state:  # as 0.1.0 saved it
@@ -105,7 +109,9 @@ class Plant(Component):
             part.load_state(state[name])
         self._reached_ns = state["reached_ns"]
         # No more of it is read before the next reading.
-        self._seen = dataclasses.replace(self._hardware.state, soc=state["shown_soc"])
+        self._seen = dataclasses.replace(
+            self._hardware.state, soc=state["shown_soc"], margins=state.get("margins", np.empty(0))
+        )
 
     def _make_hardware(self) -> Hardware:
         settings, context = self.settings, self.context
@@ -162,7 +168,8 @@ class Plant(Component):
         )
         left_s = (self._end_ns - time_ns) / NS_PER_S
         counted_s = held_s if held_s <= left_s else max(left_s, 0.0)
-        if shortfall := self.meter.add(time_ns / NS_PER_S, counted_s, now, readings.limited_by, readings.auxiliary_W):
+        beside = readings.limited_by, readings.auxiliary_W, self._sensors.emptiest
+        if shortfall := self.meter.add(time_ns / NS_PER_S, counted_s, now, *beside):
             self.context.log.warning(reason := describe_shortfall(shortfall))
             if self.settings.on_shortfall == "stop":
                 self.stop_reason = reason

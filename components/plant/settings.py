@@ -5,13 +5,15 @@ from typing import Literal
 from pydantic import Field
 
 from ...protocols import Context, Converter, Settings
-from ...protocols.settings import Delay, NonNegative, Period, Positive
+from ...protocols.settings import Delay, Period, Positive
 from ..ageing.settings import Age, AgeingChoice
 from ..estimation.settings import EstimatorChoice
+from ..model.pack.cells import CellChoice
 from ..model.pack.converter import ConverterSettings
 from ..model.pack.per_cell import PerCell
 from ..model.pack.thermal import ThermalSettings
 from .auxiliary import AuxiliarySettings
+from .sensor_errors import SensorError, SensorNoise
 from .wiring import Wiring
 
 
@@ -37,19 +39,6 @@ class RcPair(Settings):
     """The pair's time constant, which is its resistance times its capacitance."""
 
 
-class SensorNoise(Settings):
-    soc_std: NonNegative = 0.0
-    """The standard deviation of the measured SoC. An estimator takes the place of this reading."""
-    temperature_std_K: NonNegative = 0.0
-    """The standard deviation of the measured temperature."""
-    current_std_A: NonNegative = 0.0
-    """The standard deviation of the measured current. For a module, it is that of the whole module's current."""
-    voltage_std_V: NonNegative = 0.0
-    """The standard deviation of a cell's measured voltage. For a module, it is that of the whole module's voltage."""
-    bus_std_V: NonNegative = 0.0
-    """The standard deviation of the measured bus voltage."""
-
-
 class CellEvent(Settings):
     time_s: Delay
     """The time at which it happens."""
@@ -69,6 +58,11 @@ class PlantSettings(Settings):
     """The time between the plant's steps."""
     on_shortfall: Literal["shed", "stop"] = "shed"
     """What happens when the pack cannot meet the demand: `shed` cuts the load back, and `stop` ends the run."""
+    cell: CellChoice | None = None
+    """The true cells' type, if it differs from `pack.cell`. They take all their values from it, and none from `pack`.
+    The controller and the planner are not told."""
+    initial_soc: PerCell | None = None
+    """Each cell's true SoC at the start. `pack.initial_soc` is then only the estimator's first guess."""
     parameter_error: ParameterError = Field(default_factory=ParameterError)
     """Factors that make the true cells differ from those in `pack`. The controller and the planner are not told."""
     ambient_K: PerCell | None = None
@@ -94,6 +88,12 @@ class PlantSettings(Settings):
     Without one, the controller and the planner are told the true SoC."""
     sensor_noise: SensorNoise = Field(default_factory=SensorNoise)
     """Gaussian noise on the readings that the controller, the planner and the estimator get."""
+    sensor_error: SensorError = Field(default_factory=SensorError)
+    """Errors of those readings that last. For a module, they are those of the whole module's sensors. The controller is
+    told only how large they can be. A normal distribution is cut off at three standard deviations."""
+    margin_factor: float = Field(default=1.0, ge=0, le=10)
+    """A factor on the margins that keep the true state within the limits, whatever the sensors' errors and the
+    estimator's uncertainty. With 0, the limits are kept on the readings alone."""
     events: list[CellEvent] = Field(default_factory=list)
     """A list of faults and repairs, each of which befalls one cell at a set time."""
 

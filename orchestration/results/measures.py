@@ -37,6 +37,7 @@ MEASURES = {
     "lowest_soh": Measure("Lowest health", "fraction"),
     "first_worn_out_s": Measure("First cell at 80 % health", "s", "lowest_soh"),
     "soc_error_rms": Measure("SoC estimate's error, RMS", "fraction"),
+    "margin_Wh": Measure("Withheld by margins", "Wh"),
     "simulated_s": Measure("Simulated", "s"),
     "stepping_wall_s": Measure("Wall time of the steps", "s"),
 }

@@ -10,6 +10,7 @@ from ...components.model.battery.bus import shortfall_cause
 from ...protocols.units import number, quantity, quantity_range, unit_for
 from .findings import Finding, good_if
 from .links import link_findings
+from .margins import margin_findings
 from .measures import ENDED_WELL, measures_of
 from .naming import CellNames
 from .outcome import outcome, resumption, rig_findings, shortfall_of, stopped_as_asked
@@ -59,7 +60,8 @@ def _all_loops(run: StoredRun) -> Finding:
 def _pack(run: StoredRun) -> list[Finding]:
     summary, names, found = run.summary, CellNames(run.scenario), [*protocol_findings(run.summary)]
     if "extremes" in summary:
-        found += [_demand(run), *_site(summary), _limits(run), *_balance(summary), *_plans(summary)]
+        found += [_demand(run), *_site(summary), _limits(run), *margin_findings(summary)]
+        found += [*_balance(summary), *_plans(summary)]
         found += [_bus(summary, run.scenario["bus"]["voltage_V"]), _energy(run), *_cells(summary, names)]
     elif summary["components"]["plant"]["steps"] and run.status != "running":
         found.append(Finding("Measures", "None were taken, so the demand, limits and bands are not judged.", "warning"))

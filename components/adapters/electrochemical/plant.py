@@ -30,6 +30,8 @@ class PybammPlant(Plant):
         super().check(settings, context)
         if settings.pybamm is None:
             raise InputError("missing. Name a parameter set, such as Chen2020, or a BPX file.", "pybamm")
+        if settings.cell:
+            raise InputError("PyBaMM's cells are the true ones. Drop this key.", "cell")
         if settings.rc_pair:
             raise InputError("PyBaMM's cells have their own polarisation. Drop this key.", "rc_pair")
 

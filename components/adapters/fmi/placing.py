@@ -12,7 +12,15 @@ from .plant import FmuCellsPlant, FmuPlant
 from .settings import FmuKeys, FmuSettings
 from .shapes import shape_of
 
-_AROUND_THE_CELLS = ("on_shortfall", "converter", "auxiliary", "estimator", "sensor_noise")
+_AROUND_THE_CELLS = (
+    "on_shortfall",
+    "converter",
+    "auxiliary",
+    "estimator",
+    "sensor_noise",
+    "sensor_error",
+    "margin_factor",
+)
 
 
 def place(section: Any, role: str | None, outputs: Mapping[str, type]) -> tuple[type[Component], FmuSettings]:

@@ -16,7 +16,7 @@ from .units import unit_of_field
 
 _NOT_ONE_A_CELL = (
     *("Forecast.edges_s", "Forecast.power_W", "Plan.theta", "Plan.theta_covariance"),
-    *("Plan.stages_W", "Command.stages_W"),
+    *("Plan.stages_W", "Command.stages_W", "Measurement.allowed_A", "Measurement.margins"),
 )
 _PYTHON_TYPES = {"float": float, "int": int, "bool": bool, "bytes": Array}
 

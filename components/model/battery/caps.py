@@ -3,7 +3,9 @@
 import math
 from typing import NamedTuple
 
-from ....protocols import Array, Limits, Pack
+import numpy as np
+
+from ....protocols import Array, Limits, Measurement, Pack
 from ...support.compiling import leaf, routine
 from .cell import curve_at, resistance_at
 from .inner import less_inner, worst_sag_V
@@ -18,9 +20,18 @@ SOURCE_V, PATH_OHM, CAP_A, CAUSE, PER_W = range(5)
 # other way; ∫i²dt; and their largest current.
 AHEAD_AS, BACK_AS, SQUARES_A2S, PEAK_A, ROWS = range(5, 10)
 
+# The rows of `Measurement.margins`. The true SoC may be so far down and up from its reading. A shift turns a reading
+# into its mean over the last LAG_S, and the temperature may be MARGIN_K from that. A voltage may stray from the model's
+# by EXCUSED_V before it counts, and is kept MARGIN_V from its limits.
+DOWN_SOC, UP_SOC, SHIFT_SOC, SHIFT_K, MARGIN_K, LAG_S, EXCUSED_V, MARGIN_V, MARGIN_ROWS = range(9)
+NO_MARGINS = np.empty((0, 0))
+SOC_LAG_S = 30.0  # an uncertain SoC's headroom is spent over this, or the current would follow the estimate's jitter
+_DAMPED = 4.0  # heat is spread over so many lags, so that a late mean does not let the temperature overshoot
+_COLD_RAMP_K = 2.0  # with a noisy thermometer, charging sets in over this much, and not at once
+
 
 class State(NamedTuple):
-    """What is known of the cells. The last two fields are the block of inner states and its factors."""
+    """What is known of the cells. `inner_V` is the block of inner states, and `inner_factors` its factors."""
 
     soc: Array
     shown_soc: Array  # on which the SoC limits are judged
@@ -30,6 +41,11 @@ class State(NamedTuple):
     in_service: Array
     inner_V: Array
     inner_factors: Array
+    margins: Array = NO_MARGINS  # no rows, if the readings are exact
+
+
+def margins_of(seen: Measurement) -> Array:
+    return np.ascontiguousarray(seen.margins, float).reshape(MARGIN_ROWS, -1) if len(seen.margins) else NO_MARGINS
 
 
 class Surroundings(NamedTuple):
@@ -46,6 +62,9 @@ class _Outlook(NamedTuple):
     sign: float
     blind_s: float
     taper_s: float
+    heat_s: float  # over which its room for heat is spent
+    soc: float
+    kelvin: float
     ocv_V: float
     limit_V: float
     spare_V: float  # to be kept from the limit
@@ -88,23 +107,23 @@ def _cap_by_voltage_and_heat(
     Both are judged at the worst that a trial current can reach. A larger trial allows less, so the smaller of a trial
     and what it allows is safe, and the larger is not below the cap.
     """
-    sign, blind_s, taper_s, ocv_V, limit_V, spare_V, near_ohm, extra_ohm, cold_K, room_J = outlook
-    soc_per_As, per_taper = sign / (3600.0 * pack.capacity_Ah[j]), 1 / taper_s
+    sign, blind_s, taper_s, heat_s, soc, kelvin, ocv_V, limit_V, spare_V, near_ohm, extra_ohm, cold_K, room_J = outlook
+    soc_per_As, per_heat_s = sign / (3600.0 * pack.capacity_Ah[j]), 1 / heat_s
     low_A = 0.0
     for attempt in range(40):
         if high_A - low_A <= 1e-3 * high_A:
             break
         # The two ends are tried first, as they usually close the gap. After that it is halved.
         trial_A = low_A if attempt == 1 else high_A if attempt < 3 else 0.5 * (low_A + high_A)
-        far_soc = state.soc[j] - (sheet[AHEAD_AS, j] + trial_A * taper_s) * soc_per_As
+        far_soc = soc - (sheet[AHEAD_AS, j] + trial_A * taper_s) * soc_per_As
         worst_ohm = max(near_ohm, resistance_at(pack, j, far_soc, cold_K)) + extra_ohm
         drive = sheet[PEAK_A, j], blind_s, trial_A, taper_s
-        near, far = (state.soc[j], state.temperature_K[j]), (far_soc, cold_K)
+        near, far = (soc, kelvin), (far_soc, cold_K)
         sag_V, swing_V = worst_sag_V(pack, state.inner_V, state.inner_factors, j, near, far, sign, drive)
         lowest_V = min(sign * ocv_V, sign * curve_at(pack.ocv_curve_V, far_soc))
         room_V = lowest_V - sign * limit_V - sag_V - spare_V
         heat_J = worst_ohm * sheet[SQUARES_A2S, j] + swing_V * (sheet[AHEAD_AS, j] + sheet[BACK_AS, j])
-        room_W = max(room_J - heat_J, 0.0) * per_taper
+        room_W = max(room_J - heat_J, 0.0) * per_heat_s
         drop_V = worst_ohm * high_A
         if trial_A == high_A and drop_V <= room_V and (drop_V + swing_V) * high_A <= room_W:  # as nearly always
             return high_A, cause
@@ -116,6 +135,11 @@ def _cap_by_voltage_and_heat(
             cause = VOLTAGE if voltage_cap_A <= heat_cap_A else TEMPERATURE
         low_A, high_A = max(low_A, min(trial_A, allowed_A)), min(high_A, max(trial_A, allowed_A))
     return low_A, cause
+
+
+@leaf
+def _margin(state: State, row: int, j: int) -> float:
+    return state.margins[row, j] if len(state.margins) else 0.0
 
 
 @routine
@@ -133,6 +157,7 @@ def current_caps(
 
     The commands in flight, which the sheet describes, act for `blind_s` after the state was measured. The headroom
     that they leave is spent over no less than `taper_s`, so a cell slows as it nears a limit and never crosses it.
+    The limits are kept for the worst true state that the margins allow.
     """
     discharging = sign > 0
     rated_A = limits.current_A[1] if discharging else -limits.current_A[0]
@@ -150,27 +175,43 @@ def current_caps(
             sheet[SOURCE_V, j], sheet[PATH_OHM, j], sheet[CAP_A, j], sheet[CAUSE, j] = ocv_V, 0.0, 0.0, BYPASSED
             continue
         source_V, path_ohm = max(source_V, 0.1 * ocv_V), cell_ohm + pack.converter_resistance_ohm[j]
-        cold_K, warm_K = _drift_K(pack, j, kelvin, around, extremes_K, blind_s + taper_s)
+        if len(state.margins):
+            soc, kelvin = soc + state.margins[SHIFT_SOC, j], kelvin + state.margins[SHIFT_K, j]
+            ocv_V, cell_ohm = curve_at(pack.ocv_curve_V, soc), resistance_at(pack, j, soc, kelvin)
+            extra_sag_V = less_inner(ocv_V, state.inner_V, j) - cell_ohm * current_A - state.voltage_V[j]
+            extra_sag_V -= sign * state.margins[EXCUSED_V, j]
+        lag_s, margin_K = _margin(state, LAG_S, j), _margin(state, MARGIN_K, j)
+        cold_K, warm_K = _drift_K(pack, j, kelvin, around, extremes_K, blind_s + taper_s + lag_s)
+        cold_K, warm_K = cold_K - margin_K, warm_K + margin_K
 
         cap_A, cause = rated_A, CURRENT
-        soc_cap_A = (sign * (state.shown_soc[j] - soc_limit) * charge_As - sheet[AHEAD_AS, j]) * per_taper
+        down, up = _margin(state, DOWN_SOC, j), _margin(state, UP_SOC, j)
+        room_As = (sign * (state.shown_soc[j] - soc_limit) - (down if discharging else up)) * charge_As
+        soc_cap_A = (room_As - sheet[AHEAD_AS, j]) * (min(per_taper, 1 / SOC_LAG_S) if down + up > 0 else per_taper)
         if soc_cap_A < cap_A:
             cap_A, cause = max(soc_cap_A, 0.0), SOC
         if discharging and source_V < 2 * path_ohm * cap_A:  # beyond u/2R, more current gives less power
             cap_A, cause = source_V / (2 * path_ohm), RESISTANCE
-        if not discharging and cold_K < limits.temperature_K[0] and cap_A > 0:
-            cap_A, cause = 0.0, TEMPERATURE  # charging plates a cold cell, while discharging warms it
+        if not discharging:  # charging plates a cold cell, while discharging warms it
+            above_K = cold_K - limits.temperature_K[0]
+            cold_cap_A = 0.0 if above_K < 0 else rated_A * above_K / _COLD_RAMP_K if lag_s > 0 else cap_A
+            if cold_cap_A < cap_A:
+                cap_A, cause = cold_cap_A, TEMPERATURE
 
         # If the measured voltage sags more than the model's, the difference counts: under load as a resistance, and
         # at rest as an offset.
         loaded = sign * current_A > 0.1 * rated_A
         extra_ohm = extra_sag_V / current_A if loaded and sign * extra_sag_V > 0 else 0.0
         spare_V = (0.0 if loaded else max(sign * extra_sag_V, 0.0)) + VOLTAGE_MARGIN * ocv_V
+        spare_V += _margin(state, MARGIN_V, j)
         near_ohm = max(cell_ohm, 1e-12)
         if sheet[BACK_AS, j] > 0 or len(pack.tables):
             near_ohm = max(near_ohm, resistance_at(pack, j, soc + sheet[BACK_AS, j] * soc_per_As, cold_K))
         room_J = pack.heat_capacity_J_per_K[j] * (limits.temperature_K[1] - warm_K)
-        outlook = _Outlook(sign, blind_s, taper_s, ocv_V, limit_V, spare_V, near_ohm, extra_ohm, cold_K, room_J)
+        heat_s = max(taper_s, _DAMPED * lag_s)
+        outlook = _Outlook(
+            sign, blind_s, taper_s, heat_s, soc, kelvin, ocv_V, limit_V, spare_V, near_ohm, extra_ohm, cold_K, room_J
+        )
         cap_A, cause = _cap_by_voltage_and_heat(pack, state, j, outlook, sheet, cap_A, cause)
         sheet[SOURCE_V, j], sheet[PATH_OHM, j], sheet[CAP_A, j], sheet[CAUSE, j] = source_V, path_ohm, cap_A, cause
 

@@ -54,11 +54,18 @@ class Meter:
         return min(low_V, self._last_row_V[0]), max(high_V, self._last_row_V[1])
 
     def add(
-        self, time_s: float, step_s: float, now: Telemetry, limited_by: str, auxiliary_W: float = 0.0
+        self,
+        time_s: float,
+        step_s: float,
+        now: Telemetry,
+        limited_by: str,
+        auxiliary_W: float = 0.0,
+        emptiest: tuple[float, float] = (math.inf, 0.0),
     ) -> dict[str, Any] | None:
         """Count an instant whose powers hold for `step_s`. Returns the first shortfall, as it begins.
 
-        With a step of 0, as at the run's end, only the cells' state counts: those currents never flow.
+        With a step of 0, as at the run's end, only the cells' state counts: those currents never flow. `emptiest`
+        is the lowest SoC that the controller must allow for, and its cell. That cell is empty once it is held back.
         """
         begun, unmet_W = None, now.unmet_W
         if not (step_s > 0 and abs(unmet_W) > 1e-9 * abs(now.demand_W)):
@@ -79,9 +86,8 @@ class Meter:
         amperes[...], volts[...] = now.current_A, now.voltage_V
         if self._estimated or len(now.soc_estimate):
             self._note_estimate(estimate, now.soc_estimate)
-        self._noted.append(
-            (time_s, step_s, now.demand_W, now.delivered_W, now.loss_W, auxiliary_W, unmet_W, now.bus_V, now.site_W)
-        )
+        powers_W = now.demand_W, now.delivered_W, now.loss_W, auxiliary_W, unmet_W
+        self._noted.append((time_s, step_s, *powers_W, now.bus_V, now.site_W, *emptiest))
         if len(self._noted) == len(self._block):
             self._count()
         return begun
@@ -130,7 +136,9 @@ class Meter:
         if not self._noted:
             return
         noted = np.array(self._noted, float).T
-        time_s, step_s, demand_W, delivered_W, loss_W, auxiliary_W, unmet_W, bus_V, site_W = noted
+        time_s, step_s, demand_W, delivered_W, loss_W, auxiliary_W, unmet_W, bus_V, site_W, least_soc, least_cell = (
+            noted
+        )
         block, self._noted = self._block[: len(time_s)], []
         serving, flowing = block[:, _IN_SERVICE] > 0, step_s > 0
         flowing[0] |= not self._last  # a run that ends at once still needs its extremes
@@ -179,9 +187,9 @@ class Meter:
         self._widen("site_W", site_W[flowing])
         self._widen("grid_W", (site_W - (demand_W - unmet_W))[flowing])
         newest |= {"demand_W": demand_W, "delivered_W": delivered_W, "soc_mean": mean_soc}
-        newest |= {"time_s": time_s, "delivered_J": delivered_J, "low_soc": low_soc}
+        newest |= {"time_s": time_s, "delivered_J": delivered_J, "low_soc": np.minimum(low_soc, least_soc)}
         if self._firsts["first_empty"] is None:
-            self._find_first_empty(newest, block)
+            self._find_first_empty(newest, block, np.where(least_soc < low_soc, least_cell, -1))
         self._last = {name: float(values[-1]) for name, values in newest.items()}
 
     def _integrate(self, rates: dict[str, Array], step_s: Array) -> Array:
@@ -199,7 +207,7 @@ class Meter:
         highs = lows if highs is None else highs
         self._ranges[name] = [float(np.fmin.reduce(lows, initial=low)), float(np.fmax.reduce(highs, initial=high))]
 
-    def _find_first_empty(self, series: dict[str, Array], block: Array) -> None:
+    def _find_first_empty(self, series: dict[str, Array], block: Array, held_cells: Array) -> None:
         """A long step may hold several per cent of the energy, so the moment is found within it."""
         empty_soc = self._limits.soc[0] + EMPTY_WITHIN_SOC
         if not (empty := series["low_soc"] <= empty_soc).any():
@@ -211,6 +219,7 @@ class Meter:
         early = (empty_soc - now["low_soc"]) / fall if 0 < fall < math.inf else 0.0
         time_s, delivered_J = (now[name] - early * (now[name] - before[name]) for name in ("time_s", "delivered_J"))
         cell = int(np.where(block[at, _IN_SERVICE] > 0, block[at, _SOC], math.inf).argmin())
+        cell = cell if held_cells[at] < 0 else int(held_cells[at])
         self._firsts["first_empty"] = {"time_s": time_s, "delivered_Wh": delivered_J / 3600, "cell": cell}
 
     def _books(self) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from .caps import (
     BACK_AS,
     CAP_A,
     CAUSES,
+    MARGIN_ROWS,
     PATH_OHM,
     PEAK_A,
     PER_W,
@@ -24,6 +25,7 @@ from .caps import (
     Surroundings,
     current_caps,
     main_cause,
+    margins_of,
 )
 from .converter import cap_by_rating
 from .inner import follow_inner
@@ -175,9 +177,14 @@ class Sharer:
             if len(given) and (fits := fits and len(given) == shape[0]):
                 values[:] = given
         self._allowed_A = seen.allowed_A
-        if not fits or len(seen.allowed_A) not in (0, 2 * shape[0]):
+        if (
+            not fits
+            or len(seen.allowed_A) not in (0, 2 * shape[0])
+            or len(seen.margins) not in (0, MARGIN_ROWS * shape[0])
+        ):
             raise wrong_sizes("measurement", shape[0])
-        self._state = State(soc, soc, kelvin, amperes, volts, in_service, self._inner_V, self._inner_factors)
+        inner = self._inner_V, self._inner_factors
+        self._state = State(soc, soc, kelvin, amperes, volts, in_service, *inner, margins_of(seen))
         if elapsed_s > 0 and len(self._inner_V):
             self._follow_inner(pack, self._state, elapsed_s)
 

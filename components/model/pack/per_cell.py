@@ -78,6 +78,8 @@ def draw(value: PerCell, key: str, cells: int, random: np.random.Generator, typi
 
 def _check(values: Array, key: str) -> Array:
     lowest, highest = float(values.min()), float(values.max())
+    if "_offset" in key:
+        return values
     if key.endswith("soc"):
         check_soc(highest)
         check_soc(lowest)

@@ -39,7 +39,7 @@ class SettledBus(SteadyPack):
     def advance(self, time_ns: int, until_ns: int, command: Command, load: Load, seen: Measurement) -> Readings:
         until_ns, limits = self._begin_part(time_ns, until_ns)
 
-        state, taper_s = self._known(seen.soc), command.derate_s if command.derate_s > LONG_STEP_S else LONG_STEP_S
+        state, taper_s = self._known(seen), command.derate_s if command.derate_s > LONG_STEP_S else LONG_STEP_S
         if not len(command.discharge_shares) == len(command.charge_shares) == len(seen.soc):
             raise ComponentError(
                 f"on a settled bus it needs {len(seen.soc)} shares for each direction, and the command has "

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ....protocols import Array, Context, Limits, Load
+from ....protocols import Context, Limits, Load, Measurement
 from ....protocols.clock import NS_PER_S
-from ...model.battery.caps import ROWS, State, Surroundings
+from ...model.battery.caps import ROWS, State, Surroundings, margins_of
 from ..cells import CellSimulator
 from ..settings import PlantSettings
 from .base import Readings, held_back_W
@@ -65,11 +65,11 @@ class SteadyPack(SimulatedPack):
             self._owed_J += (load.power_W - now.delivered_W) * now.held_s
         return self._finish(now, self.context.bus.voltage_V)
 
-    def _known(self, shown_soc: Array) -> State:
+    def _known(self, seen: Measurement) -> State:
         cells, true, factors = self.cells, self.state, self.cells.pair_factors
         pair_V = cells.pair_voltage_V if len(factors) else factors
         soc, kelvin, in_service = true.soc, true.temperature_K, true.in_service
-        known = soc, shown_soc, kelvin, true.current_A, true.voltage_V, in_service, pair_V, factors
+        known = soc, seen.soc, kelvin, true.current_A, true.voltage_V, in_service, pair_V, factors, margins_of(seen)
         return tuple.__new__(State, known)  # a third of the cost of State(*known)
 
     def _surroundings(self, air_shift_K: float) -> Surroundings:

@@ -48,7 +48,7 @@ class WiredPack(SteadyPack):
 
     def advance(self, time_ns: int, until_ns: int, command: Command, load: Load, seen: Measurement) -> Readings:
         until_ns, limits = self._begin_part(time_ns, until_ns)
-        state, left_s = self._known(seen.soc), (until_ns - time_ns) / NS_PER_S
+        state, left_s = self._known(seen), (until_ns - time_ns) / NS_PER_S
         if state.in_service is not self._joined:
             self._joined, self._net[JOINT] = state.in_service, np.where(state.in_service > 0, JOINED, BRIDGED)
             self._net[JOINT, self._condition.open_cells()] = OPEN

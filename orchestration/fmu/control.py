@@ -1,6 +1,7 @@
-"""A scenario's controller and planner, stepped by an FMI host in place of packloop's plant and demand."""
+"""A scenario's estimator, controller and planner, stepped by an FMI host in place of packloop's plant and demand."""
 
 import contextlib
+import dataclasses
 import logging
 import math
 import tempfile
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ...components.plant.sensors import Sensors
 from ...protocols import Array, Forecast, InputError, Measurement
 from ...protocols.clock import NS_PER_S
 from ...protocols.encoding import Codec, Snapshot, decode_fields
@@ -30,12 +32,13 @@ _MOST_SOC, _LEAST_K = 1.5, 150.0  # beyond these, an input is in another unit
 
 def control_parts(scenario: Scenario) -> list[str]:
     """The controller and all that it depends on, short of the plant and the demand, in stepping order."""
+    parts = scenario.only_loop.parts
     if any(link.faults and (link.reader, link.input) == ("plant", "command") for link in scenario.links):
         raise InputError(f"the host reads this link. {_PERFECT}", "plant.inputs.command")
     needed, waiting = set(), ["controller"]
     while waiting:
         needed.add(name := waiting.pop())
-        part = scenario.parts[name]
+        part = parts[name]
         if part.kind is None or (part.class_name or "").startswith("__main__:"):
             raise InputError("only a class in a file or a package, or an FMU, can be exported. Use one.", part.key)
         for link in (link for link in scenario.links if link.reader == name):
@@ -48,7 +51,7 @@ def control_parts(scenario: Scenario) -> list[str]:
                 )
             if (link.writer, link.output) not in FROM_HOST and link.writer not in needed:
                 waiting.append(link.writer)
-    return [name for name in scenario.parts if name in needed]
+    return [name for name in parts if name in needed]
 
 
 class _FromHost(Queue):
@@ -72,6 +75,10 @@ class Control:
         self._closing = contextlib.ExitStack()
         folder = Path(self._closing.enter_context(tempfile.TemporaryDirectory(prefix="packloop-")))
         self._simulation = self._closing.enter_context(Simulation())
+        self._plant = scenario.parts["plant"].settings, own_context(scenario, "plant", folder)
+        self._sensors: Sensors | None = None  # made at the first step, when the first guess of the SoC is known
+        self._estimate = scenario.pack.initial_soc, np.zeros(scenario.pack.cells)
+        self._read_s = 0.0
         names = control_parts(scenario)
         channels: dict[Link, Channel] = {
             link: Queue() if link.writer in names else _FromHost(link, _HOSTS_KINDS[link.output], self)
@@ -96,6 +103,10 @@ class Control:
         self._reached_s = 0.0
         self._warned: set[str] = set()
 
+    @property
+    def outputs(self) -> Array:
+        return np.concatenate([self.reference_A, *(self._estimate if self._plant[0].estimator else ())])
+
     def step(self, time_s: float, step_s: float, inputs: Array) -> str | None:
         """Leaves in `reference_A` the command that stands at the step's end. Returns the reason, if it is to stop."""
         if self._start_s is None:
@@ -108,8 +119,9 @@ class Control:
         end_ns = round((self._reached_s - self._start_s) * NS_PER_S)
         soc, temperature_K, current_A, voltage_V = inputs[:-2].reshape(4, -1)
         self._check_units(soc, temperature_K)
+        measured = Measurement(soc, temperature_K, current_A, voltage_V, self._in_service, float(inputs[-2]))
         self.given = {
-            "measurement": Measurement(soc, temperature_K, current_A, voltage_V, self._in_service, float(inputs[-2])),
+            "measurement": self._read(measured, time_s),
             "forecast": Forecast(began_ns / NS_PER_S + np.array([0.0, self._period_s]), inputs[-1:]),
         }
         while (due_ns := self._simulation.next_ns) < end_ns - slack_ns:
@@ -126,6 +138,17 @@ class Control:
 
     def close(self) -> None:
         self._closing.close()
+
+    def _read(self, measured: Measurement, time_s: float) -> Measurement:
+        """With the estimate and the margins that packloop's own plant would add."""
+        if self._sensors is None:
+            settings, context = self._plant
+            first = {"initial_soc": measured.soc.clip(0, 1), "initial_temperature_K": measured.temperature_K.copy()}
+            context = dataclasses.replace(context, pack=context.pack._replace(**first))
+            self._sensors, self._read_s = Sensors(settings, context, simulated=False), time_s
+        seen = self._sensors.read(measured, max(time_s - self._read_s, 0.0))
+        self._estimate, self._read_s = self._sensors.estimate, time_s
+        return seen
 
     def _check_step(self, time_s: float, step_s: float, slack_s: float) -> None:
         period_s = self._period_s

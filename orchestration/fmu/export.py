@@ -1,4 +1,4 @@
-"""Making a scenario's controller and planner into an FMI 2 co-simulation FMU."""
+"""Making a scenario's estimator, controller and planner into an FMI 2 co-simulation FMU."""
 
 import os
 import platform
@@ -32,6 +32,7 @@ _UNITS = {
     "V": {"kg": 1, "m": 2, "s": -3, "A": -1},
     "W": {"kg": 1, "m": 2, "s": -3},
 }
+_SENSING = ("estimator", "sensor_noise", "sensor_error", "margin_factor")  # the plant's keys that go along
 
 
 class ExportedFmu(NamedTuple):
@@ -50,7 +51,7 @@ class _Variable(NamedTuple):
 def export_fmu(
     scenario: ScenarioSource, out: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None
 ) -> ExportedFmu:
-    """Write the scenario's controller and planner as the FMU `out`, and return its path and platforms.
+    """Write the scenario's estimator, controller and planner as the FMU `out`, and return its path and platforms.
 
     `scenario` and `overrides` are as for `load_scenario`.
     It needs a C compiler now, and a Python with packloop wherever the FMU runs. Raises `InputError`.
@@ -79,7 +80,8 @@ def _control_only(scenario: Scenario) -> Scenario:
     """The scenario without what the host provides, so that the FMU needs none of that part's files or libraries."""
     needed, document = control_parts(scenario), scenario.as_document()
     for key in ("plant", "demand", "record"):
-        document[key] = {name: document[key][name] for name in ("period_s", "delay_s")}
+        kept = ("period_s", "delay_s", *(_SENSING if key == "plant" else ()))
+        document[key] = {name: value for name, value in document[key].items() if name in kept}
     document["demand"]["profile"] = {"kind": "constant", "power_W": 0}
     document["components"] = {name: section for name, section in document["components"].items() if name in needed}
     if "planner" not in needed:
@@ -94,14 +96,20 @@ def _variables(scenario: Scenario) -> list[_Variable]:
     def each(name: str, causality: str, unit: str, starts: np.ndarray, text: str) -> list[_Variable]:
         return [_Variable(f"{name}[{j}]", causality, unit, start, text) for j, start in enumerate(starts.tolist(), 1)]
 
+    soc, estimates = each("soc", "input", "1", pack.initial_soc, "State of charge, from 0 to 1"), []
+    if scenario.settings.plant.estimator:
+        soc = each("soc", "parameter", "1", pack.initial_soc, "First guess of the state of charge, from 0 to 1")
+        estimates = each("soc_estimate", "output", "1", pack.initial_soc, "Estimated state of charge")
+        estimates += each("soc_std", "output", "1", zeros, "Standard deviation of the estimate's error")
     return [
-        *each("soc", "input", "1", pack.initial_soc, "State of charge, from 0 to 1"),
+        *soc,
         *each("temperature_K", "input", "K", pack.initial_temperature_K, "Cell temperature"),
         *each("current_A", "input", "A", zeros, "Cell current, positive in discharge"),
         *each("voltage_V", "input", "V", pack.ocv_V(pack.initial_soc), "Cell terminal voltage"),
         _Variable("bus_V", "input", "V", float(scenario.bus.voltage_V), "DC bus voltage"),
         _Variable("forecast_W", "input", "W", 0.0, "Expected load, positive in discharge"),
         *each("reference_A", "output", "A", zeros, "Current to draw from the cell, positive in discharge"),
+        *estimates,
     ]
 
 
@@ -125,6 +133,7 @@ def _write_sources(folder: Path, scenario: Scenario, guid: str, variables: list[
     folder.chmod(0o755)  # the copy of a read-only install is read-only
     defined = {
         "CELLS": scenario.pack.cells,
+        "RESULTS": sum(variable.causality == "output" for variable in variables),
         "MODEL_GUID": f'"{guid}"',
         "SILENCE_MS": round(1000 * scenario.settings.freeze_timeout_s),
         "START_VALUES": ", ".join(repr(variable.start) for variable in variables),
@@ -186,6 +195,8 @@ def _description(scenario: Scenario, identifier: str, guid: str, variables: list
         element = add(listed, "ScalarVariable", name=name, valueReference=reference, causality=causality)
         element.set("description", text)
         add(element, "Real", unit=unit, start=start)
+        if causality == "parameter":
+            element.set("variability", "fixed")
         if causality == "output":  # it depends on no input at the same instant, so it closes no algebraic loop
             element.set("initial", "exact")
             add(outputs, "Unknown", index=reference + 1, dependencies="")

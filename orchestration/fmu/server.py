@@ -62,12 +62,12 @@ def serve(resources: Path) -> None:
         from .control import Control
 
         with contextlib.closing(Control(resources / "scenario.yaml", channel)) as control, threadpool_limits(1, "blas"):
-            channel.send(OUTPUTS, control.reference_A.tobytes())
+            channel.send(OUTPUTS, control.outputs.tobytes())
             while request := channel.receive(8 * (4 + 4 * len(control.reference_A))):
                 numbers = np.frombuffer(request)
                 if reason := control.step(float(numbers[0]), float(numbers[1]), numbers[2:]):
                     channel.send(STOPPED, reason)
-                channel.send(OUTPUTS, control.reference_A.tobytes())
+                channel.send(OUTPUTS, control.outputs.tobytes())
     except Exception as error:
         from ..engine.lifecycle import failure
 

@@ -23,6 +23,7 @@ from fmpy.logging import addLoggerProxy
 from fmpy.validation import validate_fmu
 
 import packloop
+from packloop.components.model.battery.simulator import PackSimulator
 from packloop.orchestration.fmu.export import export_fmu
 from packloop.protocols import InputError
 from support import (
@@ -120,6 +121,28 @@ def test_stepped_by_fmpy_it_balances_a_plant_outside_packloop(folder):
             time_s += 0.1  # drifts, as many hosts' clocks do
         assert_balanced_as_in_our_own_run(folder, get(plant, "soc"), get(plant, "bus")[0])
     assert log == []
+
+
+def test_with_an_estimator_it_needs_only_what_a_pack_can_measure_and_keeps_the_true_soc_within_its_limit(folder):
+    changes = {"plant.estimator": "ekf", "limits.soc": [0.6, 0.95], "controller.period_s": 1, "bus.capacitance_F": 5}
+    path, log = export_fmu(SCENARIO, "estimating.fmu", changes | {"planner.method": "equal"}).path, []
+    assert validate_fmu(str(path)) == []
+    inputs = {v.name.split("[")[0] for v in fmpy.read_model_description(path).modelVariables if v.causality == "input"}
+    assert inputs == {"temperature_K", "current_A", "voltage_V", "bus_V", "forecast_W"}
+    pack = packloop.load_scenario(SCENARIO).pack
+    cells, current_A = PackSimulator(pack._replace(initial_soc=np.array([0.85, 0.8, 0.75, 0.9]))), np.zeros(4)
+    with hosted(path, log) as control:
+        control.setReal(control.named("soc") + control.named("forecast_W"), [0.5] * 4 + [50.0])
+        control.exitInitializationMode()
+        for time_s in range(900):
+            readings = {"temperature_K": cells.temperature_K, "current_A": current_A, "voltage_V": cells.voltage_V}
+            for name, values in readings.items():
+                control.setReal(control.named(name), values.tolist())
+            current_A = np.array(control.getReal(control.named("reference_A")))
+            cells.step(current_A, 1.0), control.doStep(time_s, 1.0)
+        estimate, std = (np.array(control.getReal(control.named(name))) for name in ("soc_estimate", "soc_std"))
+    assert log == [] and (np.abs(estimate - cells.soc) < std).all() and std.max() < 0.03
+    assert cells.soc == pytest.approx(0.6 + 3 * std, abs=0.015)
 
 
 def test_stepped_by_libcosim_it_balances_a_plant_outside_packloop(folder):

@@ -12,7 +12,7 @@
 #include <string.h>
 
 #include "fmi2Functions.h"
-#include "model.h" /* CELLS, MODEL_GUID, SILENCE_MS and START_VALUES, written by the export */
+#include "model.h" /* CELLS, RESULTS, MODEL_GUID, SILENCE_MS and START_VALUES, written by the export */
 
 #define TEXT_SIZE 4096
 #define SERVER "packloop.orchestration.fmu.server"
@@ -25,7 +25,7 @@ enum { DONE, CLOSED, SILENT }; /* how a transfer ends */
 #endif
 
 enum { ALIVE, OUTPUTS, WARNED, FAILED, STOPPED };
-enum { INPUTS = 4 * CELLS + 2, VARIABLES = INPUTS + CELLS };
+enum { INPUTS = 4 * CELLS + 2, VARIABLES = INPUTS + RESULTS };
 
 typedef struct {
     fmi2CallbackLogger logger;
@@ -82,7 +82,7 @@ static fmi2Status await_outputs(Instance *self, int silence_ms) {
         int how = child_read(&self->child, head, sizeof head, silence_ms);
         if (how != DONE) return lost(self, how);
         uint32_t kind = head[0], length = head[1];
-        if (kind == OUTPUTS ? length != CELLS * sizeof(double) : kind > STOPPED || length >= TEXT_SIZE) {
+        if (kind == OUTPUTS ? length != RESULTS * sizeof(double) : kind > STOPPED || length >= TEXT_SIZE) {
             say(self, fmi2Error, "%s does not answer as packloop does. Export the FMU again.", self->python);
             return fail(self);
         }

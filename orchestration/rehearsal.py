@@ -48,8 +48,9 @@ class Rehearsal(contextlib.ExitStack):
     def __init__(self, scenario: Scenario, driven: bool = True) -> None:
         super().__init__()
         self.events, self.trip = [], ""
-        rig, plant = rig_of(scenario), scenario.settings.plant
-        self.pc = VirtualPc(plant, scenario.context("plant"), panel_profile(scenario), self.events.append)
+        loop, rig = rig_of(scenario)
+        plant, self._bridge = loop.settings.plant, loop.parts["plant"].name
+        self.pc = VirtualPc(plant, loop.context("plant"), panel_profile(loop), self.events.append)
         rig = rig.attached_to(*self.pc.addresses)
         # The virtual PC's bus is one of Linux's, whatever the scenario names.
         if rig.converters and rig.converters.kind == "can":
@@ -58,7 +59,7 @@ class Rehearsal(contextlib.ExitStack):
         self._simulation = simulation = self.enter_context(Simulation())
         names = [name for name, part in scenario.parts.items() if part.kind and part.outputs]
         recipes = recipes_of(scenario, names, ENDLESS_NS)
-        recipes["plant"] = recipes["plant"]._replace(make=lambda _, context: Bridge(plant, context, self.pc))
+        recipes[self._bridge] = recipes[self._bridge]._replace(make=lambda _, context: Bridge(plant, context, self.pc))
 
         def life_of(name: str) -> Life:
             life = Life(own_context(scenario, name, None, armed=True), lambda message: None)
@@ -68,7 +69,7 @@ class Rehearsal(contextlib.ExitStack):
         lines = {link: _Line(lambda: simulation.next_ns) for link in scenario.links if link.reader in names}
         fuse(simulation, recipes, lines, life_of)
         simulation.start()
-        self.components = {stepper.component.context.name: stepper.component for stepper in simulation.steppers}
+        self.components = dict(zip(recipes, (stepper.component for stepper in simulation.steppers), strict=True))
         self._epoch_s = self.pc.now_s()
 
     @property
@@ -84,7 +85,7 @@ class Rehearsal(contextlib.ExitStack):
             try:
                 self._simulation.advance(time_ns)
             except ComponentError:
-                if not (trip := self.components["plant"].status()["trip"]):
+                if not (trip := self.components[self._bridge].status()["trip"]):
                     raise
                 self.trip = trip["cause"]
         return self

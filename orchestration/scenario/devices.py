@@ -1,12 +1,15 @@
 """The place of a scenario's `devices`: in its rig, or in a component that serves them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from ...hil_bridge.declared import check_declared
+from ...hil_bridge.devices.members import members_of
 from ...hil_bridge.emulator.served import ServedDevices, serving_kind
 from ...protocols import Component, InputError
 from ...protocols.errors import keyed
 from ...protocols.hosting.loading import load_class, name_of
+from .names import LOOPS
 from .roles import ROLES
 from .settings import AddedSection, ScenarioSettings
 from .source import Source
@@ -76,3 +79,21 @@ def with_served_devices(settings: ScenarioSettings, cells: int, period_s: float)
         if inputs != section.inputs:
             changes[role.key] = section.model_copy(update={"inputs": inputs})
     return settings.model_copy(update=changes)
+
+
+def check_devices_apart(loops: Mapping[str, ScenarioSettings]) -> None:
+    """Loops inherit the `devices` at the top, but no two may command one real device, or serve at one address."""
+    owners: dict[tuple[Any, ...], str] = {}
+    for loop, settings in loops.items():
+        real = settings.plant.rig and not settings.plant.rig.emulated
+        devices = {name: each for name, each in settings.devices.items() if each.serve or real}
+        for name, members in members_of(devices, settings.pack.cells).items():
+            for member in members:
+                link, serves = member.link, devices[name].serve
+                places = [()] if serves else [(getattr(link, "unit", 0), each.place.name) for each in member.written]
+                for place in places:
+                    if (other := owners.setdefault((settings.plant.host, link.address, *place), loop)) != loop:
+                        raise InputError(
+                            f"loop {other} {'serves' if serves else 'commands'} {link.address} too. Give each its own.",
+                            f"{LOOPS}.{loop}.devices.{name}",
+                        )

@@ -15,6 +15,7 @@ from ...protocols.errors import keyed, suggest
 from ...protocols.remarks import Remarks, collecting_remarks
 from ...protocols.schedule import DailyLimits
 from ...protocols.validation import validate
+from .devices import check_devices_apart
 from .draws import Draws
 from .loop import Loop, about, site_context
 from .names import LOOPS, MAIN_HOST, key_in_loop
@@ -133,6 +134,7 @@ class Scenario:
             for name in system.loops:
                 with keyed(f"{LOOPS}.{name}"), collecting_remarks(remarks[name]):
                     self.loops[name] = Loop(name, loop_settings(system, name, document, self.folder), self.folder)
+            check_devices_apart({name: loop.settings for name, loop in self.loops.items()})
             return site_parts(system.components, [loop.settings.record for loop in self.loops.values()], self.folder)
 
     def _check_part(self, part: Part) -> None:

@@ -20,6 +20,7 @@ from ..scenario.scenario import Scenario, load_scenario
 from .options import Arm, Changes, ScenarioName, overrides
 
 rig = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Check or emulate a scenario's rig.")
+LoopName = Annotated[str | None, Option("--loop", help="The loop whose rig is meant, if several have one.")]
 
 
 @rig.command()
@@ -32,6 +33,7 @@ def check(
     warm: Annotated[bool, Option("--warm", help="Also have you warm each thermocouple, to check their order.")] = False,
     watch: Annotated[bool, Option("--watch", help="Go on reading until Ctrl-C.")] = False,
     arm: Arm = False,
+    loop: LoopName = None,
 ) -> None:
     """Read every channel, to find wiring mistakes. Only --guided powers the cells."""
 
@@ -39,14 +41,14 @@ def check(
         say(f"Hold the thermocouple of cell {cell} between your fingers.")
 
     loaded = load_scenario(scenario, overrides(changes))
-    if rig_of(loaded).emulated:
+    if rig_of(loaded, loop)[1].emulated:
         say("The rig is emulated: no hardware was read.", "bold")
     if watch:
         if guided or warm:
             raise InputError("--watch only reads. Run --guided and --warm without it.")
-        _watch(loaded)
+        _watch(loaded, loop)
         return
-    channels = check_rig(loaded, guided=guided, arm=arm, warm=ask if warm else None)
+    channels = check_rig(loaded, guided=guided, arm=arm, warm=ask if warm else None, loop=loop)
     show(*_table(channels))
     faults = sum(bool(each.fault) for each in channels)
     say(f"{faults} of {len(channels)} channels fail." if faults else f"All {len(channels)} channels pass.", "bold")
@@ -60,6 +62,7 @@ def emulate(
     scenario: ScenarioName = "rig-20-hil",
     changes: Changes = None,
     as_json: Annotated[bool, Option("--json", help="Print lines of JSON: the overrides, then every event.")] = False,
+    loop: LoopName = None,
 ) -> None:
     """Emulate a scenario's rig until Ctrl-C, behind the real protocols."""
 
@@ -69,7 +72,7 @@ def emulate(
         elif event["event"] != "state":
             say(f"{event['time_s'] or 0:.3f} s: {event['event']} ({event.get('by') or event['kind']})")
 
-    with emulate_rig(scenario, overrides(changes), tell) as found, contextlib.suppress(KeyboardInterrupt):
+    with emulate_rig(scenario, overrides(changes), tell, loop=loop) as found, contextlib.suppress(KeyboardInterrupt):
         if as_json:
             print(json.dumps({"event": "ready", "overrides": found}), flush=True)
         else:
@@ -83,9 +86,9 @@ def emulate(
             time.sleep(1)  # on Windows, Ctrl-C cannot interrupt a wait on a lock
 
 
-def _watch(scenario: Scenario) -> None:
+def _watch(scenario: Scenario, loop: str | None) -> None:
     live = Live(console=console(), auto_refresh=False)
-    with contextlib.suppress(KeyboardInterrupt), contextlib.closing(watch_rig(scenario)) as checks, live:
+    with contextlib.suppress(KeyboardInterrupt), contextlib.closing(watch_rig(scenario, loop)) as checks, live:
         for channels in checks:
             if live.console.is_terminal:
                 live.update(grid(*_table(channels)), refresh=True)

@@ -10,12 +10,13 @@ from .cell import curve_at, curve_mean, resistance_at, soc_change
 from .converter import bus_gain
 from .inner import held
 from .network import CELL_OHM, CELL_V, IDLE_A, JOINED, JOINT, NETWORK_ROWS, SHARE, Wires, solve_network
+from .settling import PART_SOC
 
 # More rows of a network: a bleed resistor's conductance while it is on, and by how much a cell's mean voltage over
 # a hold exceeds its last, which is _LAG_V + _LAG_OHM·i.
 _BLEED_S, _LAG_V, _LAG_OHM, BMS_ROWS = range(NETWORK_ROWS, NETWORK_ROWS + 4)
 
-_PART_SOC = 0.01  # the most that a cell's SoC moves while its current is held
+_CIRCULATING_SOC = 0.005  # as `PART_SOC`, for the current between branches, which changes much sooner than the load's
 _RECOVERY_S = 30.0  # a pack that is held back by its temperature gets another look after this
 _KEPT = 0.97  # a longer hold must leave a pack that is held back this much of its present current
 _LEAST_OHM, _LEAST_SOC = 1e-7, 1e-6
@@ -153,7 +154,8 @@ def _longest_hold_s(pack: Pack, bms: Bms, state: State, net: Array, current_A: A
     hold_s = math.inf
     for j in range(len(current_A)):
         per_As, bled_A = 1 / (3600 * pack.capacity_Ah[j]), net[_BLEED_S, j] * abs(state.voltage_V[j])
-        hold_s = min(hold_s, _PART_SOC / (abs(current_A[j]) * per_As), 0.5 * bms.bleed_gap / (bled_A * per_As))
+        fastest_A = max(abs(current_A[j]) / PART_SOC, abs(net[IDLE_A, j]) / _CIRCULATING_SOC)
+        hold_s = min(hold_s, 1 / (fastest_A * per_As), 0.5 * bms.bleed_gap / (bled_A * per_As))
     return hold_s
 
 

@@ -135,9 +135,12 @@ def by_kind(*models: type[Settings]) -> Any:
             raise InputError(f"{fault}. {suggest(kind, forms)}", "kind")
         return kind
 
-    return Annotated[
-        tagged(forms, pick), BeforeValidator(lambda value: {"kind": value} if isinstance(value, str) else value)
-    ]
+    def spelled_out(value: Any) -> Any:
+        if "own" in forms and isinstance(value, Mapping) and "class" in value:
+            return {"kind": "own", **value}
+        return {"kind": value} if isinstance(value, str) else value
+
+    return Annotated[tagged(forms, pick), BeforeValidator(spelled_out)]
 
 
 def _check_order(pair: tuple[float, float]) -> tuple[float, float]:

@@ -1,10 +1,11 @@
 """The interface of an ageing law, and the two published laws that come with packloop."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from ...protocols import Array
+from ...protocols import Settings as BaseSettings
 
 
 class Wear(NamedTuple):
@@ -33,6 +34,9 @@ class AgeingLaw:
     counts as 0.
     """
 
+    Settings: ClassVar[type[BaseSettings]] = BaseSettings
+    """The type of `plant.ageing.settings`. The methods find an instance of it in `self.settings`."""
+    settings: Any
     calendar_exponents = Wear(0.5, 1.0)
     cycle_exponents = Wear(0.5, 1.0)
     averages_daily = False

@@ -1,5 +1,6 @@
 """The choice of an ageing law in a scenario."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -8,23 +9,31 @@ from ...protocols import Array, Context, InputError, Settings
 from ...protocols.clock import DAY_S
 from ...protocols.errors import suggest
 from ...protocols.hosting.loading import ClassName, load_class
+from ...protocols.hosting.own import OwnClass
 from ...protocols.settings import tagged
+from ...protocols.validation import validate
 from ..model.pack.per_cell import PerCell, draw
 from .law import AgeingLaw, NaumannLfp, SchmalstiegNmc
 
 LAWS: dict[str, type[AgeingLaw]] = {"naumann-lfp": NaumannLfp, "schmalstieg-nmc": SchmalstiegNmc}
 
 
+class OwnLaw(OwnClass):
+    base = AgeingLaw
+
+
 def _form(choice: Any) -> str:
+    if isinstance(choice, Mapping | OwnLaw):
+        return "with settings"
     if isinstance(choice, str) and ":" not in choice and choice not in LAWS:
         raise InputError(f"there is no law '{choice}'. {suggest(choice, LAWS)} Write your own as file.py:Class.")
     return "named" if isinstance(choice, str) and choice in LAWS else "own"
 
 
 if TYPE_CHECKING:
-    AgeingChoice = str
+    AgeingChoice = str | OwnLaw
 else:
-    AgeingChoice = tagged({"named": Literal[tuple(LAWS)], "own": ClassName}, _form)
+    AgeingChoice = tagged({"named": Literal[tuple(LAWS)], "own": ClassName, "with settings": OwnLaw}, _form)
 
 
 class Age(Settings):
@@ -44,15 +53,18 @@ class Age(Settings):
         return np.array([1 - soh, factor - 1])
 
 
-def load_law(choice: str) -> AgeingLaw:
-    law = (LAWS.get(choice) or load_class(choice, AgeingLaw))()
+def load_law(choice: "str | OwnLaw") -> AgeingLaw:
+    kind = choice.kind if isinstance(choice, OwnLaw) else LAWS.get(choice) or load_class(choice, AgeingLaw)
+    law = kind()
+    if not hasattr(law, "settings"):  # a law may keep something else under this name
+        law.settings = choice.settings if isinstance(choice, OwnLaw) else validate(kind.Settings, {})
     for name in ("calendar_exponents", "cycle_exponents"):
         if len(exponents := getattr(law, name)) != 2 or not all(0.1 <= each <= 10 for each in exponents):
             raise InputError(f"its {name} are {tuple(exponents)}. Give two numbers from 0.1 to 10.")
     return law
 
 
-def ageing_warnings(choice: str, context: Context) -> list[str]:
+def ageing_warnings(choice: "str | OwnLaw", context: Context) -> list[str]:
     pack, (lowest_V, highest_V) = context.pack, load_law(choice).mid_ocv_V
     mid_V, found = pack.ocv_curve_V[len(pack.ocv_curve_V) // 2] / pack.series, []
     if not lowest_V <= mid_V <= highest_V:

@@ -11,7 +11,7 @@ from ...protocols.errors import ComponentError
 from ...protocols.system import CURVE_SOC
 from .law import Cycles, Wear
 from .rainflow import Rainflow
-from .settings import load_law
+from .settings import OwnLaw, load_law
 
 _DOUBTFUL_SOH, _LEAST_SOH = 0.6, 0.05
 _SAVED = ("capacity", "resistance", "_day_s", "_daily", "_calendar", "_cycling")
@@ -23,7 +23,7 @@ class Ageing:
     A term k·xᵖ is kept as the sum of k^(1/p)·Δx, which is the same as going on from its present wear at each step.
     """
 
-    def __init__(self, choice: str, context: Context, pack: Pack, worn: Array | None = None) -> None:
+    def __init__(self, choice: str | OwnLaw, context: Context, pack: Pack, worn: Array | None = None) -> None:
         """`worn` has a row for the capacity that each cell has already lost, and one for the resistance gained."""
         self._law, self._log = load_law(choice), context.log
         self._worn = np.zeros((2, pack.cells)) if worn is None else worn

@@ -18,6 +18,7 @@ from pydantic import (
 from ...protocols import InputError, Limits, Pack, Settings
 from ...protocols.errors import suggest
 from ...protocols.hosting.loading import ClassName, load_class, name_of
+from ...protocols.hosting.own import spread_out
 from ...protocols.settings import NonNegative, Period, Positive, tagged
 from ...protocols.validation import validate
 from ..support.cluster.settings import RaySettings
@@ -195,6 +196,11 @@ class PlannerSettings(Settings):
             bool(rated_A * max(filled.step_s, self.period_s) > COARSE_SOC * 3600 * pack.capacity_Ah.mean()),
             self.sample_cells if self.searches and pack.cells > (self.sample_cells or math.inf) else None,
         )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _take_own_classes(cls, given: Any) -> Any:
+        return spread_out(given, "policy", "rollout")
 
     @field_validator("policy")
     @classmethod

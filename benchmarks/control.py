@@ -18,6 +18,7 @@ PLANNERS = {
     "adaptive": {"planner.method": "enki", "planner.policy": "adaptive"},
     "cell_level": {"planner.method": "cell_level", "planner.policy": "paper"},
 }
+FIXED = {"planner.method": "fixed"}
 SEEDS = range(200, 210)
 FEWER = sized(20) | {"planner.period_s": 5}  # which IPOPT gets through in a minute or two
 QUICK = FEWER | {"plant.period_s": 1, "controller.period_s": 1, "record.period_s": 600}
@@ -88,7 +89,8 @@ def earns_its_place(case, ours, extended, most=1):
 
 def ten_seeds(pool):
     planners = {name: PLANNERS[name] for name in ("equal", "paper", "extended", "adaptive")}
-    planners |= {f"{name}, θ fixed": PLANNERS[name] | {"planner.method": "fixed"} for name in ("extended", "adaptive")}
+    planners |= {f"{name}, θ fixed": PLANNERS[name] | FIXED for name in ("paper", "extended", "adaptive")}
+    planners["paper, θ = (1, 0, 0)"] = PLANNERS["paper"] | FIXED | {"planner.theta": [1, 0, 0]}
     planners["paper, warm start"] = PLANNERS["paper"] | {"planner.warm_start": True}
     jobs = [
         {name: pool.submit(measure, "paper-200", changes | {"seed": seed}) for name, changes in planners.items()}
@@ -190,7 +192,7 @@ def adaptive(pool):
         "ten racks, a plan every 15 minutes": ("paper-200", racks() | quarter_hours | days | {"demand.noise_W": 0}),
     }
     planners = {name: PLANNERS[name] for name in ("extended", "adaptive", "cell_level")}
-    planners["fixed"] = PLANNERS["adaptive"] | {"planner.method": "fixed"}
+    planners["fixed"] = PLANNERS["adaptive"] | FIXED
     planners["no turns"] = PLANNERS["adaptive"] | {"planner.policy_settings.take_turns": False}
     jobs = {
         (case, name): [pool.submit(measure, scenario, QUICK | changes | planner | {"seed": seed}) for seed in SEEDS]

@@ -140,7 +140,11 @@ def _value(variant: Variant, key: str) -> Any:
     """A key that is not swept may still tell two runs or two sweeps apart."""
     if key in variant.keys:
         return _as_stored(variant.keys[key])
-    return next((flattened(run.scenario).get(key, _ABSENT) for run in variant.runs(1)), _ABSENT)
+    for run in variant.runs(1):
+        own = [flattened(each.scenario).get(key, _ABSENT) for each in (run, *run.loops.values())]
+        # A section at the top of a scenario is stored in each of its loops.
+        return own[1] if run.loops and all(value == own[1] != _ABSENT for value in own[1:]) else own[0]
+    return _ABSENT
 
 
 def _counterpart(variant: Variant, baselines: list[Variant], named: Iterable[str]) -> Variant:

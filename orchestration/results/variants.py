@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeAlias
 
 from ...protocols import InputError
 from ...protocols.errors import suggest
-from .measures import measures_of
+from .measures import MEASURES, measures_of
 from .stored.contents import SUMMARY
 from .stored.reading import StoredRun
 from .stored.sweep_folder import is_sweep, read_sweep
@@ -16,6 +16,7 @@ from .verdict import verdict
 
 Row: TypeAlias = dict[str, Any]  # of one run: its seed, its status and its measures, as in a sweep's table
 Labels: TypeAlias = Sequence[str] | Mapping[str, str]
+_MOST_ASKED = 100  # variants, for whether they have loops
 
 
 class _Result(Protocol):
@@ -35,6 +36,7 @@ class Variant:
     rows: list[Row]
     sweep: Path | None = None  # the folder in which its rows name theirs
     run: StoredRun | None = field(default=None, compare=False)  # of a single run
+    loop: str = ""  # the one that its rows are about, if they are not about whole runs
 
     def folder_of(self, row: Row) -> Path | None:
         """None for a run that never began, or of which only the measures were kept."""
@@ -99,6 +101,31 @@ def _completed(variant: Variant) -> Variant:
         row | _row_of(StoredRun(folder)) if folder else row for row, folder in zip(variant.rows, folders, strict=True)
     ]
     return replace(variant, rows=rows)
+
+
+def by_loop(variants: list[Variant]) -> dict[str, list[Variant]]:
+    """The same variants for each loop that some run has. A run that lacks the loop, or a folder, has no measures."""
+    if not any(run.loops for variant in variants[:_MOST_ASKED] for run in variant.runs(1)):
+        return {}
+    own = [[_loop_measures(variant, row) for row in variant.rows] for variant in variants]
+    return {
+        name: [
+            replace(variant, loop=name, rows=[_in_loop(*each, name) for each in zip(variant.rows, found, strict=True)])
+            for variant, found in zip(variants, own, strict=True)
+        ]
+        for name in dict.fromkeys(name for found in own for loops in found for name in loops)
+    }
+
+
+def _loop_measures(variant: Variant, row: Row) -> dict[str, Row]:
+    run = variant.run or ((folder := variant.folder_of(row)) and StoredRun(folder))
+    return {name: measures_of(loop.summary) for name, loop in run.loops.items()} if run else {}
+
+
+def _in_loop(row: Row, loops: dict[str, Row], name: str) -> Row:
+    topics = (topic.partition(": ") for topic in (row.get("crosses") or "").split(", "))
+    crosses = ", ".join(topic for loop, _, topic in topics if loop == name) if name in loops else None
+    return row | dict.fromkeys(MEASURES) | loops.get(name, {}) | {"crosses": crosses}
 
 
 def labelled(variants: list[Variant], labels: Labels | None) -> list[Variant]:

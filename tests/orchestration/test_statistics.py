@@ -137,7 +137,7 @@ def test_single_runs_show_their_verdicts_and_no_rounding_noise():
     cold = fused({"limits.temperature_K": [299, 330], "limits.soc_band": 0.3} | EQUAL, out="cold")
     fine = fused({"limits.soc_band": 0.1 + 0.2} | EQUAL, out="fine")
     comparison = packloop.compare([cold, fine], "table.csv", baseline="fine")
-    assert comparison.shown_measures()[1] == ["Verdict", "✗ Limits", "✓ no cross"]
+    assert comparison.shown_measures()[1] == ["Verdict", "✗ Demand, Limits", "✓ no cross"]  # cold cells do not charge
     assert [row[0] for row in comparison.differences] == ["limits.temperature_K"]
     assert set(comparison.against({"limits.temperature_K": [299, 330]}).variant) == {"fine"}
 

@@ -14,17 +14,19 @@ from ..measures import ENDED_WELL, MEASURES, as_number, measure_rows, sound
 from ..statistics import Baseline, Mean, Paired, as_frame, chosen_measures, mean_of, paired_differences
 from ..stored.folder import new_folder, unwritable
 from ..stored.writing import csv_text, write_text
-from ..variants import Labels, Source, Variant, labelled, open_variants
+from ..variants import Labels, Source, Variant, by_loop, labelled, open_variants
 from .comparison.curves import curve_charts
 from .comparison.inputs import input_differences
 from .comparison.page import write_comparison
-from .comparison.tables import PAIRED_NOTE, SPREAD_NOTE, mean_rows, paired_rows, transposed, verdict_row
+from .comparison.tables import PAIRED_NOTE, SPREAD_NOTE, mean_rows, paired_rows, verdict_row
 from .comparison.trends import trend_chart
-from .drawing.page import table
+from .drawing.page import table, transposed
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+_OF_THE_WHOLE = ("Status", "Baseline")
 
 
 @dataclass(frozen=True)
@@ -32,13 +34,15 @@ class Comparison:
     """A column for each run, or for each variant of a sweep. It shows itself as a table in a notebook.
 
     `table` has the measures as numbers. `measures` (in s, Wh and W) and `differences` are rows of text, each with
-    its heading first. `report` is the file that was written.
+    its heading first. `report` is the file that was written. For runs with loops these are about the totals, and
+    `loops` has a comparison for each loop.
     """
 
     names: list[str]
     measures: list[list[str]]
     differences: list[list[str]]
     report: Path
+    loops: dict[str, "Comparison"] = field(default_factory=dict, repr=False, compare=False)
     _variants: list[Variant] = field(default_factory=list, repr=False, compare=False)
     _chosen: list[str] | None = field(default=None, repr=False, compare=False)
     _paired: list[Paired] = field(default_factory=list, repr=False, compare=False)
@@ -68,7 +72,10 @@ class Comparison:
     def shown_measures(self) -> list[list[str]]:
         """As `measures`, but only those that some run has, in units that suit them, and then any differences."""
         paired = paired_rows(self._variants, self._paired) if self._paired else []
-        return mean_rows(self._variants, self._chosen) + paired
+        rows = mean_rows(self._variants, self._chosen) + paired
+        for name, loop in self.loops.items():
+            rows += [[f"{name}: {head}", *rest] for head, *rest in loop.shown_measures() if head not in _OF_THE_WHOLE]
+        return rows
 
     def plot(
         self, name: str = "soc_spread", *, against: str | None = None, span_s: tuple[float, float] | None = None
@@ -103,10 +110,15 @@ class Comparison:
         header, rows = ["", *self.names], self.shown_measures()
         return tabular(*(transposed(header, rows) if len(header) > len(rows) else (header, rows)), self._notes())
 
+    def _numbers(self) -> list[Paired | Mean]:
+        measures = chosen_measures(self._variants, self._chosen)
+        return [*self._paired] or [mean_of(variant, key) for variant in self._variants for key in measures]
+
     def _as_csv(self) -> str:
         """Numbers in the stored units, with a row for each variant and measure."""
-        measures = chosen_measures(self._variants, self._chosen)
-        found = self._paired or [mean_of(variant, key) for variant in self._variants for key in measures]
+        found = self._numbers()
+        for name, loop in self.loops.items():
+            found += [each._replace(measure=f"{name}.{each.measure}") for each in loop._numbers()]
         rows = [[None if isinstance(value, float) and math.isnan(value) else value for value in row] for row in found]
         return csv_text([(Paired if self._paired else Mean)._fields, *rows])
 
@@ -132,17 +144,26 @@ def compare(
     if out is not None and Path(out).exists():
         raise InputError(f"{out} exists. Choose another --out, such as comparison.html.")
     chosen = None if measures is None else chosen_measures(variants, measures)
-    paired = [] if baseline is None else paired_differences(variants, baseline, chosen_measures(variants, chosen))
-    rows = [*measure_rows([each.rows for each in variants], scaled=False, keys=chosen), verdict_row(variants)]
+    scopes = {"": variants} | by_loop(variants)
+    paired = {
+        name: [] if baseline is None else paired_differences(own, baseline, chosen_measures(own, chosen))
+        for name, own in scopes.items()
+    }
     names, differences = [each.name for each in variants], input_differences(variants)
+
+    def comparison(name: str, loops: dict[str, Comparison]) -> Comparison:
+        own = scopes[name]
+        rows = [*measure_rows([each.rows for each in own], scaled=False, keys=chosen), verdict_row(own)]
+        return Comparison(names, rows, differences, path, loops, own, chosen, paired[name])
+
     try:
         path = new_folder("comparison") / "report.html" if out is None else Path(out)
         path.parent.mkdir(parents=True, exist_ok=True)
-        found = Comparison(names, rows, differences, path, variants, chosen, paired)
+        found = comparison("", {name: comparison(name, {}) for name in scopes if name})
         if as_text := {".tex": found._as_latex, ".csv": found._as_csv}.get(path.suffix.lower()):
             write_text(path, as_text())
         else:
-            write_comparison(path, variants, chosen, paired, differences)
+            write_comparison(path, scopes, chosen, paired, differences)
     except OSError as error:
         raise unwritable(error) from None
     return found
@@ -151,5 +172,6 @@ def compare(
 def report_sweep(folder: Path) -> Path:
     """Write the comparison of a sweep's variants into its folder, in place of an earlier one."""
     variants = open_variants([folder])
-    write_comparison(path := folder / "report.html", variants, None, [], input_differences(variants))
+    scopes = {"": variants} | by_loop(variants)
+    write_comparison(path := folder / "report.html", scopes, None, {}, input_differences(variants))
     return path

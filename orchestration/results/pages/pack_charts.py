@@ -29,7 +29,8 @@ def power(data: Recorded) -> Contents:
         traces.append(Line("forecast", time_s, pack["forecast_W"], BLACK, dash="dash", width=1, envelope=False))
     if (short := np.abs(pack["unmet_W"]) > 0).any():
         traces.append(Line("unmet", time_s[short], pack["unmet_W"][short], RED, dash="points", width=1.2))
-    return Contents(_power_axis(data), traces, "Positive in discharge.")
+    held = " In these sums, each loop's row holds until its next." * bool(data.loops)
+    return Contents(_power_axis(data), traces, f"Positive in discharge.{held}")
 
 
 def grid(data: Recorded) -> Contents:

@@ -5,10 +5,10 @@ import json
 from typing import Any
 
 from ....protocols import InputError
-from ..stored.contents import ORIGIN
+from ..stored.contents import ORIGIN, whole_of
 from ..stored.reading import StoredRun
 from ..stored.sweep_folder import is_sweep, read_sweep
-from .drawing.page import paragraph
+from .drawing.page import joined, link, paragraph
 
 _LONGEST_VALUE = 120
 
@@ -18,7 +18,9 @@ def provenance(run: StoredRun) -> str:
     folder = run.folder.absolute()
     lines = [f"Folder: {folder}"]
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError, InputError):
-        if is_sweep(folder.parent):
+        if whole := whole_of(folder):
+            lines.append(joined(["A loop of", link("the whole run", whole / "report.html", folder)]))
+        elif is_sweep(folder.parent):
             rows = [row for row in read_sweep(folder.parent) if row["folder"] == folder.name]
             lines += [f"A run of the sweep {folder.parent.name}: {row['variant']}, seed {row['seed']}" for row in rows]
         else:

@@ -14,14 +14,16 @@ from ..stored.tables import add_tables
 from ..verdict import verdict
 from .cell_curves import CellCurves
 from .cell_table import cell_table
-from .drawing.diagram import wiring_diagram
 from .drawing.page import paragraph, section, table, write_page
 from .figures import MOST_SIGNAL_CHARTS, charts
+from .loop_table import loop_table
 from .pack_charts import signal_groups
 from .provenance import provenance
 from .recorded import Recorded
+from .wiring import failing_links, wiring
 
 _EVENTS_SHOWN = 300
+_MOST_REPORTS = 30  # of loops, since each takes 5 MB or more
 
 
 def write_report(run: StoredRun | str | os.PathLike[str]) -> Path:
@@ -29,12 +31,12 @@ def write_report(run: StoredRun | str | os.PathLike[str]) -> Path:
     require_unchanged(run := run if isinstance(run, StoredRun) else StoredRun(run))
     if run.status != "running" and (run.folder / JOURNAL).exists():
         add_tables(run.folder, last_row_s(run.summary))
-    if run.loops:
-        return _write_whole(run)
     summary, data = run.summary, Recorded(run)
     found = verdict(run) + ([_worst_cells(data, data.cells)] if data.cells and summary["cells"] > 1 else [])
     before = provenance(run) + findings_table(found)
     before += f"<pre>{escape(summary['traceback'])}</pre>" if summary["traceback"] else ""
+    if run.loops:
+        before += loop_table(run, {name: write_report(run.loops[name]) for name in list(run.loops)[:_MOST_REPORTS]})
     figures = charts(data)
     if not figures:
         before += paragraph("No rows were recorded.")
@@ -44,17 +46,8 @@ def write_report(run: StoredRun | str | os.PathLike[str]) -> Path:
     after += _deadlines(summary) + events_section(summary)
     if notes := summary.get("notes"):
         after += section("How the files were read", "".join(paragraph(f"{note.rstrip('.')}.") for note in notes))
-    after += section("Components and links", wiring_diagram(summary["components"], summary["links"]))
+    after += failing_links(summary) + wiring(summary)
     write_page(path := run.folder / "report.html", summary["name"], before, figures, after)
-    return path
-
-
-def _write_whole(run: StoredRun) -> Path:
-    """The report of a run with loops, which leads to each loop's own."""
-    pages = {name: write_report(loop).relative_to(run.folder).as_posix() for name, loop in run.loops.items()}
-    links = "".join(f'<li><a href="{escape(page)}">{escape(name)}</a></li>' for name, page in pages.items())
-    before = provenance(run) + findings_table(verdict(run)) + section("Loops", f"<ul>{links}</ul>")
-    write_page(path := run.folder / "report.html", run.summary["name"], before, [], events_section(run.summary))
     return path
 
 

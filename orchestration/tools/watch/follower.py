@@ -13,6 +13,7 @@ from ...results.findings import findings_table
 from ...results.pages.drawing.in_browser import MOST_VALUES, drawing
 from ...results.pages.drawing.page import paragraph
 from ...results.pages.figures import charts
+from ...results.pages.loop_table import loop_table
 from ...results.pages.recorded import Recorded
 from ...results.pages.report import events_section
 from ...results.pages.under_way import pace, readings, rig_banner, rig_state
@@ -21,8 +22,10 @@ from ...results.stored.reading import pack_columns
 from ...results.stored.summary import is_same_run
 from ...results.stored.tables import JournalTail, to_numpy
 from ...results.verdict import verdict
+from ...scenario.loop import about
 
 _CHARTS = ("power", "grid", "bus", "soc", "temperature")
+_LOOP_CHARTS = ("power", "delivered_W", "bus_V", "soc_mean", "temperature_max_K")
 _MOST_LIVE_VALUES = 1_000_000  # which are packed and sent anew each second
 
 
@@ -68,48 +71,67 @@ class Follower:
         return 0.0
 
     def _forget(self) -> None:
-        self._tail, self._pack = JournalTail(self._folder, tables=["pack"]), {}
+        self._packs: dict[str, _GrowingPack] = {}  # by loop
 
     def _look(self, run: Run) -> dict[str, Any]:
         if self._run and not is_same_run(self._run.summary, run.summary):
             self._forget()
         data = Recorded(run)
         data.cells = None  # the pack's table has their range, and is far less to read
-        if run.status == "running":
-            self._read_on()
-            data.pack = pack_columns(run, self._pack) if self._pack else {"time_s": np.empty(0)}
-        is_running = run.status == "running"
-        before = _banner(run) + (_progress(run) if is_running else findings_table(verdict(run)))
+        if is_running := run.status == "running":
+            for name, own in (data.loops or {"": data}).items():
+                pack = self._packs.setdefault(name, _GrowingPack(own.run.folder)).read()
+                own.pack = pack_columns(own.run, pack) if pack else {"time_s": np.empty(0)}
+        before = "".join(_banner(name, own) for name, own in _loops(run).items())
+        before += _progress(run) if is_running else findings_table(verdict(run))
+        before += loop_table(run, {}) if run.loops else ""
+        names = _LOOP_CHARTS if run.loops else _CHARTS
         return page_state(self._folder, str(run.summary["launcher_pid"]), run.summary["name"], before) | {
-            "drawing": drawing(charts(data, _CHARTS), _MOST_LIVE_VALUES if is_running else MOST_VALUES),
+            "drawing": drawing(charts(data, names), _MOST_LIVE_VALUES if is_running else MOST_VALUES),
             "after": events_section(run.summary, newest_first=True),
         }
 
-    def _read_on(self) -> None:
+
+class _GrowingPack:
+    """A pack's table so far. Each look reads only what the journal has gained."""
+
+    def __init__(self, folder: Path) -> None:
+        self._tail, self._pack = JournalTail(folder, tables=["pack"]), {}
+
+    def read(self) -> dict[str, Array]:
         pieces: list[dict[str, Array]] = [self._pack] if self._pack else []
         pieces += [{name: to_numpy(batch[name]) for name in batch.schema.names} for _, batch in self._tail.read()]
         self._pack = {
             name: np.concatenate([piece.get(name, np.full(len(piece["time_s"]), np.nan)) for piece in pieces])
             for name in (pieces[-1] if pieces else ())
         }
+        return self._pack
 
 
-def _banner(run: Run) -> str:
+def _loops(run: Run) -> dict[str, Run]:
+    return run.loops or {"": run}
+
+
+def _banner(loop: str, run: Run) -> str:
     if not (rig := run.scenario["plant"].get("rig")):
         return ""
     status = run.summary["components"]["plant"]["status"]
     # A killed launcher leaves the last state that it knew, which need not be the rig's.
     text = rig_banner(status, rig["emulated"]) + ("" if run.status == "running" else " (last known)")
-    return f'<p class="banner {escape(rig_state(status))}">{escape(text)}</p>'
+    return f'<p class="banner {escape(rig_state(status))}">{escape(about(loop, text))}</p>'
 
 
 def _progress(run: Run) -> str:
-    summary, scenario, parts = run.summary, run.scenario, run.summary["components"]
-    done_s, may_stop = summary["simulated_s"], scenario["plant"].get("on_shortfall") == "stop"
-    now = readings(parts["plant"]["status"], parts["planner"]["status"])
+    summary, scenario, done_s = run.summary, run.scenario, run.summary["simulated_s"]
+    may_stop = any(own.scenario["plant"].get("on_shortfall") == "stop" for own in _loops(run).values())
+    now = [
+        paragraph(f"Now{f' in {name}' if name else ''}: {text}.")
+        for name, own in _loops(run).items()
+        if (text := readings(*(own.summary["components"][role]["status"] for role in ("plant", "planner"))))
+    ]
     return (
         f'<progress max="{float(scenario["duration_s"])}" value="{float(done_s)}"></progress>'
         + paragraph(f"Under way: {pace(done_s, scenario['duration_s'], summary['stepping_wall_s'], may_stop)}.")
-        + paragraph(f"Now: {now}." if now else "The components are starting.")
+        + ("".join(now) or paragraph("The components are starting."))
         + "".join(f'<p class="warning">{escape(text)}</p>' for text in summary.get("warnings", ()))
     )

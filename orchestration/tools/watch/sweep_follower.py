@@ -6,13 +6,13 @@ from typing import Any
 from ....protocols import InputError
 from ....protocols.units import counted
 from ...results.measures import ENDED_WELL
-from ...results.pages.comparison.tables import SPREAD_NOTE, mean_rows, transposed
+from ...results.pages.comparison.tables import SPREAD_NOTE, mean_rows
 from ...results.pages.comparison.trends import trend_charts
 from ...results.pages.drawing.in_browser import drawing
-from ...results.pages.drawing.page import paragraph, section, table
+from ...results.pages.drawing.page import paragraph, section, table, transposed
 from ...results.stored.lock import is_held, locks_in
 from ...results.stored.sweep_folder import planned_runs, read_sweep
-from ...results.variants import Row, variants_of
+from ...results.variants import Row, by_loop, variants_of
 from .follower import page_state
 
 
@@ -43,8 +43,10 @@ class SweepFollower:
         before += paragraph(
             f"{state}: {len(rows):,} of {counted(planned, 'run')} ended, and {failed or 'none'} failed."
         )
-        if variants := variants_of(rows):
-            measures = transposed(["Variant", *(variant.name for variant in variants)], mean_rows(variants, None))
-            before += section("Measures", paragraph(SPREAD_NOTE) + table(*measures, numbers=True, sortable=True))
+        variants = variants_of(rows, self._folder)
+        for name, own in ({"": variants} | by_loop(variants)).items() if variants else ():
+            measures = transposed(["Variant", *(variant.name for variant in own)], mean_rows(own, None))
+            markup = paragraph(SPREAD_NOTE) + table(*measures, numbers=True, sortable=True)
+            before += section(f"Measures: {name}" if name else "Measures", markup)
         figures = drawing(trend_charts(variants, None))
         return page_state(self._folder, "sweep", self._folder.name, before) | {"drawing": figures}

@@ -1,24 +1,31 @@
 """A comparison as a page: its tables, a link to each run's report, and its charts."""
 
 import contextlib
+from dataclasses import replace
 from pathlib import Path
 
 from .....protocols import InputError
 from ...statistics import Paired
 from ...variants import Variant
-from ..drawing.page import joined, link, paragraph, section, table, write_page
+from ..drawing.page import joined, link, paragraph, section, table, transposed, write_page
 from ..report import write_report
 from .curves import curve_charts
-from .tables import PAIRED_NOTE, SPREAD_NOTE, mean_rows, paired_rows, transposed, verdict_text
+from .tables import PAIRED_NOTE, SPREAD_NOTE, mean_rows, paired_rows, verdict_text
 from .trends import trend_charts
 
 _MOST_COLUMNS = 3  # more runs than these get a row each, as a sweep's variants do
-_MOST_REPORTS, _MOST_LISTED = 30, 2000
+_MOST_REPORTS, _MOST_LISTED, _MOST_LOOPS_DRAWN = 30, 2000, 4
 
 
 def write_comparison(
-    path: Path, variants: list[Variant], measures: list[str] | None, paired: list[Paired], differences: list[list[str]]
+    path: Path,
+    scopes: dict[str, list[Variant]],
+    measures: list[str] | None,
+    paired: dict[str, list[Paired]],
+    differences: list[list[str]],
 ) -> None:
+    """`scopes` and `paired` go by the loop's name, which is empty for whole runs."""
+    variants = scopes[""]
     has_sweep = any(variant.sweep for variant in variants)
 
     def shown(rows: list[list[str]], numbers: bool = True) -> str:
@@ -30,12 +37,19 @@ def write_comparison(
     folders = dict.fromkeys(variant.run.folder if variant.run else variant.sweep for variant in variants)
     before = paragraph(f"Of {', '.join(str(folder.absolute()) for folder in folders if folder)}")
     spread = paragraph(SPREAD_NOTE) if any(len(variant.rows) > 1 for variant in variants) else ""
-    before += section("Measures", spread + shown(mean_rows(variants, measures)))
-    if paired:
-        before += section("Against the baseline", paragraph(PAIRED_NOTE) + shown(paired_rows(variants, paired)))
+    figures = []
+    for place, (name, own) in enumerate(scopes.items()):
+        scope = f": {name or 'all loops'}" * (len(scopes) > 1)
+        before += section(f"Measures{scope}", spread + shown(mean_rows(own, measures)))
+        if found := paired.get(name):
+            before += section(f"Against the baseline{scope}", paragraph(PAIRED_NOTE) + shown(paired_rows(own, found)))
+        if place <= _MOST_LOOPS_DRAWN:
+            charts = trend_charts(own, measures) + curve_charts(own)
+            figures += [replace(it, key=f"{name}.{it.key}".lstrip("."), title=it.title + scope) for it in charts]
     before += section("Settings that differ", shown(differences, False) if differences else paragraph("None."))
     before += section("The runs", _runs(variants, path.parent))
-    write_page(path, "Comparison", before, trend_charts(variants, measures) + curve_charts(variants))
+    more = f"Only the first {_MOST_LOOPS_DRAWN} loops have figures here. In Python, Comparison.loops draws any."
+    write_page(path, "Comparison", before, figures, paragraph(more) * (len(scopes) > _MOST_LOOPS_DRAWN + 1))
 
 
 def _runs(variants: list[Variant], page_folder: Path) -> str:

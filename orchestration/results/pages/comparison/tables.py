@@ -81,8 +81,3 @@ def _paired_text(found: Paired, unit: Unit, noise: float) -> str:
 
 def _signed(value: float, digits: int = 4) -> str:
     return "+" * (value > 0) + number(value, digits)
-
-
-def transposed(header: Sequence[str], rows: Sequence[Sequence[str]]) -> tuple[list[str], list[list[str]]]:
-    first, *rest = map(list, zip(header, *rows, strict=True))
-    return first, rest

@@ -51,6 +51,11 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], numbers: bool = 
     return f'<div class="scroll"><table{style}><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
 
 
+def transposed(header: Sequence[str], rows: Sequence[Sequence[str]]) -> tuple[list[str], list[list[str]]]:
+    first, *rest = map(list, zip(header, *rows, strict=True))
+    return first, rest
+
+
 def section(title: str, markup: str) -> str:
     return f"<section><h2>{escape(title)}</h2>{markup}</section>"
 

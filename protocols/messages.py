@@ -30,7 +30,7 @@ class Load:
     site_W: float = math.nan  # a site's own load. The grid gives what the pack does not serve of it
     optional_charge: bool = False  # a charge is only an offer, so what the pack declines of it is not unmet
     optional_discharge: bool = False  # the same for a discharge
-    ends_run: bool = False  # the demand is over, so the plant counts nothing from here on, and stops
+    ends_run: bool = False  # the demand is over, so the plant's measures end here
 
 
 @dataclass(slots=True)

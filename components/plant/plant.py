@@ -43,6 +43,7 @@ class Plant(Component):
         self._sensors = Sensors(sensed, context, hardware.simulated)
         is_endless = not (hardware.simulated and math.isfinite(context.duration_s))
         self._end_ns = math.inf if is_endless else to_ns(context.duration_s)
+        self._books_end_ns = math.inf  # where the demand said that it was over
         self._seen = self._sensors.read(hardware.state, 0.0)
 
     def make_cells(self, pack: Pack) -> CellSimulator:
@@ -89,6 +90,8 @@ class Plant(Component):
             raise ComponentError(f"it needs a finite load, and got {load.power_W} W. Mend its sender.")
         while self._reached_ns < time_ns and self._hardware.simulated:  # cells do not wait while a step is missed
             self._advance(self._reached_ns, command, load)
+        if load.ends_run and self._hardware.simulated:
+            self._books_end_ns = min(self._books_end_ns, time_ns)
         return {"telemetry": self._advance(time_ns, command, load), "measurement": self._seen}
 
     def status(self) -> dict[str, Any]:
@@ -98,7 +101,8 @@ class Plant(Component):
 
     def save_state(self) -> dict[str, Any]:
         parts = {name: part.save_state() for name, part in self._parts().items()}
-        return parts | {"reached_ns": self._reached_ns, "shown_soc": self._seen.soc, "margins": self._seen.margins}
+        times = {"reached_ns": self._reached_ns, "books_end_ns": self._books_end_ns}
+        return parts | times | {"shown_soc": self._seen.soc, "margins": self._seen.margins}
 
     def load_state(self, state: dict[str, Any]) -> None:
         if "plain" in state:  # as 0.1.0 saved it
@@ -107,7 +111,7 @@ class Plant(Component):
             state = state | {"hardware": hardware, "reached_ns": reached_ns, "shown_soc": shown_soc}
         for name, part in self._parts().items():
             part.load_state(state[name])
-        self._reached_ns = state["reached_ns"]
+        self._reached_ns, self._books_end_ns = state["reached_ns"], state.get("books_end_ns", math.inf)
         # No more of it is read before the next reading.
         self._seen = dataclasses.replace(
             self._hardware.state, soc=state["shown_soc"], margins=state.get("margins", np.empty(0))
@@ -166,10 +170,11 @@ class Plant(Component):
             load.site_W,
             readings.limited_by,
         )
-        left_s = (self._end_ns - time_ns) / NS_PER_S
+        left_s = (min(self._end_ns, self._books_end_ns) - time_ns) / NS_PER_S
         counted_s = held_s if held_s <= left_s else max(left_s, 0.0)
         beside = readings.limited_by, readings.auxiliary_W, self._sensors.emptiest
-        if shortfall := self.meter.add(time_ns / NS_PER_S, counted_s, now, *beside):
+        is_open = time_ns <= self._books_end_ns
+        if is_open and (shortfall := self.meter.add(time_ns / NS_PER_S, counted_s, now, *beside)):
             self.context.log.warning(reason := describe_shortfall(shortfall))
             if self.settings.on_shortfall == "stop":
                 self.stop_reason = reason

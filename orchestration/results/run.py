@@ -56,9 +56,15 @@ class Run(StoredRun):
 
     @cached_property
     def steps(self) -> "pd.DataFrame":
-        """A row for each step of `demand.protocol`: its times, one cell's charge, the pack's energy, and `ended_by`."""
+        """A row for each step of `demand.protocol`: its times, one cell's charge, the pack's energy, and `ended_by`.
+
+        A run with `loops` has every loop's rows, and a column `loop`.
+        """
         import pandas as pd
 
+        if self.loops:
+            rows = [row | {"loop": name} for name, loop in self.loops.items() for row in step_rows(loop.summary)]
+            return pd.DataFrame(rows, columns=["loop", *COLUMNS])
         return pd.DataFrame(step_rows(self.summary), columns=list(COLUMNS))
 
     @cached_property

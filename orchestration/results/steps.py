@@ -20,7 +20,9 @@ def step_rows(summary: Summary) -> list[dict[str, Any]]:
 
 
 def protocol_has_ended(summary: Summary) -> bool:
-    return _finished(summary) == _status(summary).get("steps_in_all")
+    """In every loop, if there are several."""
+    demands = [f"{loop}.demand" for loop in summary.get("loops") or ()] or ["demand"]
+    return all(_finished(summary, name) == _status(summary, name).get("steps_in_all") for name in demands)
 
 
 def protocol_findings(summary: Summary) -> Iterator[Finding]:
@@ -46,10 +48,10 @@ def _listed(found: list[tuple[str, str]], most: int = 3) -> str:
     return ", ".join(texts) + (f" and {len(counts) - most:,} more" if len(counts) > most else "")
 
 
-def _finished(summary: Summary) -> int:
-    return sum(bool(row["ended_by"]) for row in _status(summary).get("steps", []))
+def _finished(summary: Summary, demand: str = "demand") -> int:
+    return sum(bool(row["ended_by"]) for row in _status(summary, demand).get("steps", []))
 
 
-def _status(summary: Summary) -> dict[str, Any]:
-    status = summary["components"].get("demand", {}).get("status") or {}
+def _status(summary: Summary, demand: str = "demand") -> dict[str, Any]:
+    status = summary["components"].get(demand, {}).get("status") or {}
     return status if "steps_in_all" in status else {}  # a user's own demand may have `steps` of its own

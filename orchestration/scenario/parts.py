@@ -8,6 +8,7 @@ from typing import Any
 from ...components.adapters.electrochemical.plant import PybammPlant
 from ...components.adapters.fmi import placing
 from ...components.adapters.fmi.component import SIGNALS
+from ...components.demand.cycler.finish import Finish
 from ...components.recorder import JOURNAL
 from ...components.site_recorder import SiteRecorder
 from ...protocols import Component, InputError
@@ -38,15 +39,26 @@ def parts_of(settings: ScenarioSettings, loop: str, folder: Path) -> Iterator[Pa
         yield replace(part, keeps_messages=settings.record.messages).in_loop(loop)
 
 
-def site_parts(sections: Mapping[str, AddedSection], records: list[RecordSection], folder: Path) -> list[Part]:
+def site_parts(sections: Mapping[str, AddedSection], loops: list[ScenarioSettings], folder: Path) -> list[Part]:
     """The components that belong to no loop, with a recorder of their own that keeps up with every loop's."""
+    records = [loop.record for loop in loops]
     keeps_messages = any(record.messages for record in records)
     parts = [replace(part, keeps_messages=keeps_messages) for part in _added(sections, folder, None)]
     if any(part.outputs and getattr(part.slot, "recorded", None) != [] for part in parts):
         record = RecordSection(period_s=min(record.period_s for record in records))
         clock = Clock.every(record.period_s)
         parts.append(Part("recorder", "record", record, clock, SiteRecorder, record, {}, {}, files=(JOURNAL,)))
+    if all(loop.demand.protocol and not loop.demand.is_own for loop in loops):
+        parts.append(_finish(sections, min(loop.demand.period_s for loop in loops)))
     return parts
+
+
+def _finish(sections: Mapping[str, AddedSection], period_s: float) -> Part:
+    name = "finish"
+    while name in map(str.lower, sections):
+        name += "_"
+    slot = Slot.model_validate({"inputs": {"loads": "*.demand.load"}})
+    return Part(name, "demand", slot, Clock.every(period_s), Finish, Finish.Settings(), Finish.inputs, {})
 
 
 def _added(sections: Mapping[str, AddedSection], folder: Path, cells: int | None) -> Iterator[Part]:

@@ -135,7 +135,7 @@ class Scenario:
                 with keyed(f"{LOOPS}.{name}"), collecting_remarks(remarks[name]):
                     self.loops[name] = Loop(name, loop_settings(system, name, document, self.folder), self.folder)
             check_devices_apart({name: loop.settings for name, loop in self.loops.items()})
-            return site_parts(system.components, [loop.settings.record for loop in self.loops.values()], self.folder)
+            return site_parts(system.components, [loop.settings for loop in self.loops.values()], self.folder)
 
     def _check_part(self, part: Part) -> None:
         if part.kind:

@@ -10,7 +10,7 @@ import packloop
 from packloop.components.demand.protocol.wording import read_step
 from packloop.orchestration.results.verdict import verdict
 from packloop.orchestration.scenario.warnings import warnings_of
-from support import assert_same_results, fused
+from support import assert_same_results, fused, slow
 
 LINEAR = {
     "ocv_V": {"soc": [0, 1], "values": [3.0, 4.2]},
@@ -221,3 +221,29 @@ def test_a_rig_is_charged_cc_cv():
 def test_a_rig_whose_load_cannot_follow_is_refused(changes, fault):
     with pytest.raises(packloop.InputError, match=fault):
         rig_scenario({"demand": {"protocol": CC_CV}} | changes)
+
+
+@pytest.mark.parametrize("changes", [slow({}), slow(WIRED)], ids=["converters", "wired"])
+def test_a_protocol_gives_the_same_in_processes(changes):
+    protocol = bench(["Charge at 2C until 3.85 V", "Hold at 3.85 V for 20 s"])
+    one, many = fused(changes, protocol, out="one"), packloop.run(protocol, changes, out="many", report=False)
+    assert_same_results("one", "many")
+    assert one.steps.equals(many.steps)
+
+
+def test_nothing_after_the_protocols_end_is_counted():
+    run = fused({"plant.converter": {"standby_W": 0.25}}, bench(["Rest for 30 minutes"], 900))
+    assert run.summary["loss_Wh"] == pytest.approx(0.5, rel=0.01)
+    assert run.summary["loss_Wh"] == pytest.approx(run.steps.loss_Wh.sum())
+
+
+@pytest.mark.parametrize("placement", ["fused", slow("processes")])
+def test_several_loops_end_with_the_last_protocol_and_each_counts_only_its_own(placement):
+    scenario = bench(["Discharge at 1C until 3.4 V"], 10) | {"placement": placement}
+    scenario["plant"]["converter"] = {"standby_W": 0.25}
+    loops = {"short": None, "long": {"pack": {"initial_soc": 0.6}, "plant": {"wiring": {"series": 4}}}}
+    run, alone = packloop.run(scenario | {"loops": loops}, report=False), fused({}, scenario)
+    assert run.steps.loop.tolist() == ["short", "long"] and run.steps.ended_by.tolist() == ["voltage"] * 2
+    assert run.steps.end_s.tolist() == pytest.approx([300, 660], abs=10)
+    assert run.summary["simulated_s"] == run.steps.end_s.max() and verdict(run)[0].mark == "good"
+    assert run.loops["short"].summary["loss_Wh"] == alone.summary["loss_Wh"]

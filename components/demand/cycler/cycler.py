@@ -54,7 +54,7 @@ class Cycler(Component):
     def step(self, time_ns: int, inputs: Inputs) -> Outputs:
         before_W = self._power_W
         if self._rows[-1]["ended_by"]:
-            self.stop_reason = "the protocol has ended"
+            self.stop_reason = None if self.context.loop else "the protocol has ended"  # other loops go on
         elif time_ns < self._end_ns:
             self._follow(time_ns, inputs["telemetry"])
             self._power_W = 0.0 if self._rows[-1]["ended_by"] else self._wanted_W()
@@ -149,4 +149,6 @@ class Cycler(Component):
     def _outputs(self, time_s: float, before_W: float) -> Outputs:
         """The load for the period after the one that begins at `time_s`. It is expected to last."""
         forecast = Forecast(time_s + self.context.period_s * np.arange(3.0), np.array([before_W, self._power_W]))
-        return {"load": Load(self._power_W, optional_charge=True, optional_discharge=True), "forecast": forecast}
+        is_over = bool(self._rows[-1]["ended_by"])
+        load = Load(self._power_W, optional_charge=True, optional_discharge=True, ends_run=is_over)
+        return {"load": load, "forecast": forecast}

@@ -25,6 +25,12 @@ from ..scenario.scenario import Scenario, ScenarioSource, load_scenario
 from .control import control_parts
 
 _SHIM = Path(__file__).with_name("shim")
+# For each system: FMI's name for it, the usual compiler, its options, and the library's suffix.
+_COMPILERS = {
+    "linux": ("linux64", ("cc", ["-s", "-shared", "-fPIC", "-fvisibility=hidden"], ".so")),
+    "darwin": ("darwin64", ("cc", ["-dynamiclib", "-fvisibility=hidden"], ".dylib")),
+    "win32": ("win64", ("x86_64-w64-mingw32-gcc", ["-s", "-shared", "-static"], ".dll")),
+}
 _UNITS = {
     "1": {},
     "K": {"K": 1},
@@ -146,23 +152,23 @@ def _compile(folder: Path, identifier: str) -> list[str]:
     assert spec and spec.origin
     headers = Path(spec.origin).with_name("c-code")
     own = shlex.split(os.environ.get("CC", ""), posix=os.name != "nt")
-    compilers = {"win64": (own if sys.platform == "win32" and own else ["x86_64-w64-mingw32-gcc"], ["-static"], ".dll")}
-    if sys.platform == "linux":
-        compilers = {"linux64": (own or ["cc"], ["-fPIC", "-fvisibility=hidden"], ".so")} | compilers
+    compilers = dict(_COMPILERS[each] for each in (sys.platform, "win32") if each in _COMPILERS)
     built = []
-    for name, (compiler, options, suffix) in compilers.items():
+    for name, (usual, options, suffix) in compilers.items():
+        compiler = own if own and not built else [usual]
         if shutil.which(compiler[0]):
             library = folder / "binaries" / name / f"{identifier}{suffix}"
             library.parent.mkdir(parents=True)
-            command = [*compiler, "-O2", "-s", "-shared", *options, f"-I{headers}", "-o", library, "sources/packloop.c"]
+            command = [*compiler, "-O2", *options, f"-I{headers}", "-o", library, "sources/packloop.c"]
             done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
             if done.returncode:
                 raise InputError(f"{compiler[0]} cannot build the FMU's library:\n{done.stderr[-2000:]}")
             built.append(name)
-        elif name == "linux64" or not built:
+        elif not built:
             raise InputError(
                 f"exporting an FMU on {platform.system()} needs the C compiler {compiler[0]}, which is not on the "
-                "PATH. Install gcc (on Windows, MinGW-w64), or name one in the environment variable CC."
+                "PATH. Install gcc (on Windows, MinGW-w64, and on macOS, `xcode-select --install`), or name one in the "
+                "environment variable CC."
             )
     return built
 

@@ -9,6 +9,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import types
 import venv
 import zipfile
 from pathlib import Path
@@ -24,6 +25,7 @@ from fmpy.validation import validate_fmu
 
 import packloop
 from packloop.components.model.battery.simulator import PackSimulator
+from packloop.orchestration.fmu import export
 from packloop.orchestration.fmu.export import export_fmu
 from packloop.protocols import InputError
 from support import (
@@ -240,6 +242,20 @@ def test_what_cannot_be_exported_is_refused(monkeypatch):
     with pytest.raises(InputError, match="needs the C compiler no-such-compiler"):
         export_fmu(SMALL, "a.fmu")
     assert not list(Path().iterdir())
+
+
+def test_on_macos_the_export_builds_a_dylib_with_the_systems_compiler(monkeypatch):
+    """A script stands in for Apple's compiler. It hides the two flags that are Linux's own, as macOS's headers do."""
+    Path("mac.h").write_text("#define _GNU_SOURCE\n#include <sys/socket.h>\n#undef SOCK_CLOEXEC\n#undef MSG_NOSIGNAL\n")
+    script = f'[ "$2" = -dynamiclib ] && shift 2 && exec {tool("cc")} -shared -fPIC -include {Path.cwd()}/mac.h "$@"'
+    Path("apple-cc").write_text(script)
+    with monkeypatch.context() as patch:
+        patch.setenv("CC", f"sh {Path.cwd()}/apple-cc")
+        patch.setattr(export, "sys", types.SimpleNamespace(platform="darwin", executable=sys.executable))
+        assert export_fmu(SMALL, "mac.fmu", QUICK).platforms[0] == "darwin64"
+    library = {"binaries/darwin64/mac.dylib": "binaries/linux64/mac.so"}
+    here = c_fmus.rewritten("mac.fmu", "here.fmu", lambda name, data: (library.get(name, name), data))
+    assert fmpy.simulate_fmu(here, stop_time=0.3)["time"][-1] == pytest.approx(0.3)
 
 
 @pytest.mark.slow

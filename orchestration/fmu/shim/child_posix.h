@@ -1,4 +1,4 @@
-/* The Python process on Linux. Its standard input is a socket, which unlike a pipe need not raise SIGPIPE. */
+/* The Python process on Linux and macOS. Its standard input is a socket, which unlike a pipe need not raise SIGPIPE. */
 #include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
@@ -11,7 +11,15 @@
 
 #define PYTHON_ON_PATH "python3"
 #define HAS_DRIVES 0
+#ifdef __APPLE__
+#include <crt_externs.h>
+#define environ (*_NSGetEnviron()) /* a shared library has no other way to it */
+#else
 extern char **environ;
+#endif
+#ifndef MSG_NOSIGNAL
+#define MSG_NOSIGNAL 0 /* an older macOS has only SO_NOSIGPIPE */
+#endif
 
 typedef struct {
     pid_t pid; /* 0 once it has been waited for */
@@ -26,10 +34,23 @@ static int read_environment(const char *name, char *value, size_t size) {
     return found && snprintf(value, size, "%s", found) > 0;
 }
 
+static int open_sockets(int ends[2]) {
+#ifdef SOCK_CLOEXEC
+    if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends)) return 0;
+#else
+    if (socketpair(AF_UNIX, SOCK_STREAM, 0, ends)) return 0;
+    fcntl(ends[0], F_SETFD, FD_CLOEXEC), fcntl(ends[1], F_SETFD, FD_CLOEXEC);
+#endif
+#ifdef SO_NOSIGPIPE
+    setsockopt(ends[0], SOL_SOCKET, SO_NOSIGPIPE, &(int){1}, sizeof(int));
+#endif
+    return 1;
+}
+
 static int child_start(Child *child, char *python, char *resources, char *cause, size_t size) {
     char *command[] = {python, "-P", "-m", SERVER, resources, NULL};
     int ends[2], error;
-    if (!(child->log = tmpfile()) || socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends)) {
+    if (!(child->log = tmpfile()) || !open_sockets(ends)) {
         error = errno;
     } else {
         posix_spawn_file_actions_t files;

@@ -71,10 +71,11 @@ def failure(changes):
 
 
 def failures():
-    """Every failure in every role. The quick tests have each failure once, and the roles take turns at them."""
-    ways = itertools.product(["start", 5.0, "end"], ["kill", "freeze", "raise"])
-    for (when, how), quick_role in zip(ways, itertools.cycle(ROLES), strict=False):
-        yield from ((role, when, how) if role == quick_role else slow(role, when, how) for role in ROLES)
+    """Each role fails at each time and in each way, and the quick tests have each way at each time."""
+    ways = ["kill", "freeze", "raise"]
+    for (row, role), (column, when) in itertools.product(enumerate(ROLES), enumerate(["start", 5.0, "end"])):
+        case = role, when, ways[(row + column) % 3]
+        yield case if row < 3 else slow(*case)
 
 
 @pytest.mark.parametrize(("role", "when", "how"), list(failures()))

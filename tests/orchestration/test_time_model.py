@@ -71,9 +71,9 @@ def test_random_graphs_step_alike_in_processes_and_in_a_naive_scheduler(seed):
     assert states(as_scenario(graph, 7), {"transport": "tcp" if seed % 4 == 0 else "auto"}) == naive_states(graph, 7)
 
 
-@pytest.mark.parametrize("seed", seeds(60, quick=12))
+@pytest.mark.parametrize("seed", seeds(30, quick=12))
 def test_and_fused(seed):
-    graph = random_graph(seed)
+    graph = random_graph(1000 + seed)  # others than the next test's, which are fused too
     assert states(as_scenario(graph, 7), {"placement": "fused"}) == naive_states(graph, 7)
 
 

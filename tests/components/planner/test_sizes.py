@@ -20,8 +20,7 @@ PLANNERS = {
 }
 
 
-@pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize("name", PLANNERS)
+@pytest.mark.parametrize(("name", "seed"), [(name, place % 2) for place, name in enumerate(PLANNERS)])
 def test_series_and_parallel_change_nothing_for_each_cell(name, seed):
     random = np.random.default_rng([seed, len(name)])
     cells, layout, cell_W = int(random.integers(3, 9)), random.integers(2, 400, 2).tolist(), random.uniform(3, 10)

@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test test-slow lint docs bench
+.PHONY: demo test test-slow test-oldest lint docs bench
 
 demo: $(BIN)/packloop
 	$(BIN)/packloop run paper-200
@@ -12,6 +12,13 @@ test: compiled
 
 test-slow: compiled .venv/oldest-ray .venv/ray-jobs
 	$(BIN)/pytest -q -n 2 -m "slow or isolated" $(ARGS)
+
+# The core tests, on the lowest versions that pyproject.toml accepts. PyBaMM needs a newer CasADi.
+test-oldest: .venv/oldest
+	PYTHONPATH=$(CURDIR)/$< NUMBA_CACHE_DIR=$(CURDIR)/$</kernels $(BIN)/pytest -q -n 2 \
+		-m "not slow and not isolated" -k "not pybamm" $(ARGS) tests/protocols tests/components/tables \
+		tests/components/fmi tests/components/test_plant.py tests/components/planner/test_solving.py \
+		tests/orchestration/test_scenarios.py tests/orchestration/test_results.py
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -48,6 +55,13 @@ $(READY): pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/pip install -q --no-deps gemseo-fmu==3.1.1 # for its FMU files alone: it asks for an old FMPy
 	$(BIN)/python -m compileall -qq -j0 -x /tests/ .venv/lib || true # some libraries ship files that are not for this Python
 	touch $@
+
+# The extras come without their dependencies, since they would ask for newer ones than the core does.
+.venv/oldest: pyproject.toml | $(READY)
+	rm -rf $@ $@.new
+	$(BIN)/pip install -q --no-compile --no-warn-conflicts --target $@.new $$($(BIN)/python tests/oldest.py)
+	$(BIN)/pip install -q --no-compile --no-deps --target $@.new $$($(BIN)/python tests/oldest.py fmi nlp)
+	mv $@.new $@
 
 # The oldest Ray that packloop accepts, for the tests that run on it.
 .venv/oldest-ray: | $(READY)

@@ -19,7 +19,7 @@ def household(random):
     """The edges of its intervals in local time, and the kWh of each, at day and night tariffs and as export."""
     zone, minutes = random.choice(list(STARTS)), random.choice([15, 30, 60])
     count = 4 * 1440 // minutes
-    edges = pd.date_range(random.choice(STARTS[zone]), periods=count + 1, freq=f"{minutes}min", tz=zone)
+    edges = pd.date_range(str(random.choice(STARTS[zone])), periods=count + 1, freq=f"{minutes}min", tz=str(zone))
     power_kW = random.lognormal(-1, 0.7, count)
     car = random.integers(count)
     power_kW[car : car + random.choice([0, 1, 8])] += 11

@@ -67,6 +67,12 @@ class Link(NamedTuple):
         return self.stamp_read_at_ns(self.reader_clock.next_ns(visible_ns - 1))
 
     @property
+    def samples_at_a_cut(self) -> int:
+        """How many of the newest samples a checkpoint may need. One of a large pack takes tens of megabytes."""
+        on_their_way = -(-self.delay_ns // self.writer_clock.time_ns(1))
+        return self.samples_in_flight if self.faults else min(on_their_way + 1, self.samples_in_flight)
+
+    @property
     def samples_in_flight(self) -> int:
         """A queue this long never blocks the writer on a sample that the loop needs in order to go on."""
         if self.faults:

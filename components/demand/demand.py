@@ -14,6 +14,9 @@ from .settings import DemandSettings, Persistence
 
 _EVEN_INTERVALS = 64
 
+_Batch = tuple[dict[int, int], list[float], list[float], Array, Array]
+"""The row of each step's time, and then by row: the load, the site's if there is one, and the forecast's two fields."""
+
 
 def forecast_offsets_s(step_s: float, horizon_s: float) -> Array:
     """Even edges at first and then ever wider ones, so that a long horizon makes a short message."""
@@ -30,6 +33,14 @@ def _row_means_W(profile: Profile, edges_s: Array) -> Array:
         return profile.mean_power_W(edges_s)
     means_W = profile.mean_power_W(np.append(edges_s[0], edges_s[1:, -1]))
     return np.lib.stride_tricks.sliding_window_view(means_W, edges_s.shape[1] - 1).copy()
+
+
+def _outputs_at(time_ns: int, batch: _Batch) -> Outputs:
+    rows, loads_W, sites_W, edges_s, expected_W = batch
+    row = rows[time_ns]
+    # A site only offers to charge the pack.
+    load = Load(loads_W[row], sites_W[row], True) if sites_W else Load(loads_W[row])
+    return {"load": load, "forecast": Forecast(edges_s[row], expected_W[row])}
 
 
 class Demand(Component):
@@ -52,7 +63,7 @@ class Demand(Component):
         evenly = not context.realtime and len(self._offsets_s) <= _EVEN_INTERVALS + 2
         steps = min(2**16 * settings.noise_period_s / context.period_s, 1024 if evenly else 16)
         self._batch_steps = max(int(steps), 1)
-        self._ready: dict[int, Outputs] = {}
+        self._batch: _Batch = {}, [], [], np.empty(0), np.empty(0)
         self._noted = False
         self._ends_s = {name: source.end_s for name, source in self._powers.sources.items() if source.end_s < np.inf}
 
@@ -70,17 +81,17 @@ class Demand(Component):
         return []
 
     def first_outputs(self) -> Outputs:
-        return self._work_out([0])[0]
+        return _outputs_at(0, self._work_out([0]))
 
     def step(self, time_ns: int, inputs: Inputs) -> Outputs:
         if not self._noted or self._ends_s:
             self._tell(time_ns / NS_PER_S)
-        if time_ns not in self._ready:
+        if time_ns not in self._batch[0]:
             # Batches lie on a fixed grid, so that a resumed run has the same ones.
             first = self._clock.last_step(time_ns) // self._batch_steps * self._batch_steps
             times_ns = list(itertools.islice(self._clock.times_ns(first), self._batch_steps))
-            self._ready = self._work_out(times_ns if time_ns in times_ns else [time_ns])
-        return self._ready[time_ns]
+            self._batch = self._work_out(times_ns if time_ns in times_ns else [time_ns])
+        return _outputs_at(time_ns, self._batch)
 
     def save_state(self) -> dict[str, Any]:
         return {"noted": self._noted, "ends_s": self._ends_s}
@@ -114,7 +125,7 @@ class Demand(Component):
         steps = np.ceil(np.array(part, float)[:, None] + self._offsets_s / self._plant_s - 1e-9)
         return (np.array(whole, float)[:, None] + steps) * self._plant_s
 
-    def _work_out(self, times_ns: list[int]) -> dict[int, Outputs]:
+    def _work_out(self, times_ns: list[int]) -> _Batch:
         edges_s = self._edges_s(times_ns)
         coming_s = edges_s[:, 1:3]
         loads_W = self._powers.load.mean_power_W(coming_s)[:, 0].tolist()
@@ -124,10 +135,5 @@ class Demand(Component):
         else:
             edges_s = edges_s[:, 1:]
             expected_W = _row_means_W(self._powers.expected, edges_s)
-        if site := self._powers.site:
-            sites_W = site.mean_power_W(coming_s)[:, 0].tolist()
-            loads = map(Load, loads_W, sites_W, itertools.repeat(True))  # a site only offers to charge the pack
-        else:
-            loads = map(Load, loads_W)
-        rows = zip(times_ns, loads, map(Forecast, edges_s, expected_W), strict=True)
-        return {time_ns: {"load": load, "forecast": forecast} for time_ns, load, forecast in rows}
+        sites_W = site.mean_power_W(coming_s)[:, 0].tolist() if (site := self._powers.site) else []
+        return dict(zip(times_ns, itertools.count())), loads_W, sites_W, edges_s, expected_W

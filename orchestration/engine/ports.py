@@ -1,6 +1,5 @@
 """The two ends of a link: which samples a writer sends, and which of them its reader takes."""
 
-import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
@@ -111,8 +110,7 @@ class Outlet:
         self.due_ns = 0  # the stamp of the next sample to send
         self._last_ns = link.last_stamp_read_ns(end_ns)
         # For checkpoints. It also holds the samples that only a longer run would read.
-        self._recent: deque[tuple[int, Frame]] = deque(maxlen=link.samples_in_flight)
-        self._arrives_within_ns = math.inf if link.faults else link.delay_ns
+        self._recent: deque[tuple[int, Frame]] = deque(maxlen=link.samples_at_a_cut)
 
     def start(self, from_ns: int, reader_from_ns: int, earlier: Mapping[int, Frame], wait: Wait) -> None:
         """Send what the reader needs of the `earlier` samples, which have stamps before our first step."""
@@ -122,11 +120,7 @@ class Outlet:
             self.send(earlier[self.due_ns], wait)
 
     def send(self, frame: Frame, wait: Wait) -> None:
-        recent = self._recent
-        recent.append((self.due_ns, frame))
-        # A sample of a large pack takes tens of megabytes, so it goes once a newer one has reached the reader.
-        while len(recent) > 1 and recent[1][0] <= self.due_ns - self._arrives_within_ns:
-            recent.popleft()
+        self._recent.append((self.due_ns, frame))
         if self.due_ns <= self._last_ns and self.channel.send(frame) is False:
             wait(self.link.reader, self.channel.send, frame)
         self.due_ns = next(self._stamps_ns)

@@ -228,19 +228,11 @@ class PackSimulator:
         out, current_A = np.empty(self.state.shape), np.ascontiguousarray(current_A, float)
         if current_A.shape != self.pack.capacity_Ah.shape:
             raise ValueError(f"there are {current_A.size} currents for {self.pack.cells} cells")
-        delivered_W, loss_W, mean_delivered_W, mean_loss_W = self._step_cells(
+        totals_W = self._step_cells(
             self.pack, self._coupling, self.pair_factors, self.state, current_A, step_s, shift_K, out
         )
-        return out, Flow(
-            out[START_V],
-            out[POWER_W],
-            delivered_W,
-            loss_W,
-            mean_delivered_W,
-            mean_loss_W,
-            out[MEAN_V],
-            out[MEAN_POWER_W],
-        )
+        flow = out[START_V], out[POWER_W], *totals_W, out[MEAN_V], out[MEAN_POWER_W]
+        return out, tuple.__new__(Flow, flow)  # a third of the cost of Flow(*flow)
 
     def save_state(self) -> dict[str, Any]:
         return {"state": self.state, "parameters": [*self.pack[:PER_CELL_FIELDS], self.pair_factors]}

@@ -27,6 +27,7 @@ class SimulatedPack(Hardware):
         self._converter = converter = settings.converter_of(context)
         self._sleep, row = Sleep(converter, cells.pack.cells), np.empty(0)
         self._auxiliary = settings.auxiliary and Auxiliary(settings.auxiliary, context.period_s)
+        self._draws = bool(converter.awake_W or converter.sleep_W or self._auxiliary)
         self._conversion_loss_W = converter.replaces_resistance and pinned(conversion_loss_W, converter, row, row)
         self._minds_rating = bool(settings.converter.rated_W) and not settings.converter.limit_to_rating
         # Whether the readings are a step's means. Otherwise they are the values of its first instant.
@@ -55,6 +56,8 @@ class SimulatedPack(Hardware):
 
     def _drawn_W(self) -> float:
         """What the plant itself takes from the bus, which the cells must serve beside the load."""
+        if not self._draws:
+            return 0.0
         return self._standby_W() + self._auxiliary.power_W if self._auxiliary else self._standby_W()
 
     def _standby_W(self) -> float:

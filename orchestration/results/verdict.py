@@ -62,7 +62,7 @@ def _pack(run: StoredRun) -> list[Finding]:
     if "extremes" in summary:
         found += [_demand(run), *_site(summary), _limits(run), *margin_findings(summary)]
         found += [*_balance(summary), *_plans(summary)]
-        found += [_bus(summary, run.scenario["bus"]["voltage_V"]), _energy(run), *_cells(summary, names)]
+        found += [_bus(summary, run.scenario["bus"]["voltage_V"]), _energy(run), *_cells(run, names)]
     elif summary["components"]["plant"]["steps"] and run.status != "running":
         found.append(Finding("Measures", "None were taken, so the demand, limits and bands are not judged.", "warning"))
     if summary["components"]["plant"]["status"].get("trip"):  # the reading that tripped it is in no measure
@@ -235,7 +235,8 @@ def _energy(run: StoredRun) -> Finding:
     return Finding("Energy", f"{text}.")
 
 
-def _cells(summary: Summary, names: CellNames) -> Iterator[Finding]:
+def _cells(run: StoredRun, names: CellNames) -> Iterator[Finding]:
+    summary = run.summary
     if empty := summary.get("first_empty"):
         text = f"The first to be empty was {names[empty['cell']]}, after {quantity(empty['time_s'], 's')}."
         if (net_Wh := empty["delivered_Wh"] or 0.0) > 0:  # after many cycles, it is only their losses
@@ -244,7 +245,8 @@ def _cells(summary: Summary, names: CellNames) -> Iterator[Finding]:
         yield Finding("First empty", text)
     if health := summary.get("soh"):
         left = quantity_range(health["min"], health["max"], "fraction")
-        text = f"The {names.noun}s end at {left} of their initial capacity."
+        whole = "capacity when new" if run.scenario["plant"].get("age") else "initial capacity"
+        text = f"The {names.noun}s end at {left} of their {whole}."
         if worn := summary.get("first_worn_out"):
             text += f" The first to reach 80 % was {names[worn['cell']]}, after {quantity(worn['time_s'], 's', 3)}."
         yield Finding("Health", text)

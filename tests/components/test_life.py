@@ -48,6 +48,7 @@ def test_a_run_from_cells_given_their_age_ends_where_one_run_does(law):
     assert by_cell(second, "soh")[0].tolist() == first.age["soh"] == by_cell(first, "soh")[-1].tolist()
     for key in ("soh", "resistance_factor"):
         assert second.age[key] == pytest.approx(whole.age[key], abs=5e-4)
+    assert "capacity when new" in second._repr_html_() and "initial capacity" in first._repr_html_()
     assert whole.age["soh"][0] - first.age["soh"][0] ** 2 > 0.01  # starting anew would be far off
 
 

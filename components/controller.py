@@ -22,6 +22,7 @@ from ..protocols.clock import NS_PER_S, Clock, to_ns
 from ..protocols.settings import NonNegative, Period, Positive
 from .model.battery.bus import START_PERIODS, default_gains
 from .model.battery.sleep import Sleep
+from .model.battery.spells import Spells
 from .model.battery.transfer import wanted_transfer_A, with_transfer_A, within_room_A
 
 if TYPE_CHECKING:
@@ -37,8 +38,9 @@ class ControllerSettings(Settings):
     """The time between the controller's steps."""
     kp_W_per_V: NonNegative | None = None
     """The proportional gain on the bus voltage. By default it is 2ωCV, where C is the bus's capacitance and V its
-    voltage. ω is 0.15 divided by the plant's or the controller's period, whichever is longer, and is half that on a
-    rig. A settled bus needs no gains."""
+    voltage. ω is 0.15 divided by the plant's or the controller's period, whichever is longer. That period counts
+    twice on a rig, and any further delay of the commands or the measurements is added to it. A settled bus
+    needs no gains."""
     ki_W_per_Vs: NonNegative | None = None
     """The integral gain on the bus voltage. By default it is ω²CV, with the same ω, C and V."""
     derate_s: Positive = 2.0
@@ -47,8 +49,11 @@ class ControllerSettings(Settings):
     """Above 0, the converters move charge from the fuller cells to the emptier at rest and at light load, until each
     SoC is within half of `limits.soc_band` of the mean. They do so only while a cell's current stays under this."""
     plan_timeout_s: Positive | None = None
-    """In real time, the cells share by capacity once the plan is older than this. By default it is three of the
-    planner's periods."""
+    """The cells share by capacity once the plan is older than this. By default it is three of the planner's periods in
+    real time or if plans can be lost, and otherwise there is none."""
+    measurement_timeout_s: Positive | None = None
+    """The PI loop stops correcting once the measurement is older than this. If measurements can be lost, the default is
+    their delay, their jitter and ten periods."""
 
 
 def plan_fault(plan: Plan, cells: int) -> str:
@@ -106,11 +111,15 @@ class Controller(Component):
         self._integral_W, self._balance_A = 0.0, float(settings.balance_A * context.pack.parallel)
         self._clock, self._plant_clock = Clock.every(context.period_s), Clock.every(plant_s)
         self._delay_ns = to_ns(context.delay_s)
-        self._taper_s = max(settings.derate_s, context.period_s + plant_s)  # a command stands until the next is read
+        # A command stands until the next is read, which may be late, or lost for as long as the plant will wait.
+        self._stands_s = max(context.period_s + context.jitter_s, context.timeout_s - context.delay_s)
+        self._taper_s = max(settings.derate_s, self._stands_s + plant_s)
+        # If we cannot know which commands have acted, the reserve is for the rated current.
+        self._is_certain = not (context.jitter_s or context.timeout_s)
         self._measured_ns: int | None = None
-        self._plan_timeout_s = math.inf
-        if context.realtime:
-            self._plan_timeout_s = settings.plan_timeout_s or 3 * context.periods_s.get("planner", math.inf)
+        planner_s = context.periods_s.get("planner", math.inf) if context.realtime else math.inf
+        self._plan_timeout_s = settings.plan_timeout_s or 3 * planner_s
+        self._without_plan, self._without_measurement = Spells(), Spells()
         self._safe_shares = _normalised(context.pack.capacity_Ah)
         self._discharge_shares = self._charge_shares = self._safe_shares
         self._plan: Plan | None = None
@@ -136,25 +145,34 @@ class Controller(Component):
 
     def step(self, time_ns: int, inputs: Inputs) -> Outputs:
         self._follow(inputs["plan"], inputs.age_s["plan"])
+        if self._fault or self._without_plan.is_on:
+            self._without_plan.note(bool(self._fault), time_ns / NS_PER_S)
         if self._sharer is not None:
             return {"command": self._regulate(self._sharer, time_ns, inputs)}
-        command = Command(inputs["measurement"].current_A, **self._staging)
+        command = Command(inputs["measurement"].current_A, issued_s=time_ns / NS_PER_S, **self._staging)
         command.discharge_shares, command.charge_shares = self._discharge_shares, self._charge_shares
         command.derate_s, command.balance_A = self.settings.derate_s, self._balance_A
         return {"command": command}
 
     def status(self) -> dict[str, Any]:
-        return {"fallbacks": self._fallbacks}
+        spells = self._without_plan.status("plan") | self._without_measurement.status("measurement")
+        return {"fallbacks": self._fallbacks} | ({"spells": spells} if spells else {})
 
     def save_state(self) -> dict[str, Any]:
         plain = self._integral_W, self._measured_ns, self._fault, self._fallbacks
         staging = {"sleep": self._sleep.save_state(), "stager": self._stager and self._stager.save_state()}
-        return {"plain": plain, "sharer": self._sharer and self._sharer.save_state()} | staging
+        spells = {
+            "without_plan": self._without_plan.save_state(),
+            "without_measurement": self._without_measurement.save_state(),
+        }
+        return {"plain": plain, "sharer": self._sharer and self._sharer.save_state()} | staging | spells
 
     def load_state(self, state: dict[str, Any]) -> None:
         self._integral_W, self._measured_ns, self._fault, self._fallbacks = state["plain"]
         if self._sharer:
             self._sharer.load_state(state["sharer"])
+        self._without_plan.load_state(state.get("without_plan"))
+        self._without_measurement.load_state(state.get("without_measurement"))
         self._sleep.load_state(state.get("sleep"))
         if state.get("stager"):
             self._start_staging().load_state(state["stager"])
@@ -171,6 +189,8 @@ class Controller(Component):
         forecast_W = inputs["forecast"].power_at_W(time_s + context.delay_s)
         held = context.bus.held
         error_V = context.bus.voltage_V - seen.bus_V if math.isfinite(seen.bus_V) and not held else 0.0
+        if self.settings.measurement_timeout_s and self._is_blind(time_s, inputs.age_s["measurement"]):
+            error_V = 0.0
         integral_W = self._integral_W + self._ki_W_per_Vs * error_V * context.period_s
         correction_W = self._kp_W_per_V * error_V + integral_W
         power_W = correction_W + (forecast_W if math.isfinite(forecast_W) else 0.0)
@@ -178,23 +198,35 @@ class Controller(Component):
         # The command acts from the plant's first step that reads it, up to the one that reads the next.
         from_ns = self._plant_clock.next_ns(time_ns + self._delay_ns - 1)
         until_ns = self._plant_clock.next_ns(self._clock.next_ns(time_ns) + self._delay_ns - 1)
-        from_s = from_ns / NS_PER_S
+        from_s = latest_s = from_ns / NS_PER_S
+        if not self._is_certain:
+            latest_s = self._plant_clock.next_ns(time_ns + self._delay_ns + to_ns(context.jitter_s) - 1) / NS_PER_S
+            until_ns = self._plant_clock.next_ns(time_ns + self._delay_ns + to_ns(self._stands_s))
         self._observe(sharer, seen, inputs.stamp_ns["measurement"], from_s)
         limits = context.daily_limits.during(from_ns, until_ns) if context.daily_limits else context.limits
         shares = self._discharge_shares if power_W >= 0 else self._charge_shares
         since_s = time_s - inputs.age_s["measurement"]
-        current_A, shortfall_W, cause = sharer.share(limits, shares, power_W, self._taper_s, since_s, from_s)
-        command = Command(current_A, correction_W, shortfall_W, cause)
+        current_A, shortfall_W, cause = sharer.share(limits, shares, power_W, self._taper_s, since_s, latest_s)
+        command = Command(current_A, correction_W, shortfall_W, cause, issued_s=time_s)
         if self._staging or self._stager:
             self._stage(command, sharer, limits, power_W, from_s)
         if self._balance_A and not command.shortfall_W:
-            self._balance(command, sharer, limits, power_W, (since_s, from_s))
-        sharer.remember(command.current_A, from_s, until_ns / NS_PER_S)
+            self._balance(command, sharer, limits, power_W, (since_s, latest_s))
+        if self._is_certain:
+            sharer.remember(command.current_A, from_s, until_ns / NS_PER_S)
         if command.shortfall_W * error_V <= 0:  # anti-windup: never integrate towards what no cell can give
             self._integral_W = integral_W
         if held and math.isfinite(loss_W := sharer.unforeseen_loss_W(seen.delivered_W)):
             self._integral_W += _LOSS_LEARNT * (loss_W - integral_W)
         return command
+
+    def _is_blind(self, time_s: float, age_s: float) -> bool:
+        """To go on correcting an error that was seen long ago would drive the bus far the other way."""
+        is_blind = age_s > self.settings.measurement_timeout_s
+        if self._without_measurement.note(is_blind, time_s):
+            text = "the measurement is too old: following the forecast alone" if is_blind else "measurements come again"
+            self.context.log.warning(text)
+        return is_blind
 
     def _stage(self, command: Command, sharer: "Sharer", limits: Limits, power_W: float, from_s: float) -> None:
         """Take the command's power from only those converters that should run, and let the others sleep."""
@@ -225,7 +257,8 @@ class Controller(Component):
         measured_ns, before_ns = self._plant_clock.next_ns(stamp_ns), self._measured_ns
         self._measured_ns = measured_ns
         sharer.observe(seen, 0.0 if before_ns is None else (measured_ns - before_ns) / NS_PER_S)
-        if before_ns is None:  # until the first command acts, the plant may serve a load of either sign by itself
+        # Until the first command acts, the plant may serve a load of either sign by itself.
+        if before_ns is None and self._is_certain:
             for power_W in (math.inf, -math.inf):
                 most_A = sharer.share(self.context.limits, self._safe_shares, power_W, START_PERIODS * self._loop_s)[0]
                 sharer.remember(most_A, 0.0, from_s)

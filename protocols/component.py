@@ -48,6 +48,8 @@ class Context:
     period_s: float
     name: str = "component"
     delay_s: float = 0.0  # from a step until its outputs take effect
+    jitter_s: float = 0.0  # for a controller: how much later than that a command may take effect
+    timeout_s: float = 0.0  # and, if commands can be lost, the age up to which the plant follows the last one
     duration_s: float = float("inf")
     periods_s: Mapping[str, float] = field(default_factory=dict)  # of every component in its loop, by name
     seed: int = 0

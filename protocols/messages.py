@@ -119,6 +119,8 @@ class Command:
     turn_soc: float = 0.0
     awake: Array = field(default_factory=_empty)  # beside the currents: 0 for a converter that is to sleep, else 1
     balance_A: float = 0.0  # on a settled bus: the current up to which converters move charge between cells
+    # When the controller made it. By this the plant knows an old command that another component has sent again.
+    issued_s: float = math.nan
 
 
 @dataclass(slots=True)

@@ -18,6 +18,7 @@ from .hardware import Hardware, Readings, simulated_kind
 from .sensor_errors import sensors_of
 from .sensors import Sensors
 from .settings import PlantSettings
+from .timeout import CommandTimeout
 
 _MEANS = ("demand_W", "delivered_W", "loss_W", "unmet_W", "current_A", "voltage_V", "power_W", "reference_W")
 
@@ -38,6 +39,8 @@ class Plant(Component):
         self.meter = Meter(context, ends_at_shortfall=settings.on_shortfall == "stop")
         self._clock, self._reached_ns = Clock.every(context.period_s), 0
         self._hardware = hardware = self._make_hardware()
+        timeout_s = settings.command_timeout_s
+        self._timeout = CommandTimeout(timeout_s, hardware, context) if timeout_s else None
         # Real hardware brings its own errors and estimate. Its readings look back, so none lies beyond the end.
         sensed = settings if hardware.simulated else settings.model_copy(update={"estimator": None})
         self._sensors = Sensors(sensed, context, hardware.simulated)
@@ -88,6 +91,8 @@ class Plant(Component):
         command, load = inputs["command"], inputs["load"]
         if not math.isfinite(load.power_W):
             raise ComponentError(f"it needs a finite load, and got {load.power_W} W. Mend its sender.")
+        if self._timeout:
+            self._timeout.watch(time_ns, inputs)
         while self._reached_ns < time_ns and self._hardware.simulated:  # cells do not wait while a step is missed
             self._advance(self._reached_ns, command, load)
         if load.ends_run and self._hardware.simulated:
@@ -96,6 +101,8 @@ class Plant(Component):
 
     def status(self) -> dict[str, Any]:
         status, own = self.meter.status(), self._hardware.status()
+        if spells := self._timeout and self._timeout.spells.status("command"):
+            own = own | {"spells": spells}
         more = own.get("measures", {}) | self._sensors.measures()
         return status | own | ({"measures": status["measures"] | more} if status else {})
 
@@ -126,14 +133,15 @@ class Plant(Component):
         return simulated_kind(settings, context)(settings, context, self.cells)
 
     def _parts(self) -> dict[str, Any]:
-        return {"hardware": self._hardware, "sensors": self._sensors, "meter": self.meter}
+        parts = {"hardware": self._hardware, "sensors": self._sensors, "meter": self.meter}
+        return parts | ({"timeout": self._timeout.spells} if self._timeout else {})
 
     def _advance(self, time_ns: int, command: Command, load: Load) -> Telemetry:
         """Take the hardware through one period, in as many parts as it needs."""
         self._reached_ns = until_ns = self._clock.next_ns(time_ns)
         parts: list[tuple[float, Telemetry]] = []
         while time_ns < until_ns:
-            readings = self._hardware.advance(time_ns, until_ns, command, load, self._seen)
+            readings = (self._timeout or self._hardware).advance(time_ns, until_ns, command, load, self._seen)
             now = self._enter(time_ns, readings, load)
             if time_ns >= self._end_ns or self.stop_reason:  # this part lies beyond the run's end
                 return _mean_of(parts) if parts else now

@@ -63,6 +63,9 @@ class PlantSettings(Settings):
     The controller and the planner are not told."""
     initial_soc: PerCell | None = None
     """Each cell's true SoC at the start. `pack.initial_soc` is then only the estimator's first guess."""
+    command_timeout_s: Positive | None = None
+    """The converters stop, and the load is shed, while the newest command is older than this. If commands can be lost,
+    the default is their delay, their jitter and ten periods. Otherwise there is none."""
     parameter_error: ParameterError = Field(default_factory=ParameterError)
     """Factors that make the true cells differ from those in `pack`. The controller and the planner are not told."""
     ambient_K: PerCell | None = None

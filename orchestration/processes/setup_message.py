@@ -27,6 +27,8 @@ _CONTEXT_FIELDS = (
     "loop",
     "period_s",
     "delay_s",
+    "jitter_s",
+    "timeout_s",
     "duration_s",
     "periods_s",
     "seed",

@@ -1,5 +1,6 @@
 """What a run's summary says, in plain words, for the terminal, the report and notebooks."""
 
+import copy
 import math
 from collections.abc import Iterator
 from typing import Literal
@@ -8,6 +9,7 @@ import numpy as np
 
 from ...components.model.battery.bus import shortfall_cause
 from ...protocols.units import number, quantity, quantity_range, unit_for
+from .fallbacks import fallback_findings
 from .findings import Finding, good_if
 from .links import link_findings
 from .margins import margin_findings
@@ -61,7 +63,7 @@ def _pack(run: StoredRun) -> list[Finding]:
     summary, names, found = run.summary, CellNames(run.scenario), [*protocol_findings(run.summary)]
     if "extremes" in summary:
         found += [_demand(run), *_site(summary), _limits(run), *margin_findings(summary)]
-        found += [*_balance(summary), *_plans(summary)]
+        found += [*_balance(summary), *fallback_findings(summary)]
         found += [_bus(summary, run.scenario["bus"]["voltage_V"]), _energy(run), *_cells(run, names)]
     elif summary["components"]["plant"]["steps"] and run.status != "running":
         found.append(Finding("Measures", "None were taken, so the demand, limits and bands are not judged.", "warning"))
@@ -69,6 +71,10 @@ def _pack(run: StoredRun) -> list[Finding]:
         found = [
             Finding(each.topic, f"(Until the trip) {each.text}") if each.mark == "good" else each for each in found
         ]
+    for name, measures in summary.get("other_plants", {}).items():
+        other = copy.copy(run)
+        other.summary = summary | measures
+        found += [each.of(name) for each in (_demand(other), _limits(other), _energy(other))]
     return found
 
 
@@ -186,12 +192,6 @@ def _spread(summary: Summary, of: Literal["soc", "temperature"], peak: float, ba
     if (final := summary.get(f"final_{key}", latest.get(key))) is not None:
         text += f", and {shown(final)} at the end"
     return f"{text}."
-
-
-def _plans(summary: Summary) -> Iterator[Finding]:
-    if refusals := summary["components"]["controller"]["status"].get("fallbacks"):
-        times = "once" if refusals == 1 else f"{refusals:,} times"
-        yield Finding("Plans", f"Not followed: the controller fell back on sharing by capacity {times}.", "bad")
 
 
 def _bus(summary: Summary, rated_V: float) -> Finding:

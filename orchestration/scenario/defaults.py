@@ -7,15 +7,16 @@ from ...components.adapters.electrochemical.circuit import with_derived_cell
 from ...components.controller import Controller
 from ...components.demand.powers import default_period_s
 from ...components.metering import Listener
-from ...components.model.battery.bus import default_gains
 from ...components.plant import Plant
 from ...protocols import Component, InputError
 from ...protocols.errors import keyed
 from ...protocols.hosting.loading import load_class, name_of
 from .devices import with_driven_devices, with_served_devices
+from .fast_loop import for_links
 from .implied import by_protocol, by_wiring
 from .settings import AddedSection, ScenarioSettings
 from .slot import Slot
+from .source import Source
 
 CELL_ROWS_BY_DEFAULT = 2_000_000
 
@@ -38,10 +39,6 @@ def filled(settings: ScenarioSettings) -> ScenarioSettings:
     settled = bus.model == "settled"
     if settled and plant.rig:
         raise InputError("a rig has a real bus. Remove this key.", "bus.model")
-    if not settled:
-        # Through a rig, a measurement takes twice as long to come back as a command.
-        kp, ki = default_gains(bus.build(), 2 * loop_s if plant.rig else loop_s)
-        controller = _with_defaults(controller, kp_W_per_V=kp, ki_W_per_Vs=ki)
 
     # Nothing is gained by stepping more often than the plant. A planner that would do so has no delay to speak of.
     planner = _with_period(settings.planner, max(settings.planner.period_s, plant.period_s))
@@ -64,7 +61,7 @@ def filled(settings: ScenarioSettings) -> ScenarioSettings:
         "record": _with_defaults(record, delay_s=0.0, cells_period_s=min(rows_apart * record.period_s, 3e9)),
         "components": {name: _with_defaults(section, delay_s=0.0) for name, section in added.items()},
     }
-    return with_driven_devices(by_protocol(settings, settings.model_copy(update=sections)))
+    return with_driven_devices(for_links(by_protocol(settings, settings.model_copy(update=sections))))
 
 
 def _may_settle(settings: ScenarioSettings) -> bool:
@@ -78,7 +75,7 @@ def _may_settle(settings: ScenarioSettings) -> bool:
 
 def _is_rewired(section: Slot, port: str) -> bool:
     source = section.inputs.get(port)
-    return source is not None and (source.source is not None or source.delay_s is not None)
+    return source is not None and source != Source()
 
 
 def _steps_as(section: Slot, key: str, built_in: type[Component]) -> bool:

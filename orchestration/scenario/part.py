@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -39,6 +39,7 @@ class Part:
     index: int = 0
     count: int = 0  # of the copies of its section, if it is one
     keeps_messages: bool = False
+    timing: Mapping[str, float] = field(default_factory=dict)  # fields of its `Context`, if its links change them
     paces: bool = False  # the run has come as far as the slowest of such parts
     tap: str = ""  # module:function, which gives the built component something to watch its steps
     files: tuple[str, ...] = ()  # that it writes in its folder, besides its logs
@@ -80,7 +81,7 @@ class Part:
 
     def context(self, common: Context, run: Path | None = None, armed: bool = False) -> Context:
         """What it is told about a run that writes into the folder `run`."""
-        timing = {"period_s": self.clock.period_s, "delay_s": self.slot.delay_s or 0.0}
+        timing = {"period_s": self.clock.period_s, "delay_s": self.slot.delay_s or 0.0, **self.timing}
         folder = run and self.folder_in(run)
         if self.count:
             common = replace(common, index=self.index, count=self.count, pack=common.pack.read_only())

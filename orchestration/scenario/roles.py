@@ -14,6 +14,7 @@ from ...components.recorder import JOURNAL, Recorder
 from ...hil_bridge.bridge import Bridge
 from ...hil_bridge.emulator.process import EmulatorProcess
 from ...protocols import Component
+from .fast_loop import command_timing
 from .names import LOOPS
 from .part import Part
 from .settings import ScenarioSettings
@@ -47,7 +48,7 @@ def duties(settings: ScenarioSettings) -> dict[str, dict[str, Any]]:
     plant = {"paces": True, "shares_core": lockstep, "tap": f"{tap_for.__module__}:{tap_for.__name__}"}
     return {
         "plant": plant | _rig_duties(settings),
-        "controller": {"shares_core": lockstep},
+        "controller": {"shares_core": lockstep, "timing": command_timing(settings)},
         "planner": {} if lockstep else {"outlived_by": "controller"},  # which has safe shares to fall back on
         "recorder": {"files": (JOURNAL,)},
     }

@@ -24,7 +24,9 @@ plain = st.recursive(
 def test_the_wire_format_is_the_documented_one():
     fields = {"current_A": struct.pack("<2d", 1.5, -2), "correction_W": 3.0, "shortfall_W": 0.0}
     *envelope, sent = msgpack.unpackb(FRAME)
-    assert envelope == [1, 7, "Command"] and math.isnan(sent.pop("derate_s"))
+    assert envelope == [1, 7, "Command"] and math.isnan(sent.pop("derate_s")) and math.isnan(sent.pop("issued_s"))
+    fields |= dict.fromkeys(("discharge_merit", "charge_merit", "stages_W", "awake"), b"")
+    fields |= dict.fromkeys(("reserve_W", "turn_soc", "balance_A"), 0.0)
     assert sent == fields | {"limited_by": "soc", "starting": False, "discharge_shares": b"", "charge_shares": b""}
 
 

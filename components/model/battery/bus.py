@@ -45,7 +45,7 @@ def step_bus(
 
 
 def default_gains(bus: Bus, period_s: float) -> tuple[float, float]:
-    """K_P in W/V and K_I in W/(V·s): critically damped, and slow enough for one period of delay."""
+    """K_P in W/V and K_I in W/(V·s): critically damped, and slow enough for a delay of `period_s`."""
     omega_per_s = 0.15 / period_s
     charge_C = bus.capacitance_F * bus.voltage_V
     return 2 * omega_per_s * charge_C, omega_per_s**2 * charge_C
@@ -59,6 +59,7 @@ def shortfall_cause(shortfall: dict[str, Any]) -> str:
         "rating": "the converters were at their rated power",
         "resistance": "the cells were at their peak power",
         "soc": "the cells were at their SoC limit",
+        "timeout": "the plant's commands had stopped coming",
         "waking": "converters were still waking, as too few were kept awake in reserve",
     }
     return causes.get(shortfall["cause"], f"the cells were at their {shortfall['cause']} limit")

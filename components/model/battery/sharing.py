@@ -231,6 +231,9 @@ class Sharer:
         """Note that these currents will flow between two times."""
         if until_s > from_s:
             row, self._next_row = self._sent[self._next_row], (self._next_row + 1) % _REMEMBERED
+            # Two rows for one span are its two extremes, and either alone would pass for what really flowed.
+            if self._sent[self._next_row, 1] == row[1]:
+                self._sent[self._next_row] = 0.0
             row[0], row[1], row[2:] = from_s, until_s, current_A
 
     def save_state(self) -> dict[str, Any]:

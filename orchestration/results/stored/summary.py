@@ -9,6 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from ....components.metering import Listener
 from ....protocols import InputError
 from ....protocols.clock import NS_PER_S
 from ...engine.lifecycle import DANGER, TRIP
@@ -94,8 +95,12 @@ def summary_of(progress: Progress) -> Summary:
 def _of_loop(progress: Progress, loop: Loop) -> dict[str, Any]:
     """The plant has the measures, unless it is a program. Then a component that listens to it has them."""
     plant = loop.parts["plant"]
-    given = (progress.health[part.name].status.get("measures") for part in (plant, *loop.parts.values()))
-    measures = dict.fromkeys(_ALWAYS_LISTED) | next((each for each in given if isinstance(each, dict)), {})
+    given = {name: progress.health[part.name].status.get("measures") for name, part in loop.parts.items()}
+    others = {name: each for name, each in given.items() if isinstance(each, dict)}
+    listeners = (name for name in others if loop.parts[name].kind is Listener)
+    measures = dict.fromkeys(_ALWAYS_LISTED) | others.pop(next(listeners, "plant"), {})
+    if others := {name: each for name, each in others.items() if "extremes" in each}:  # plants among `components`
+        measures["other_plants"] = others
     reached = {"simulated_s": _reached_s(progress, plant, measures.get("shortfall"))}
     return reached | measures | {"cells": loop.pack.cells, "limits": loop.limits._asdict()}
 

@@ -81,6 +81,18 @@ def test_a_run_across_namespaces_equals_the_one_host_run(address):
     assert_same_results(packloop.resume("out", longer, report=False), fused(APART | longer))
 
 
+@pytest.mark.slow
+def test_a_loop_on_another_host_leaves_its_record_in_the_launchers_folder(address):
+    there = {f"loops.far.{key}.host": "lab" for key in ("plant", "record")}
+    loops = {"loops": {"near": {}, "far": {"pack": {"cells": 5}}}, "planner.method": "equal", "record.messages": True}
+    name = scenario_file(loops | there)
+    with launcher(name, address) as main, node(name, "lab", address) as lab:
+        assert "far: Limits" in ended(main, 0) and "complete" in ended(lab, 0)
+    assert_same_results("out/loops/far", fused({"planner.method": "equal", "pack.cells": 5}))
+    assert "is ready" in Path("out/loops/far/logs/plant.log").read_text()
+    assert packloop.replay("out", "far.plant").difference is None
+
+
 @pytest.mark.isolated
 @pytest.mark.parametrize("cut", ["cable", "one connection"])
 def test_a_cut_link_ends_the_run_on_both_sides_and_is_named(address, cut):

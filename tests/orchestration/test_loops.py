@@ -12,7 +12,7 @@ import yaml
 import packloop
 from packloop import InputError
 from packloop.orchestration.results.verdict import verdict
-from support import cli
+from support import cli, kill_all, started, stepping, wait_for
 
 
 def constant(power_W, **keys):
@@ -161,6 +161,21 @@ def test_a_run_of_loops_is_extended_replayed_exported_and_overwritten():
     Path("run/loops/north/mine.txt").write_text("kept")
     packloop.run(SHARED | LOOPS["south"], out="run", overwrite=True, report=False)
     assert [path.name for path in Path("run/loops").rglob("*")] == ["north", "mine.txt"]
+
+
+@pytest.mark.slow
+def test_a_killed_run_of_loops_has_its_rows_and_goes_on():
+    long = TWO | {"duration_s": 400, "checkpoint_period_s": 7.7, "planner": {"method": "equal"}}
+    Path("two.yaml").write_text(json.dumps(long | {"placement": "processes"}))
+    with started("run", "two.yaml", "--out", "out") as launcher:
+        stepping(past_s=20)
+        wait_for(lambda: any(int(path.stem) for path in Path("out").glob("checkpoints/0*")))
+        kill_all(launcher)
+    killed = packloop.open_run("out")
+    assert killed.status == "failed" and len(killed.pack) > 10 and packloop.write_report(killed).exists()
+    resumed, whole = packloop.resume("out", {"placement": "fused"}, report=False), packloop.run(long, report=False)
+    for name, loop in resumed.loops.items():
+        assert_same_tables(loop, whole.loops[name])
 
 
 def test_a_sweep_gives_the_totals():

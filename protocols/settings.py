@@ -23,7 +23,7 @@ from pydantic import (
 )
 
 from .errors import InputError, suggest
-from .hosting.redirecting import file_for
+from .redirecting import file_for
 from .remarks import warn
 
 ZERO_CELSIUS_K = 273.15

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from ....protocols import InputError
-from ....protocols.hosting.redirecting import noting_files
+from ....protocols.redirecting import noting_files
 from ...results.measures import MEASURES
 from ...scenario.draws import Draws
 from ...scenario.overrides import plain

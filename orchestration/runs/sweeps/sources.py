@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ....protocols import InputError
 from ....protocols.hosting.neighbours import neighbour_files
-from ....protocols.hosting.redirecting import reading_copies
+from ....protocols.redirecting import reading_copies
 from ...results.stored.writing import replacing
 from ...scenario.scenario import Scenario, file_digest
 from ..checkpoints.origin import code_behind, named_classes, named_files

@@ -132,7 +132,8 @@ def main(days):
         (f"{days} days", "Wall time (s)", "A step (µs)", "Against SimSES"),
         [(name, f"{s:.3g}", f"{1e6 * s / steps:.1f}", f"{s / peer_s:.2f}") for name, s in median_s.items()],
     )
-    target("no slower than SimSES", f"{median_s['packloop'] / peer_s:.2f} of its time", median_s["packloop"] <= peer_s)
+    lead = peer_s / median_s["packloop"]
+    target("twice as fast as SimSES", f"{lead:.2f}×", lead >= 2)
     cost = statistics.median(each["packloop"][1] for each in rounds)
     target("checkpoints cost under 3 %", f"{cost:.1%}", cost < 0.03)
     samples_MB = rounds[0]["packloop"][2]

@@ -104,6 +104,17 @@ def attempts_to_leave():
     return int(values[names.index("OutNoRoutes")]) + sum(map(int, sixes))
 
 
+@pytest.mark.slow
+def test_workers_search_on_each_new_sample_as_this_process_does():
+    scenario, plans = packloop.load_scenario("grid-10k"), []
+    for where in ({}, {"backend": "ray", "ray": {"workers": 1}}):
+        settings = packloop.PlannerSettings(sample_cells=128, **where)
+        socs = np.random.default_rng(0).normal(0.7, 0.004, (3, scenario.pack.cells))
+        with packloop.Solver(scenario.pack, scenario.limits, settings) as each:
+            plans.append([each.solve(soc, 300.0, 1e5).discharge_shares for soc in socs])
+    assert np.array_equal(*plans)
+
+
 def test_a_private_ray_gives_the_same_run_stays_on_loopback_and_ends(either_ray):
     before = attempts_to_leave()
     own = {"planner.policy": f"{ROOT}/examples/own_policy.py:Gentle", "planner.warm_start": True}

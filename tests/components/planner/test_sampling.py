@@ -13,7 +13,7 @@ from packloop.components.planner.problem import Start
 from packloop.components.planner.reference import rollout
 from packloop.components.planner.sampling import sample_of
 from packloop.orchestration.scenario.warnings import warnings_of
-from support import ROOT, fused
+from support import ROOT, assert_same_results, fused
 
 OWN = f"{ROOT}/examples/own_policy.py:Gentle"
 SEARCHED = [name for name, policy in POLICIES.items() if policy.parameters]
@@ -132,6 +132,14 @@ def test_a_sampled_solver_goes_on_from_its_saved_state_and_in_workers_bit_for_bi
     with solver_of(scenario, **settings, backend="processes", processes=1) as second:
         second.load_state(copy.deepcopy(first.save_state()))
         assert plans(first, scenario, range(2, 5)) == plans(second, scenario, range(2, 5))
+
+
+def test_a_sampled_run_that_loses_a_cell_is_resumed_bit_for_bit():
+    changes = {"pack.cells": 1000, "plant.period_s": 1, "planner": {"sample_cells": 128, "period_s": 2}}
+    changes |= {"demand.profile": {"kind": "constant", "power_W": 9000}, "bus": {}}
+    changes["plant.events"] = [{"time_s": 3, "cell": 7, "kind": "bypass"}]
+    resumed = packloop.resume(fused(changes | {"duration_s": 7}, out="part"), {"duration_s": 14}, report=False)
+    assert_same_results(resumed, fused(changes | {"duration_s": 14}, out="whole"))
 
 
 def test_a_pack_that_is_no_larger_than_the_sample_is_planned_as_without_the_key():

@@ -6,7 +6,7 @@ from ..measures import measure_rows, measures_of
 from ..stored.reading import StoredRun
 from .drawing.page import link, paragraph, section, table, transposed
 
-_NOTE = "Energies and the band excess add up. For the other measures, all loops count as their worst."
+_NOTE = "For all loops, the energies and the band excess are sums, and the other measures are the worst loop's."
 _FOR_THE_REST = " Where a loop has no link, packloop report DIR/loops/NAME writes its report."
 _SAID_ABOVE = ("Status", "Simulated", "Wall time")
 

@@ -71,7 +71,8 @@ def _runs(variants: list[Variant], page_folder: Path) -> str:
                 if has_report
                 else link(folder.name, folder, page_folder)
             ]
-        status = ": ".join(filter(None, (row["status"], (row.get("reason") or "")[:200])))
+        reason = "" if row["status"] == "complete" else row.get("reason") or ""
+        status = ": ".join(filter(None, (row["status"], reason[:200])))
         rows.append([variant.name, row["seed"], joined(links), verdict_text([row]), status])
     note = "Where a run has no report yet, packloop report DIR writes it. " * is_lacking
     note += f"These are the first {_MOST_LISTED:,}. The sweep's results.csv has them all." * (len(runs) == _MOST_LISTED)

@@ -48,6 +48,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], numbers: bool = 
     head = "".join(heading.format(_safe(name)) for name in header)
     body = "".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in rows)
     style = f' class="{"numbers" * numbers}{" sortable" * sortable}"' if numbers or sortable else ""
+    style += f' style="--columns: {len(header)}"' * (numbers and sortable)  # for a phone, which turns a short one over
     return f'<div class="scroll"><table{style}><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
 
 

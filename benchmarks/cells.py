@@ -34,8 +34,14 @@ table(("Cells with neighbours and a coolant", "Step (µs)"), [(f"{n:,}", f"{us:.
 growth = max(times_us[1000] / times_us[100], times_us[10_000] / times_us[1000])
 target("ten times the cells in at most twelve times the time", f"{growth:.1f}", growth <= 12)
 
-equal_Wh, learnt_Wh = first_empty_Wh({"planner.method": "equal"}), first_empty_Wh({"plant.estimator": "ekf"})
-table(
-    ("second-life", "Until the first cell is empty (Wh)"), [("equal", f"{equal_Wh:.0f}"), ("ekf", f"{learnt_Wh:.0f}")]
-)
-target("15 % more than equal sharing", f"{100 * (learnt_Wh / equal_Wh - 1):.1f} %", learnt_Wh >= 1.15 * equal_Wh)
+ESTIMATED, EQUAL = {"plant.estimator": "ekf"}, {"planner.method": "equal"}
+cases = {
+    "equal shares, told the true SoC": EQUAL,
+    "equal shares, ekf": EQUAL | ESTIMATED,
+    "planned, ekf": ESTIMATED,
+    "planned, ekf, no margins": ESTIMATED | {"plant.margin_factor": 0},
+}
+found_Wh = {name: first_empty_Wh(changes) for name, changes in cases.items()}
+table(("second-life", "Until the first cell is empty (Wh)"), [(name, f"{Wh:.0f}") for name, Wh in found_Wh.items()])
+gain = found_Wh["planned, ekf"] / found_Wh["equal shares, ekf"] - 1
+target("15 % more than equal shares with the same sensors", f"{100 * gain:.1f} %", gain >= 0.15)

@@ -25,8 +25,8 @@ _SAG_DOUBT = 0.5  # where the voltage vouches for the SoC, the model's sag may b
 # What is remembered of each cell. After a mean come the weight of its readings, and its variance in noises.
 _SOC, _KELVIN, _MEMORY = 0, 3, 6
 # What is noted of the whole pack: the lowest and the highest SoC that a cell in service may have, the mean margins
-# that go with those two, the mean margins of the temperature and the voltage, and the lowest cell's number.
-_LOWEST, _HIGHEST, _DOWN, _UP, _MARGIN_K, _MARGIN_V, _EMPTIEST, _NOTES = range(8)
+# that go with those two, the mean margins of the temperature and the voltage, and the two values of `emptiest`.
+_LOWEST, _HIGHEST, _DOWN, _UP, _MARGIN_K, _MARGIN_V, _HELD, _EMPTIEST, _NOTES = range(9)
 
 
 class _Rules(NamedTuple):
@@ -66,7 +66,7 @@ def _fill(
     noise, bias, step, ocv_error_V, factor, shifts_soc = rules
     cells, inner_V = readings.shape[1], memory[_MEMORY:]
     notes[:] = 0.0
-    notes[_LOWEST], notes[_HIGHEST] = math.inf, -math.inf
+    notes[_LOWEST], notes[_HELD], notes[_HIGHEST] = math.inf, math.inf, -math.inf
     for j in range(cells):
         shown, soc_std, kelvin, amperes = readings[0, j], readings[1, j], readings[2, j], readings[3, j]
         cooling_s = pack.heat_capacity_J_per_K[j] * pack.thermal_resistance_K_per_W[j]
@@ -106,14 +106,17 @@ def _fill(
         out[caps.SHIFT_SOC, j] = soc - shown if shifts_soc else 0.0
         out[caps.DOWN_SOC, j], out[caps.UP_SOC, j] = shown - low, high - shown
         if readings[5, j] > 0 and math.isfinite(low + high):
-            notes[_EMPTIEST] = j if low < notes[_LOWEST] else notes[_EMPTIEST]
+            # A cell is held back from when its current would reach the limit within the taper.
+            held = low + soc_change(amperes, pack.capacity_Ah[j], caps.SOC_LAG_S) if amperes > 0 and low < high else low
+            if held < notes[_HELD]:
+                notes[_HELD], notes[_EMPTIEST] = held, j
             notes[_LOWEST], notes[_HIGHEST] = min(notes[_LOWEST], low), max(notes[_HIGHEST], high)
             notes[_DOWN] += soc - low
             notes[_UP] += high - soc
             notes[_MARGIN_K] += out[caps.MARGIN_K, j]
             notes[_MARGIN_V] += out[caps.MARGIN_V, j]
     serving = max(readings[5].sum(), 1.0)
-    for note in range(_DOWN, _EMPTIEST):
+    for note in range(_DOWN, _HELD):
         notes[note] /= serving
 
 
@@ -139,8 +142,8 @@ class Margins:
 
     @property
     def emptiest(self) -> tuple[float, float]:
-        """The lowest SoC that a cell in service may truly have, and that cell's number."""
-        return self._notes.item(_LOWEST), self._notes.item(_EMPTIEST)
+        """The lowest SoC that the controller must allow for in a cell in service, and that cell's number."""
+        return self._notes.item(_HELD), self._notes.item(_EMPTIEST)
 
     def of(self, seen: Measurement, step_s: float) -> Array:
         """For a measurement that was made `step_s` after the last."""
@@ -158,7 +161,7 @@ class Margins:
 
     def measures(self) -> dict[str, Any]:
         """The margins, and the energy between the limits that they keep a pack from using at a light load."""
-        down, up, margin_K, margin_V = *self._nearest[_DOWN:], *self._notes[_MARGIN_K:_EMPTIEST].tolist()
+        down, up, margin_K, margin_V = *self._nearest[_DOWN:], *self._notes[_MARGIN_K:_HELD].tolist()
         usable_Wh = self._energy_Wh(0.0, 0.0, 0.0)
         return {
             "margins": {"soc": [down, up], "temperature_K": margin_K, "voltage_V": margin_V, "usable_Wh": usable_Wh},

@@ -27,6 +27,9 @@ def margin_findings(summary: Summary) -> Iterator[Finding]:
     text += f"That withholds {quantity(cost_Wh, 'Wh', 3)}, or {quantity(cost_Wh / usable_Wh, 'fraction', 2)}, of the "
     text += f"{quantity(usable_Wh, 'Wh', 3)} between the limits."
     if cost_Wh > _MOST_WITHHELD * usable_Wh:
-        yield Finding("Margins", f"{text} Better sensors or a better known first SoC would free some.", "warning")
+        cure = "State smaller errors for the sensors, or lower `plant.margin_factor`."
+        if summary.get("soc_error_rms") is not None:
+            cure = "If the first SoC is well known, lower `plant.estimator.initial_soc_std`. Or widen `limits.soc`."
+        yield Finding("Margins", f"{text} {cure}", "warning")
     else:
         yield Finding("Margins", text)

@@ -75,5 +75,6 @@ def test_a_worn_pack_gives_more_before_its_first_cell_is_empty():
     worn = packloop.load_scenario("second-life").pack.capacity_Ah / 2.5
     noise = {"voltage_std_V": 0.005, "current_std_A": 0.02, "temperature_std_K": 0.1}
     blind = {"pack.capacity_Ah": 2.5, "plant.parameter_error.capacity": worn, "plant.sensor_noise": noise}
+    blind["plant.margin_factor"] = 0  # `equal` above keeps no margin either
     learnt = fused(COARSE | blind | {"plant.estimator": "ekf", "planner.period_s": 2}, "second-life").summary
     assert learnt["first_empty"]["delivered_Wh"] >= 1.15 * equal["first_empty"]["delivered_Wh"]

@@ -73,10 +73,13 @@ def test_the_fit_adds_hysteresis_only_where_the_tests_show_it(gap_V):
         step for low in (0.7, 0.4) for step in (("cc", -1, low), ("rest", 600), ("cc", 1, low + 0.1), ("rest", 600))
     ]
     files = [slow, saved(logged(true.cycle([("rest", 60), *turns, ("cc", -1, 0.05), ("rest", 600)])))]
-    found = fit_cell(files, rc_pairs=1).get("hysteresis")
+    loops = [("rest", 60), ("cc", -0.3, 0.5), ("cc", 0.3, 0.55), ("rest", 600), ("cc", -0.3, 0.3), ("rest", 600)]
+    cell = fit_cell(files, test=saved(logged(true.cycle(loops)), "loops.csv"), rc_pairs=1)
+    found = cell.get("hysteresis")
+    assert cell.errors.voltage_V["loops.csv"] < 0.003
     if gap_V:
-        assert found["voltage_V"]["values"][2:-1] == pytest.approx([gap_V] * 10, abs=0.002)
-        assert found["transition_soc"] == pytest.approx(0.03, rel=0.1)
+        assert found["voltage_V"]["values"][3:-1] == pytest.approx([gap_V] * 9, abs=0.002)  # above the knee
+        assert found["transition_soc"] == pytest.approx(0.03, rel=0.3)  # at one rate, it is much like the RC pair
         assert "hysteresis" not in fit_cell(files, rc_pairs=0, hysteresis=False)
         assert "hysteresis" not in fit_cell(saved(logged(true.cycle(pulses()))), rc_pairs=1)
     else:
@@ -84,7 +87,7 @@ def test_the_fit_adds_hysteresis_only_where_the_tests_show_it(gap_V):
 
 
 def test_a_miscount_that_explains_a_tests_error_is_named_with_its_cure():
-    rows = logged(TRUE.cycle(discharge(0.2, 600), step_s=10))
+    rows = logged(TRUE.cycle(discharge(0.2, 600), step_s=10), 1)
     rows[AMPS] += 0.012 * (rows[AMPS] != 0)
     errors = validate_cell(LFP, file := saved(rows, without=COUNTERS))
     assert errors.attrs["grade"] != "good" and "set `current_offset_A` to -0.012" in errors.attrs["cautions"][0]

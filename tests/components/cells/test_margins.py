@@ -50,7 +50,8 @@ def pressed(seed):
     error |= {"temperature_step_K": 0.25, "current_step_A": 0.01, "voltage_step_V": 0.002}
     plant = {"period_s": 2, "sensor_noise": noise, "sensor_error": error}
     if seed % 2:
-        plant |= {"estimator": "ekf", "initial_soc": {"uniform": [0.45, 0.6]}}
+        estimator = {"initial_soc_std": 0.05} if cell is LFP else "ekf"  # a plateau does not show the SoC
+        plant |= {"estimator": estimator, "initial_soc": {"uniform": [0.45, 0.6]}}
         plant["parameter_error"] = {"capacity": {"uniform": [0.85, 1]}}
     else:
         noise["soc_std"], error["soc_offset"] = random.uniform(0, 0.01), either(0.02)
@@ -122,7 +123,14 @@ def test_the_stated_cost_is_the_energy_that_a_slow_cycle_loses():
     run, exact = fused(changes | {"plant.sensor_error.soc_offset": [0.04, 0, 0, -0.04]}, HOT), fused(changes, HOT)
     lost_Wh = exact.measures["discharged_Wh"] - run.measures["discharged_Wh"]
     assert run.measures["margin_Wh"] == pytest.approx(lost_Wh, rel=0.03) and "margins" not in exact.summary
-    assert run.summary["margins"]["soc"] == pytest.approx([0.04, 0.04]) and run.summary["first_empty"]["cell"] == 3
+    assert run.summary["margins"]["soc"] == pytest.approx([0.04, 0.04])
+
+
+def test_a_cell_is_empty_once_its_margin_holds_it_back():
+    changes = {"limits": {}, "pack.initial_soc": 0.2, "demand.profile.power_W": 30}
+    run = fused(changes | {"plant.sensor_error.soc_offset": [0, 0, -0.02, 0]}, HOT)
+    empty, current_A = run.summary["first_empty"], run.cells.query("cell == 2").set_index("time_s").current_A
+    assert empty["cell"] == 2 and empty["time_s"] == pytest.approx(current_A.idxmax(), abs=15)
 
 
 def test_an_unsure_estimate_on_a_plateau_does_not_keep_the_cell_from_its_knee():
@@ -135,6 +143,12 @@ def test_an_unsure_estimate_on_a_plateau_does_not_keep_the_cell_from_its_knee():
     }
     run = fused(changes | {"plant": {"period_s": 30, "estimator": "ekf"}}, HOT)
     assert run.cells.soc_std[4] > 0.1 and 0.05 < run.cells.soc.min() < 0.12
+
+
+def test_an_unknown_soc_between_two_limits_on_a_plateau_holds_the_pack_and_the_verdict_names_the_cure():
+    changes = {"limits": {"soc": [0.2, 0.8]}, "pack.cell": LFP, "pack.initial_soc": 0.5, "plant.period_s": 30}
+    mark = finding(run := fused(changes | {"plant.estimator": "ekf"}, HOT), "Margins")
+    assert mark.mark == "warning" and "initial_soc_std" in mark.text and run.summary["discharged_Wh"] < 0.1
 
 
 def test_margins_change_nothing_far_from_the_limits():

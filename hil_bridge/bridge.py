@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..components.plant import Plant
+from ..components.plant import Plant, PlantSettings
 from ..components.plant.hardware import Hardware
 from ..protocols import Context, InputError, Inputs, Outputs
 from ..protocols.errors import keyed
@@ -21,8 +21,8 @@ class Bridge(Plant):
         super().__init__(settings, context)
 
     @classmethod
-    def check(cls, settings: BridgeSettings, context: Context) -> None:
-        assert settings.rig is not None
+    def check(cls, settings: PlantSettings, context: Context) -> None:
+        assert isinstance(settings, BridgeSettings) and settings.rig
         if not context.realtime:
             raise InputError("a rig runs by the wall clock. Set mode to realtime.", "rig")
         if settings.events:
@@ -35,8 +35,8 @@ class Bridge(Plant):
             check_settings(settings.rig, context)
 
     @classmethod
-    def warnings(cls, settings: BridgeSettings, context: Context) -> list[str]:
-        assert settings.rig is not None
+    def warnings(cls, settings: PlantSettings, context: Context) -> list[str]:
+        assert isinstance(settings, BridgeSettings) and settings.rig
         return [
             *super().warnings(settings, context),
             *rig_warnings(settings.rig, context),

@@ -33,9 +33,11 @@ class Backing(Protocol):
 
     member: Member
     watchdog_s: float  # 0 for none
-    watchdog_left_s: float
     on_timeout: Callable[[], None]  # called when the watchdog has run out and stopped the device
-    ratings: Mapping[str, float]  # the greatest value of each quantity, and `energy` in Wh, for all its cells
+    ratings: dict[str, float]  # the greatest value of each quantity, and `energy` in Wh, for all its cells
+
+    @property
+    def watchdog_left_s(self) -> float: ...
 
     def number(self, point: Point) -> float | None:
         """What a point holds now. None if a fault keeps it from being sent."""

@@ -51,7 +51,7 @@ class _Field(NamedTuple):
         highest = 2 ** (16 * self.size - self.signed) - 1
         return (-highest, highest) if self.signed else (0, highest - 1)
 
-    def count(self, words: Sequence[int]) -> float:
+    def count_in(self, words: Sequence[int]) -> float:
         """Its count among a whole model's words, or NaN."""
         if len(words) < self.start + self.size:  # an older version of a model is shorter
             return math.nan
@@ -61,7 +61,7 @@ class _Field(NamedTuple):
         return math.nan if (count := int.from_bytes(data, signed=self.signed)) == self.absent else count
 
     def step(self, words: Sequence[int]) -> float:
-        power = _fields(self.model)[self.factor].count(words) if isinstance(self.factor, str) else self.factor
+        power = _fields(self.model)[self.factor].count_in(words) if isinstance(self.factor, str) else self.factor
         return 10.0**power if abs(power) <= 10 else math.nan
 
     def words(self, count: float | str) -> list[int]:
@@ -144,7 +144,7 @@ class _SunspecClient(Client):
     def read(self, points: Sequence[Point]) -> dict[Point, float]:
         fields = {point: point.place.address for point in points}
         words = {model: self._fetch(model) for model in dict.fromkeys(field.model for field in fields.values())}
-        return {point: f.count(words[f.model]) * f.step(words[f.model]) for point, f in fields.items()}
+        return {point: f.count_in(words[f.model]) * f.step(words[f.model]) for point, f in fields.items()}
 
     def write(self, numbers: Mapping[Point, float]) -> None:
         for point, number in numbers.items():
@@ -227,7 +227,7 @@ class _Models:
                 whole and field.writable and name in self._values and (name in self._written or field.model == 704)
             ):
                 raise Refused(NO_ADDRESS)
-            count, covered = field._replace(start=first - start).count(values), covered + field.size
+            count, covered = field._replace(start=first - start).count_in(values), covered + field.size
             if not math.isfinite(count) or (field.labels and count not in field.labels.values()):
                 raise Refused(BAD_VALUE)
             given[name] = count * self._step(field)

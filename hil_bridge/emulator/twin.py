@@ -1,5 +1,6 @@
 """The simulated side of declared devices: what they show of the pack, what they make it do, and their faults."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from ...protocols.system import CURVE_SOC
 from ..devices.link import Member
 from ..devices.members import members_of
 from ..devices.settings import DeviceFault, DeviceSettings
-from ..drivers.points import REFERENCES, Point, current_for_A
+from ..drivers.points import REFERENCES, WRITTEN, Point, current_for_A
 
 _CLOSING_S = 0.2  # for the precharge and the contactors
 _DERATED = 0.2  # of the limits
@@ -37,11 +38,14 @@ class Twin:
         self, member: Member, faults: list[DeviceFault], context: Context, look: Callable[[], PackView]
     ) -> None:
         self.member, self._context, self._look, self._agenda = member, context, look, faults
-        self.watchdog_s, self.on_timeout = member.watchdog_s or 0.0, lambda: None
+        self.watchdog_s = member.watchdog_s or 0.0
+        self.on_timeout: Callable[[], None] = lambda: None
         self.faults: list[DeviceFault] = []  # those that are on now
         self.ratings = _ratings(member, context)
         self.timed_out = False
         self._numbers = {p: p.encode(self.watchdog_s * (p.quantity == "watchdog")) for p in member.written}
+        self.changes = 0  # of those numbers, so far
+        self._written = {quantity: [p for p in member.written if p.quantity == quantity] for quantity in WRITTEN}
         self._frozen: dict[Point, float] = {}
         self._now_s, self._fed_s, self._close_asked_s = 0.0, math.inf, math.inf
         self._closes_itself = not self.orders("close")
@@ -61,6 +65,7 @@ class Twin:
         self.faults = [f for f in self._agenda if 0 <= run_s + 1e-9 - f.time_s < (f.duration_s or math.inf)]
         if self.watchdog_s and now_s > self._fed_s + self.watchdog_s:
             self._numbers |= {point: point.encode(0.0) for point in self._numbers if point.quantity in _COMMANDS}
+            self.changes += 1
             self.on_timeout()
             self._fed_s, self.timed_out = math.inf, True
         asked = all(value for _, value in self.orders("close"))
@@ -72,9 +77,7 @@ class Twin:
 
     def orders(self, *quantities: str) -> list[tuple[Point, float]]:
         """Each point of these quantities that can be written, with its present value."""
-        return [
-            (point, point.decode(number)) for point, number in self._numbers.items() if point.quantity in quantities
-        ]
+        return [(point, point.decode(self._numbers[point])) for each in quantities for point in self._written[each]]
 
     def number(self, point: Point) -> float | None:
         if point in self._numbers:
@@ -96,6 +99,7 @@ class Twin:
     def take(self, point: Point, number: float) -> None:
         if self.has("deaf") or not math.isfinite(value := point.decode(number)):
             return
+        self.changes += number != self._numbers[point]
         self._numbers[point] = number
         if point.quantity == "watchdog":
             self.watchdog_s = max(value, 0.0)
@@ -128,7 +132,7 @@ class Twin:
                 most_A = abs(context.limits.current_A[way == "discharge"]) * (_DERATED if self.has("derated") else 1.0)
                 return most_A * (view.voltage_V[cells].sum() if kind == "power" else 1.0)
             case ["in", _]:
-                return view.in_service[cells].all() and not self._suffers(point, "out")
+                return bool(view.in_service[cells].all()) and not self._suffers(point, "out")
         return self.has("alarm") if point.quantity == "alarm" else self.closed
 
 
@@ -156,6 +160,7 @@ class Twins:
             faults = [f if f.cell is not None else f.model_copy(update=first) for f in devices[name].faults]
             self.by_name[name] = [Twin(m, [f for f in faults if f.cell in m.cells], context, look) for m in members]
         self.all = [twin for twins in self.by_name.values() for twin in twins]
+        self._told = functools.lru_cache(1)(self._told_after)  # the emulator asks far more often than a client writes
 
     def advance(self, now_s: float, run_s: float) -> None:
         for twin in self.all:
@@ -170,25 +175,27 @@ class Twins:
 
     def enabled(self) -> np.ndarray:
         """Which converters are told to run. Those with no flag for that run whenever they have a reference."""
-        enabled = np.zeros(self._context.pack.cells, bool)
-        for point, value in self.orders(*REFERENCES):
-            enabled[point.span] |= value != 0
-        flags = self.orders("enable")
-        for point, _ in flags:
-            enabled[point.span] = True
-        for point, value in flags:
-            enabled[point.span] &= bool(value)
-        return enabled
+        return self._told(sum(twin.changes for twin in self.all))[0]
 
     def references_A(self) -> Array:
         """What the converters are told to draw. One that is told a power holds that as the voltage moves."""
-        pack = self._context.pack
-        asked = {quantity: np.zeros(pack.cells) for quantity in REFERENCES}
-        for point, value in self.orders(*REFERENCES):
-            asked[point.quantity][point.span] = value / len(point.cells)
-        if asked["power"].any():
-            asked["current"] += current_for_A(asked["power"], self._look().voltage_V, pack.converter_resistance_ohm)
-        return asked["current"] * self.enabled()
+        enabled, current_A, power_W = self._told(sum(twin.changes for twin in self.all))
+        if power_W.any():
+            converter_ohm = self._context.pack.converter_resistance_ohm
+            current_A = current_A + current_for_A(power_W, self._look().voltage_V, converter_ohm)
+        return current_A * enabled
 
     def orders(self, *quantities: str) -> list[tuple[Point, float]]:
         return [each for twin in self.all for each in twin.orders(*quantities)]
+
+    def _told_after(self, changes: int) -> tuple[np.ndarray, Array, Array]:
+        """For each converter: whether it is enabled, and the current and the power that it is told."""
+        asked = {quantity: np.zeros(self._context.pack.cells) for quantity in REFERENCES}
+        for point, value in self.orders(*REFERENCES):
+            asked[point.quantity][point.span] = value / len(point.cells)
+        enabled, flags = (asked["current"] != 0) | (asked["power"] != 0), self.orders("enable")
+        for point, _ in flags:
+            enabled[point.span] = True
+        for point in (point for point, value in flags if not value):
+            enabled[point.span] = False
+        return enabled, asked["current"], asked["power"]

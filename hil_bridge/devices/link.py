@@ -1,6 +1,6 @@
 """What a protocol must provide. A new one subclasses `Link`, and takes a key in `DeviceSettings`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, Self, TypeAlias
 from urllib.parse import urlsplit
@@ -75,7 +75,10 @@ class Link(Settings):
     LIBRARIES: ClassVar[tuple[str, ...]]
     LISTED: ClassVar[tuple[str, ...]] = ()  # the keys that may hold a list, with an item for each device
     SIGNAL_KEYS: ClassVar[tuple[str, ...]] = ()  # those of `Signal` that only this protocol has
-    USUAL: ClassVar[Mapping[str, Mapping[str, Any]]] = {}  # `read` and `write`, for a declaration with neither
+
+    def usual(self, served: bool, watched: bool) -> dict[str, Any]:
+        """`read` and `write` for a declaration with neither. `watched` says whether it has a `watchdog_s`."""
+        return {}
 
     def each(self) -> list[Self]:
         """A link for each device, with no list left in it."""

@@ -40,9 +40,9 @@ def _members(name: str, device: DeviceSettings, cells: int) -> list[Member]:
     if len(own) % len(links):
         raise InputError(f"{len(links)} devices cannot share {len(own)} cells evenly. Declare them apart.", "cells")
     if not (device.read or device.write):
-        usual = DeviceSettings.model_validate({device.protocol: device.link, "serve": True, **device.link.USUAL})
-        written = {key: each for key, each in usual.write.items() if key != "watchdog" or device.watchdog_s}
-        device = device.model_copy(update={"read": usual.read, "write": usual.write if device.serve else written})
+        signals = device.link.usual(device.serve, bool(device.watchdog_s))
+        usual = DeviceSettings.model_validate({device.protocol: device.link, "serve": True, **signals})
+        device = device.model_copy(update={"read": usual.read, "write": usual.write})
     entries = [each for side in (device.read, device.write) for signals in side.values() for each in signals]
     if sum(each.count or len(own) if each.is_pattern else 1 for each in entries) > MOST_POINTS:
         raise InputError(f"it has more than {MOST_POINTS:,} values. Declare it for fewer `cells`.")

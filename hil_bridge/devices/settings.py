@@ -74,7 +74,7 @@ class DeviceSettings(Settings):
         for key, known in (("read", READ), ("write", WRITTEN)):
             for name in getattr(self, key).keys() - known.keys():
                 raise InputError(f"unknown quantity. {suggest(name, known)}", f"{key}.{name}")
-        if not (self.read or self.write or self.link.USUAL):
+        if not (self.read or self.write or self.link.usual(self.serve, False)):
             raise InputError("it has no signals. Give `read` or `write`.")
         if self.write.keys() >= {"current", "power"}:
             raise InputError("`current` is given too. Keep one of the two.", "write.power")

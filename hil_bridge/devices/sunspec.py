@@ -97,19 +97,14 @@ def _fields(model: int) -> dict[str, _Field]:
 
 class SunspecLink(ModbusWire):
     LIBRARIES = ("pymodbus", "sunspec2")
-    USUAL = {
-        "read": {"power": "701.W", "soc": "713.SoC", "voltage": "802.V", "temperature": "701.TmpCab"},
-        "write": {
-            "setup": [
-                {"at": "704.WSetMod", "value": "WATTS"},
-                {"at": "704.WSetEnaRvrt", "value": "ENABLED"},  # or it would revert to running as it pleases
-                {"at": "704.WSetRvrt", "value": 0},
-            ],
-            "power": "704.WSet",
-            "enable": "704.WSetEna",
-            "watchdog": "704.WSetRvrtTms",
-        },
-    }
+
+    def usual(self, served: bool, watched: bool) -> dict[str, Any]:
+        read = {"power": "701.W", "soc": "713.SoC", "voltage": "802.V", "temperature": "701.TmpCab"}
+        # A device whose set-point is disabled runs as it pleases. So a rig's safe state is an enabled one of zero.
+        setup = {"WSetMod": "WATTS", "WSetEnaRvrt": "ENABLED", "WSetRvrt": 0, "WSet": 0, "WSetEna": "ENABLED"}
+        first = {"setup": [{"at": f"704.{name}", "value": value} for name, value in setup.items()]}
+        write = ({"enable": "704.WSetEna"} if served else first) | {"power": "704.WSet"}
+        return {"read": read, "write": write | ({"watchdog": "704.WSetRvrtTms"} if served or watched else {})}
 
     def locate(self, signal: Spot, n: int, quantity: str, written: bool) -> Place:
         model, _, name = (text := signal.nth(n)).partition(".")

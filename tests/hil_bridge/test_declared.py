@@ -135,6 +135,22 @@ def test_a_watchdog_that_does_not_take_its_time_keeps_the_rig_from_arming():
         assert "was set to 100 s, and holds 65.535 s" in rig.run(1).trip and not rig.times_s("enabled")
 
 
+def test_sunspec_racks_need_no_signals_declared_and_revert_when_we_vanish():
+    racks = {"sunspec": {"unit": [1, 2, 3, 4, 5, 6]}, "period_s": 0.2, "watchdog_s": 3}
+    with rehearse("racks-modbus", {"devices.racks": racks}) as rig:
+        assert not rig.run(2).trip and telemetry(rig).delivered_W == pytest.approx(8000, rel=0.01)
+        rig.pc.sleep(3.1)
+        assert [each["by"] for each in rig.events if each["event"] == "zeroed"] == ["timeout"]
+        assert not rig.pc.rig.bench.current_A.any()
+
+
+def test_a_sunspec_device_is_left_with_an_enabled_set_point_of_zero():
+    with rehearse("racks-modbus", {"devices.racks": {"sunspec": {"unit": [1, 2, 3, 4, 5, 6]}}}) as rig:
+        assert not rig.run(1).trip and rig.pc.rig.bench.current_A.all()
+    left = {point.place.name: value for point, value in rig.pc.rig.twins.all[0].orders("setup", "power")}
+    assert (left["704.WSetEna"], left["704.WSet"]) == (1, 0)
+
+
 def test_a_bms_joins_the_cards_and_the_dsp_of_the_papers_rig():
     mixed()
     bms = {"can": BMS["can"], "read": {"alarm": "Error"}, "faults": [{"kind": "alarm", "time_s": 0.3}]}

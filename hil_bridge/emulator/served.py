@@ -34,7 +34,8 @@ class ServedDevices(Component):
         self._lock, self._clock, self._view = threading.Lock(), Pc().now_s, None
         self._twins, self._run_s = Twins(settings.devices, context, self._look), 0.0
         self._timed_out: set[str] = set()
-        self._board = Switchboard(outlets_of(self._twins.all, context.random("faults")), self._now, context.log)
+        self._outlets = outlets_of(self._twins.all, context.random("faults"))
+        self._board = Switchboard(self._outlets, self._now, context.log)
 
     @classmethod
     def warnings(cls, settings: ServedSettings, context: Context) -> list[str]:
@@ -56,6 +57,8 @@ class ServedDevices(Component):
         self._view = PackView(now.voltage_V, now.temperature_K, now.current_A, power_W, soc, now.in_service, now.bus_V)
         if first:  # only now, so that a client that gets through finds the run under way
             self._board.start()
+            for address, outlet in self._outlets.items():
+                self.context.log.info("%s is served at %s", outlet.name, address)
         with self._now():
             timed_out = {twin.member.name for twin in self._twins.all if twin.timed_out}
             outputs = self._outputs(inputs)
@@ -85,7 +88,7 @@ class ServedDevices(Component):
 
 
 class ServedSetPoint(ServedDevices):
-    """A client sets the whole pack's power. While that is not enabled, the scenario's demand stands."""
+    """A client sets the whole pack's power, or only switches it. With no set-point enabled, the demand stands."""
 
     inputs = {"telemetry": Telemetry, "load": Load, "forecast": Forecast}
     outputs = {"load": Load, "forecast": Forecast}
@@ -94,11 +97,12 @@ class ServedSetPoint(ServedDevices):
         return self._demand(0.0)
 
     def _outputs(self, inputs: Inputs) -> Outputs:
-        if not self._twins.connected().all():
+        twins, set_points = self._twins, self._twins.orders("power")
+        if not twins.connected().all() or not (set_points or all(on for _, on in twins.orders("enable"))):
             return self._demand(0.0)
-        if not self._twins.enabled().all():
-            return {"load": inputs["load"], "forecast": inputs["forecast"]}
-        return self._demand(self._twins.orders("power")[0][1])
+        if set_points and twins.enabled().all():
+            return self._demand(set_points[0][1])
+        return {"load": inputs["load"], "forecast": inputs["forecast"]}
 
     def _demand(self, power_W: float) -> Outputs:
         edges_s = self._run_s + np.array([0.0, self.context.period_s])  # a forecast's last value holds beyond its end
@@ -120,12 +124,13 @@ class ServedConverters(ServedDevices):
 
 def serving_kind(devices: Mapping[str, DeviceSettings], cells: int) -> type[ServedDevices]:
     """The component that serves these devices. Raises `InputError` if they cannot be served."""
-    references = []
+    references, switches = [], False
     for name, members in members_of(devices, cells).items():
         for member in members:
             with keyed(f"devices.{name}.{devices[name].protocol}"):
                 member.link.listens_at()
             references += [(name, point) for point in member.written if point.quantity in REFERENCES]
+            switches |= any(point.quantity in ("enable", "close", "closed") for point in member.read + member.written)
     if len(references) == 1 and references[0][1].quantity == "power" and len(references[0][1].cells) == cells:
         return ServedSetPoint
     if references and sorted(cell for _, point in references for cell in point.cells) != list(range(cells)):
@@ -133,7 +138,7 @@ def serving_kind(devices: Mapping[str, DeviceSettings], cells: int) -> type[Serv
             "served devices take either one `power` for the whole pack, or one reference for every cell.",
             f"devices.{references[-1][0]}.write",
         )
-    return ServedConverters if references else ServedDevices
+    return ServedConverters if references else ServedSetPoint if switches else ServedDevices
 
 
 def _is_loopback(host: str) -> bool:

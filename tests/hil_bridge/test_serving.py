@@ -5,9 +5,12 @@ import signal
 import socket
 import struct
 import threading
+from pathlib import Path
 
+import can
+import cantools
 import pytest
-from benches import BENCH, CONVERTERS, StillPack, free_port
+from benches import BENCH, BMS, CONVERTERS, StillPack, dbc_text, free_port
 from pymodbus.client import ModbusTcpClient
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
@@ -124,3 +127,24 @@ def test_a_client_that_sets_each_converter_takes_the_controllers_place():
         wait_for(lambda: client.read_holding_registers(0, count=2).registers == [1500, 2**16 - 4000])
         client.write_coil(1, False)
         wait_for(lambda: client.read_holding_registers(0, count=2).registers == [1500, 0])
+
+
+@pytest.mark.slow
+def test_python_can_reads_a_served_bms_and_its_contactors_stop_the_pack():
+    Path("bms.dbc").write_text(dbc_text())
+    database, channel = cantools.database.load_file("bms.dbc"), f"socket://127.0.0.1:{free_port()}"
+    link = {"dbc": "bms.dbc", "interface": "slcan", "channel": channel}
+    read = {"voltage": {"at": "Volt_{n:02}", "period_s": 0.3}}
+    changes = {"plant": {}, "placement": "fused", "devices.it": BMS | {"serve": True, "can": link, "read": read}}
+    with started("run", scenario_file(changes, base=BENCH), "--out", "out"):
+        stepping()
+        with can.Bus(channel, "slcan", ignore_config=True, sleep_after_open=0) as bus:
+
+            def first_cell_mV():
+                return next(filter(None, (database.decode_message(592, frame.data).get("Volt_00") for frame in bus)))
+
+            rest_mV = first_cell_mV()
+            for mode, has_settled in (("Run", lambda mV: mV < rest_mV - 30), ("Standby", lambda mV: mV > rest_mV - 15)):
+                data = database.encode_message(528, {"Mode": mode})
+                bus.send(can.Message(arbitration_id=528, data=data, is_extended_id=False))
+                wait_for(lambda has_settled=has_settled: has_settled(first_cell_mV()))

@@ -1,6 +1,7 @@
 """Test protocols: their wording, and the cycler that takes any pack through one."""
 
 import math
+import runpy
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ import packloop
 from packloop.components.demand.protocol.wording import read_step
 from packloop.orchestration.results.verdict import verdict
 from packloop.orchestration.scenario.warnings import warnings_of
-from support import assert_same_results, fused, slow
+from support import ROOT, assert_same_results, fused, slow
 
 LINEAR = {
     "ocv_V": {"soc": [0, 1], "values": [3.0, 4.2]},
@@ -247,3 +248,11 @@ def test_several_loops_end_with_the_last_protocol_and_each_counts_only_its_own(p
     assert run.steps.end_s.tolist() == pytest.approx([300, 660], abs=10)
     assert run.summary["simulated_s"] == run.steps.end_s.max() and verdict(run)[0].mark == "good"
     assert run.loops["short"].summary["loss_Wh"] == alone.summary["loss_Wh"]
+
+
+@pytest.mark.slow
+def test_the_worn_cells_of_the_tutorial_give_most_with_converters():
+    example = runpy.run_path(str(ROOT / "examples/wired_or_converters.py"))
+    short = {"demand.protocol.repeat": 6, "plant.period_s": 60}
+    wired, own = (example["measure"](example["WAYS"][way] | short) for way in ("Wired", "Converters"))
+    assert 1.05 < own["Usable (Wh)"] / wired["Usable (Wh)"] < 1.2 and 10 < wired["Loss (%)"] < 15

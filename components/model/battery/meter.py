@@ -99,7 +99,7 @@ class Meter:
             return {}
         live = ("soc_spread", "temperature_spread_K", "bus_V", "demand_W", "delivered_W", "soc_mean")
         measures = self._books() | self._balance() | self._extras()
-        status = {"measures": measures} | {name: self._last[name] for name in live}
+        status: dict[str, Any] = {"measures": measures} | {name: self._last[name] for name in live}
         if self._years:
             marks = [*self._years, mark(self._sums, self._soh)]
             status["years"] = year_rows(marks, lambda sums: _round_trip(sums, _LEAST_TRIP * self._holds_J))

@@ -25,7 +25,7 @@ _WANTED, _RUNNING, _AWAKE, _MOST_W = range(4)
 
 class _Need(NamedTuple):
     power_W: float
-    count: int  # how many the stages call for
+    running: int  # how many the stages call for
     awake: int  # how many must be awake at least
     reserve_W: float
     turn_soc: float  # 0 if they take no turns
@@ -53,7 +53,7 @@ def _add(chosen: Array, among: np.ndarray, count: int, power_W: float, most_W: A
             break
         if not chosen[j]:
             chosen[j], taken, total_W = 1.0, taken + 1, total_W + most_W[j]
-    return taken, total_W
+    return taken, float(total_W)
 
 
 @kernel
@@ -81,7 +81,7 @@ def _choose(
     by_readiness = _ranked(standing, need.turn_soc * (awake + running), most_W)
 
     wanted[:], running[:] = 0.0, 0.0
-    count, total_W = _add(wanted, by_merit, need.count, 1.01 * power_W, most_W)
+    count, total_W = _add(wanted, by_merit, need.running, 1.01 * power_W, most_W)
     reserved = 0
     if converter.wake_s > 0 and need.reserve_W > 0:
         reserved = math.ceil(min((min(power_W, total_W) + need.reserve_W) / need.each_W, len(soc)))
@@ -111,7 +111,7 @@ def _choose(
     for j in by_readiness:
         if spare > 0 and not awake[j]:
             awake[j], spare = 1.0, spare - 1
-    return hold_s, waking
+    return float(hold_s), waking
 
 
 class Stager:

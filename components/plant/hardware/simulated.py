@@ -28,7 +28,9 @@ class SimulatedPack(Hardware):
         self._sleep, row = Sleep(converter, cells.pack.cells), np.empty(0)
         self._auxiliary = settings.auxiliary and Auxiliary(settings.auxiliary, context.period_s)
         self._draws = bool(converter.awake_W or converter.sleep_W or self._auxiliary)
-        self._conversion_loss_W = converter.replaces_resistance and pinned(conversion_loss_W, converter, row, row)
+        self._conversion_loss_W = (
+            pinned(conversion_loss_W, converter, row, row) if converter.replaces_resistance else None
+        )
         self._minds_rating = bool(settings.converter.rated_W) and not settings.converter.limit_to_rating
         # Whether the readings are a step's means. Otherwise they are the values of its first instant.
         self._by_means = context.bus.settled or not _is_short(context.period_s, cells.pack, context.limits)

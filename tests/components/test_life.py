@@ -38,6 +38,8 @@ def test_each_year_has_a_row_and_the_rows_add_up():
         assert years[name].sum() == pytest.approx(run.summary[name])
     assert years.soh_mean.tolist() == pytest.approx(by_cell(run, "soh").mean(1)[[365, 730, -1]])
     assert years.round_trip_efficiency.between(0.999, 1).all() and fused().years.empty
+    page = packloop.write_report(run).read_text("utf-8").partition("<h2>The years</h2>")[2].partition("</section>")[0]
+    assert "<tr><td>3</td><td>73</td>" in page and "<td>95.00</td></tr>" in page and "auxiliary" not in page
 
 
 @pytest.mark.parametrize("law", ["schmalstieg-nmc", "naumann-lfp"])

@@ -21,6 +21,7 @@ from .pack_charts import signal_groups
 from .provenance import provenance
 from .recorded import Recorded
 from .wiring import failing_links, wiring
+from .year_table import year_table
 
 _EVENTS_SHOWN = 300
 _MOST_REPORTS = 30  # of loops, since each takes 5 MB or more
@@ -42,6 +43,7 @@ def write_report(run: StoredRun | str | os.PathLike[str]) -> Path:
         before += paragraph("No rows were recorded.")
     more = len(signal_groups(data)) - MOST_SIGNAL_CHARTS
     after = paragraph(f"There are {more:,} more signals, which Run.plot draws by name.") if more > 0 else ""
+    after += year_table(run)
     after += cell_table(data, data.cells) if data.cells else ""
     after += _deadlines(summary) + events_section(summary)
     if notes := summary.get("notes"):

@@ -22,6 +22,8 @@ ALL = (
     "cells",
     "control",
     "storage",
+    "staging",
+    "life",
 )
 LOOPBACK_ONLY = ["unshare", "-rn", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
 

@@ -1,4 +1,4 @@
-"""Redraws the pictures in docs/pictures/: python pictures.py [paper] [notebook] [container] [cells] [measured=FOLDER].
+"""Redraws the pictures in the docs: python pictures.py [paper] [notebook] [container] [cells] [links] [measured=DIR]
 
 With no argument it draws all but `measured`, whose folder must hold the Panasonic data in fit/ and test/.
 """
@@ -62,6 +62,12 @@ def cells():
     save("cells-estimate.png", run.plot("soc-error"))
 
 
+def links():
+    vary = {"controller.inputs.plan.delay_s": [1, 10, 30, 60, 120], "controller.inputs.plan.loss": [0, 0.5, 0.95]}
+    study = packloop.sweep(EXAMPLES / "bad_links.yaml", vary, 3)
+    save("links.png", packloop.compare(study).plot("band_excess_s", against="controller.inputs.plan.delay_s"))
+
+
 def measured(data):
     fit = fit_files(data / "fit", data / "test/10degC_US06_Pan18650PF.mat", None, None, {})
     voltage = next(chart for chart in charts(fit) if chart.key == f"voltage-{len(fit.trials) - 1}")
@@ -69,8 +75,8 @@ def measured(data):
 
 
 if __name__ == "__main__":
-    drawers = {each.__name__: each for each in (paper, notebook, container, cells, measured)}
-    for argument in sys.argv[1:] or ("paper", "notebook", "container", "cells"):
+    drawers = {each.__name__: each for each in (paper, notebook, container, cells, links, measured)}
+    for argument in sys.argv[1:] or ("paper", "notebook", "container", "cells", "links"):
         name, *folders = argument.split("=", 1)
         data = [Path(folder).absolute() for folder in folders]
         with scratch() as work, contextlib.chdir(work):

@@ -36,8 +36,8 @@ TWO = {
 
 
 def table_of(page, title):
-    rows = page.locator(f"section:has(h2:text-is('{title}')) tr").all_inner_texts()
-    head, *body = ([text.strip() for text in row.split("\t")] for row in rows)
+    rows = page.locator(f"section:has(h2:text-is('{title}')) tr")
+    head, *body = rows.evaluate_all("rows => rows.map(row => [...row.cells].map(cell => cell.textContent))")
     return {row[0]: dict(zip(head, row, strict=True)) for row in body}
 
 

@@ -58,8 +58,8 @@ def fit_recordings(
         circuit = fit_circuit(fitted, placing, temperatures_K if with_temperature else None, pairs, hysteresis)
     placing = placing._replace(capacity_Ah=circuit.capacity_Ah)
     socs = [
-        _placed(each, *place, placing.capacity_Ah)
-        for each, *place in zip(fitted, circuit.fullest_soc, circuit.lost_soc, strict=True)
+        _placed(each, top, lost, placing.capacity_Ah)
+        for each, top, lost in zip(fitted, circuit.fullest_soc, circuit.lost_soc, strict=True)
     ]
     heat, heat_shown = fit_heat(fitted, [np.interp(soc, OCV_SOC, circuit.ocv_V) for soc in socs], usual_heat)
 

@@ -115,7 +115,7 @@ def judge(trials: list[Trial], capacity_Ah: float) -> Judgement:
     heat = "" if np.isnan(error_K) else f", and the temperature by up to {error_K:.2f} K"
     summary = f"The voltage is off by up to {_millivolts(worst.error_V)} RMS, on {worst.name}{heat}. "
     summary += _MEANINGS[grade] + (" Every test was fitted, so expect more on others." if judged is fitted else "")
-    bands = {axis: _bands(rows, axis, capacity_Ah) for axis in AXES}
+    bands: dict[Axis, list[Band]] = {axis: _bands(rows, axis, capacity_Ah) for axis in AXES}
     if grade == "good":
         next_test = "Keep a test out of the fit, such as a drive cycle, to check it." if judged is fitted else ""
     elif grade != by_voltage:

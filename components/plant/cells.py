@@ -48,7 +48,7 @@ def error_factors(settings: PlantSettings, context: Context) -> dict[str, Array]
 
 def _of_true_cell(settings: PlantSettings, pack: Pack) -> Pack:
     """The pack's converters, air and first state, around cells of the type `plant.cell`."""
-    sizes = {"cells": pack.cells, "series": pack.series, "parallel": pack.parallel}
+    sizes: dict[str, Any] = {"cells": pack.cells, "series": pack.series, "parallel": pack.parallel}
     true = PackSettings.model_construct(cell=settings.cell, **sizes).build(0)
     kept = "converter_resistance_ohm", "ambient_K", "initial_soc", "initial_temperature_K"
     return true._replace(**{key: getattr(pack, key) for key in kept})

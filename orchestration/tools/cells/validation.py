@@ -45,5 +45,6 @@ def errors_frame(trials: list[Trial], capacity_Ah: float, by: Literal["file"] | 
         frame = pd.DataFrame(rows, columns=["file", "fitted", "voltage_V", "temperature_K"]).set_index("file")
     else:
         frame = pd.DataFrame(bands[by], columns=[by, *Band._fields[1:]]).set_index(by)
-    frame.attrs = words | {"cautions": [f"In {trial.name}, {text}." for trial in trials for text in trial.cautions]}
+    cautions = [f"In {trial.name}, {text}." for trial in trials for text in trial.cautions]
+    frame.attrs.update(words, cautions=cautions)
     return frame

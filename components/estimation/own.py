@@ -4,50 +4,26 @@ import copy
 from typing import Any, Self
 
 import numpy as np
-from pydantic import Field, SerializationInfo, ValidationInfo, field_serializer, field_validator
 
-from ...protocols import Array, Pack, Settings
+from ...protocols import Array, Pack
 from ...protocols.errors import ComponentError
-from ...protocols.hosting.loading import ClassName, load_class
+from ...protocols.hosting.own import OwnClass
 from ...protocols.system import copy_of
-from ...protocols.validation import validate
 from .estimator import Estimator
 from .tuning import StatedErrors
 
 _SOC_RANGE = (-1.0, 2.0)  # a count of charge may stray past 0 or 1, but not this far
 
 
-class OwnEstimator(Settings):
-    class_name: ClassName = Field(alias="class")
-    """A subclass of `packloop.Estimator`, as `file.py:Class` or `package.module:Class`."""
-    settings: Any = Field(default=None, validate_default=True)
-    """The keys of that class's `Settings`."""
-
-    @field_validator("class_name")
-    @classmethod
-    def _check_class(cls, name: str) -> str:
-        load_class(name, Estimator)
-        return name
-
-    @field_validator("settings")
-    @classmethod
-    def _read_settings(cls, given: Any, info: ValidationInfo) -> Settings | None:
-        if "class_name" not in info.data:  # it was refused, which is the error to report
-            return None
-        kind = load_class(info.data["class_name"], Estimator)
-        return validate(kind.Settings, given, (info.context or {}).get("folder"))
-
-    @field_serializer("settings")
-    def _write_settings(self, own: Settings, info: SerializationInfo) -> Any:
-        # With the context, a run's folder takes a copy of the files that they name.
-        return own.model_dump(mode=info.mode, by_alias=True, context=info.context)
+class OwnEstimator(OwnClass):
+    base = Estimator
 
     def allowing(self, stated: StatedErrors, pack: Pack) -> Self:
         """Its `soc_std` must allow for the sensors by itself."""
         return self
 
     def build(self, pack: Pack) -> Estimator:
-        return _Checked(load_class(self.class_name, Estimator)(self.settings, copy_of(pack)))
+        return _Checked(self.kind(self.settings, copy_of(pack)))
 
 
 class _Checked(Estimator):

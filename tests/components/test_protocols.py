@@ -89,6 +89,7 @@ def test_too_many_steps_are_refused():
         ("Discharge at 1C until 12 V", "cannot reach its voltage"),
         ("Rest for 90 seconds", "will last"),
         ("Discharge at 2C until 3 V", "may pass its condition by 3.3 %"),
+        ("Discharge at 72 W until 3 V", "may pass its condition by 4.2 %"),
     ],
 )
 def test_a_doubtful_step_is_warned_of(text, doubt):

@@ -52,11 +52,9 @@ def _doubt(step: Step, context: Context) -> str:
     if periods < math.inf and abs(periods - round(periods)) > 1e-6:
         lasts = quantity(math.ceil(periods) * period_s, "s", 6)
         return f"will last {lasts}, as a step ends with one of the plant's periods. Shorten `plant.period_s`"
-    if (
-        step.until
-        and unit == "A"
-        and (moved := level * period_s / 3600 / context.pack.capacity_Ah.mean()) > _COARSE_SOC
-    ):
+    current_A = level / (context.pack.cells * context.pack.ocv_curve_V.mean()) if unit == "W" else level
+    moved = current_A * period_s / 3600 / context.pack.capacity_Ah.mean()
+    if step.until and step.sign and moved > _COARSE_SOC:
         return f"may pass its condition by {quantity(moved, 'fraction', 2)} of SoC. Shorten `plant.period_s`"
     return ""
 

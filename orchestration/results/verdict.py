@@ -26,6 +26,7 @@ _MOST_BUS_ERROR = 0.05  # of the rated voltage
 _MOST_LOSS = 0.25  # of the energy that passed the bus
 _MOST_IDLE_ERROR = 1e-3  # of the most that the cells may give, where nothing is demanded
 _MOST_RATIO = 10.0  # beyond it, a ratio says only that its denominator is next to nothing
+_MOST_OVERRUN = 0.01  # of the simulated time
 _MOST_MISSED = 0.01  # of the deadlines
 _LIMITED = {
     "soc": ("SoC", "fraction"),
@@ -62,7 +63,7 @@ def _all_loops(run: StoredRun) -> Finding:
 def _pack(run: StoredRun) -> list[Finding]:
     summary, names, found = run.summary, CellNames(run.scenario), [*protocol_findings(run.summary)]
     if "extremes" in summary:
-        found += [_demand(run), *_site(summary), _limits(run), *margin_findings(summary)]
+        found += [*_overrun(run), _demand(run), *_site(summary), _limits(run), *margin_findings(summary)]
         found += [*_balance(summary), *fallback_findings(summary)]
         found += [_bus(summary, run.scenario["bus"]["voltage_V"]), _energy(run), *_cells(run, names)]
     elif summary["components"]["plant"]["steps"] and run.status != "running":
@@ -76,6 +77,14 @@ def _pack(run: StoredRun) -> list[Finding]:
         other.summary = summary | measures
         found += [each.of(name) for each in (_demand(other), _limits(other), _energy(other))]
     return found
+
+
+def _overrun(run: StoredRun) -> Iterator[Finding]:
+    """A plant has counted its step by the time that another component stops the run."""
+    measured_s, simulated_s = run.summary.get("measured_s") or 0.0, run.summary["simulated_s"]
+    if run.status == "stopped" and measured_s > (1 + _MOST_OVERRUN) * simulated_s:
+        times = f"{quantity(measured_s, 's')} and not {quantity(simulated_s, 's')}"
+        yield Finding("Measures", f"They cover {times}, as the plant had got there when it was stopped.", "warning")
 
 
 def _demand(run: StoredRun) -> Finding:

@@ -227,6 +227,7 @@ class Meter:
         energies = ("demand", "delivered", "discharged", "charged", "loss", "converter_loss", "unmet")
         return {f"{name}_Wh": sums[name] / 3600 for name in energies} | {
             "round_trip_efficiency": _round_trip(sums, _LEAST_TRIP * self._holds_J),
+            "measured_s": sums["time"],
             "demand_rms_W": _root_mean(sums["demand_squared"], sums["time"]),
             "tracking_rms_W": _root_mean(sums["error_squared"], sums["time"]),
             "shortfall": shortfall and shortfall | {"duration_s": sums["short"]},

@@ -5,12 +5,13 @@ import os
 import signal
 from pathlib import Path
 
+import c_fmus
 import pytest
 
 import packloop
 from packloop.orchestration.results.stored import sweep_folder
 from packloop.orchestration.runs.sweeps import ledger, warm
-from support import assert_same_results, ended, fused, own, read_json, scenario_file, stand_ins, started, wait_for
+from support import assert_same_results, ended, fused, own, read_json, scenario_file, slow, stand_ins, started, wait_for
 
 SHORT = {
     "duration_s": 360,
@@ -55,7 +56,7 @@ def results(sweep):
     return [{key: value for key, value in row.items() if key not in ("stepping_wall_s", "folder")} for row in sweep]
 
 
-@pytest.mark.parametrize("kind", INPUTS)
+@pytest.mark.parametrize("kind", ["table", "code", *map(slow, ("cell's table", "neighbour", "module"))])
 def test_every_run_reads_the_inputs_that_the_sweep_began_with(kind, monkeypatch):
     (files, changes), name = INPUTS[kind], [*INPUTS[kind][0]][-1]
     write(files)
@@ -74,6 +75,16 @@ def test_every_run_reads_the_inputs_that_the_sweep_began_with(kind, monkeypatch)
     assert packloop.sweep(SHORT, seeds=2, overrides=changes, out="sweep").rows == swept.rows
 
 
+@pytest.mark.slow
+def test_an_fmu_is_copied_too_and_one_that_crashes_costs_only_its_run():
+    fmu = c_fmus.probe(Path("probe.fmu").resolve(), 2)
+    model = {"fmu": str(fmu), "period_s": 60, "settings": {"u": 0, "n": 0, "on": False}}
+    changes, vary = {"components.model": model}, {"components.model.settings.fault": [c_fmus.FAULTS["crash"], 0]}
+    swept = packloop.sweep(SHORT, vary, overrides=changes, jobs=1, on_progress=lambda *_: fmu.unlink(missing_ok=True))
+    assert swept.table.status.tolist() == ["failed", "complete"] and "Segmentation fault" in swept.rows[0]["reason"]
+
+
+@pytest.mark.slow
 def test_code_that_reads_beside_itself_runs_in_place_and_counts_only_while_it_is_unedited():
     head = "import pathlib\nPOWER_W = float(pathlib.Path(__file__).with_suffix('.txt').read_text())"
     write({"mine.py": (code := DEMAND.format(head=head)), "mine.txt": "10"})
@@ -129,6 +140,7 @@ POWER_W = 10.0"""
     assert len(set(Path("draws").read_text().split())) == 2
 
 
+@pytest.mark.slow
 def test_a_run_that_hangs_costs_only_that_run():
     changes = stand_ins() | own("demand", "FaultyDemand", how="wait", when=0.0)
     vary = {"demand.settings.when": [120.0, 999.0]}
@@ -136,6 +148,7 @@ def test_a_run_that_hangs_costs_only_that_run():
     assert [row["status"] for row in rows] == ["failed", "complete"] and "no step for 5 s" in rows[0]["reason"]
 
 
+@pytest.mark.slow
 def test_a_study_that_keeps_only_its_measures_is_killed_and_gives_the_same_table(monkeypatch):
     command = "sweep", scenario_file(base=SHORT), "--seeds", 60, "--keep", "measures", "--jobs", 1, "--out", "killed"
     with started(*command) as sweep:

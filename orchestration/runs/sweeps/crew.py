@@ -66,7 +66,8 @@ class Crew(contextlib.AbstractContextManager):
             self._pool.drop(answer.worker)
         elif answer:
             lost = "its process was killed, or crashed", True
-            yield self._end(answer.worker, *(lost if answer.result is None else unpack(answer.result, sys.maxsize)))
+            outcome, spent = lost if answer.result is None else unpack(answer.result, sys.maxsize)
+            yield self._end(answer.worker, outcome, spent)
         if not self._pool.has_news():
             for worker in [worker for worker, turn in self._turns.items() if self._hangs(turn)]:
                 reason = (

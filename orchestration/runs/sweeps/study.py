@@ -92,8 +92,8 @@ def _mismatch(folder: Path, study: Study | None, rows: list[Row], grid: Grid) ->
 def _difference(folder: Path, study: Study, changes: dict, now: Scenario, sources: list[Source]) -> str:
     with from_copies(folder.resolve(), study.sources):
         then = in_one_process(Scenario(study.document, Path(study.folder)), changes | {"seed": now.settings.seed})
-    both = ([Draws(each.document).described(), each.as_document(_contents)] for each in (then, now))
-    found = [f"{key.partition('.')[2]} was {old!r} and is now {new!r}" for key, old, new in differences(*both)]
+    before, after = ([Draws(each.document).described(), each.as_document(_contents)] for each in (then, now))
+    found = [f"{key.partition('.')[2]} was {old!r} and is now {new!r}" for key, old, new in differences(before, after)]
     known = {source.digest for source in study.sources}
     found += [f"it did not read {source.path} as that is now" for source in sources if source.digest not in known]
     return "; ".join(found[:_SHOWN])

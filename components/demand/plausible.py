@@ -40,7 +40,7 @@ def without_spikes(
     rows, usual_W = spikes_in(powers_W)
     if not len(rows):
         return powers_W
-    worst = rows[np.abs(powers_W[rows]).argmax()]
+    worst = int(rows[np.abs(powers_W[rows]).argmax()])
     ratio, brief = abs(powers_W[worst]) / usual_W, not (rows[2:] - rows[:-2] == 2).any()
     fault = f"the demand leaps to {quantity(powers_W[worst], 'W')}, which is {ratio:,.0f} times its usual size"
     fault += f", in one of {len(rows):,} such rows" if len(rows) > 1 else ""
@@ -52,9 +52,9 @@ def without_spikes(
         kept_W[rows] = bridged(times_s, kept_W)[rows]
         return kept_W
     if metered and brief and ratio >= asked_from:
-        raise table.error(int(worst), f"{fault}. {cure}.")
+        raise table.error(worst, f"{fault}. {cure}.")
     if metered or (brief and ratio >= ABSURD):
-        table.warn(int(worst), f"{fault}. {cure}")
+        table.warn(worst, f"{fault}. {cure}")
     return powers_W
 
 
@@ -83,8 +83,8 @@ def warn_of_missing_days(table: Table, steps_s: Array, usual_s: float, settled: 
         others = f", the first of {len(long):,} such stretches" if len(long) > 1 else ""
         table.warn(
             int(long[0]) + 1,
-            f"no row covers the {quantity(steps_s[long[0]], 's')} before this one{others}. The demand there is filled "
-            "in from the rows on either side. Add the rows, or give `window_s` to leave that time out",
+            f"no row covers the {quantity(steps_s.item(long[0]), 's')} before this one{others}. The demand there "
+            "is filled in from the rows on either side. Add the rows, or give `window_s` to leave that time out",
         )
 
 

@@ -17,6 +17,8 @@ def sound_readings(timeline: Timeline, readings_J: Array) -> Array:
     """In their true order, and with NaN for those that are off the total's course."""
     for at_s in timeline.set_back_s:
         readings_J = _in_order(timeline.starts_s, readings_J, at_s)
+    if readings_J[0] > 0 and (readings_J[1:] >= readings_J[:-1]).all():  # as most are, and a long one is costly
+        return readings_J
     known = ~np.isnan(readings_J)
     due = np.zeros(len(known), bool)
     due[np.flatnonzero(known)[:-1]] = _reset_days(timeline, known, readings_J[known]) >= 0
@@ -54,7 +56,8 @@ def gains(table: Table, options: FileProfile, timeline: Timeline, readings_J: Ar
     """The rows that have a reading, and what the total gained up to each. NaN is for a gain that is not known."""
     known = ~np.isnan(readings_J)
     table.leave_out(~known, "with no reading or one off the total's course, whose energy the next reading includes")
-    times_s, readings_J = timeline.starts_s[known], readings_J[known]
+    rows = slice(None) if known.all() else known  # a slice copies nothing
+    times_s, readings_J = timeline.starts_s[rows], readings_J[rows]
     gains_J, resets = totals.increments(readings_J)
     table.notes.append(
         f"it is a running total with {counted(resets.sum(), 'reset')}, so the demand is its gain from row to row "
@@ -106,7 +109,7 @@ def _leaps_down(table: Table, readings_J: Array, resets: np.ndarray) -> np.ndarr
     usual_J = usual_step(steps_J[steps_J > 0])
     leaps = steps_J < -2 * steps_J[steps_J < plausible.ODD * usual_J].max()
     if len(slips := np.flatnonzero((steps_J < 0) & ~leaps)):
-        worst = slips[steps_J[slips].argmin()]
+        worst = int(slips[steps_J[slips].argmin()])
         fall = f"the total falls in {counted(len(slips), 'row')}, by up to {quantity(-steps_J[worst] / 3600, 'Wh')}"
         table.notes.append(f"at line {table.lines[worst + 1]} {fall}, which counts as a negative demand")
     return leaps

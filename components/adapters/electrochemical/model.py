@@ -192,7 +192,8 @@ def _without_hysteresis(values: Any) -> Iterator[str]:
 
 
 def _at(ocp: Any, sto: Any) -> Any:
-    return pybamm.Scalar(0) + (ocp(sto) if callable(ocp) else ocp)
+    value: Any = ocp(sto) if callable(ocp) else ocp
+    return pybamm.Scalar(0) + value
 
 
 def _change(values: Any, changes: dict[str, float], model: Any) -> None:

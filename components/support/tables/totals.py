@@ -100,7 +100,7 @@ def _off_course(levels: Array, falls: np.ndarray, usual: float, leap: float) -> 
     """The readings between one of these falls and the leap, before it or after it, that it cancels."""
     off = np.zeros(len(levels), bool)
     for top in falls if len(falls) <= _MOST_DROPOUTS else ():
-        high, low = levels[top], levels[top + 1]
+        high, low = levels.item(top), levels.item(top + 1)
         if off[top] or off[top + 1]:
             continue
         later, earlier = levels[top + 1 : top + _LONGEST_DROPOUT], levels[max(top - _LONGEST_DROPOUT, 0) : top + 1]

@@ -24,6 +24,7 @@ ALL = (
     "storage",
     "staging",
     "life",
+    "systems",
 )
 LOOPBACK_ONLY = ["unshare", "-rn", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
 

@@ -89,7 +89,8 @@ def _control_only(scenario: Scenario) -> Scenario:
         kept = ("period_s", "delay_s", *(_SENSING if key == "plant" else ()))
         document[key] = {name: value for name, value in document[key].items() if name in kept}
     document["demand"]["profile"] = {"kind": "constant", "power_W": 0}
-    document["components"] = {name: section for name, section in document["components"].items() if name in needed}
+    sections = {scenario.parts[name].section_name for name in needed}
+    document["components"] = {name: section for name, section in document["components"].items() if name in sections}
     if "planner" not in needed:
         document["planner"] = {"period_s": document["planner"]["period_s"]}
     return load_scenario(document | {"mode": "lockstep", "placement": "fused"})

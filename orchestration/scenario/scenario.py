@@ -24,7 +24,7 @@ from .part import Part
 from .parts import site_parts
 from .placement import check_placement
 from .settings import FORMAT, ScenarioSettings
-from .system import SECTIONS, loop_settings, one_loop_only, refuse_if_shadowed, system_settings
+from .system import SECTIONS, loop_settings, note_twins, one_loop_only, refuse_if_shadowed, system_settings
 from .wiring import wire
 
 ScenarioSource: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | Scenario"
@@ -131,6 +131,7 @@ class Scenario:
                 return []
             system = system_settings(document, self.folder)
             self.settings = cast(ScenarioSettings, system)  # asking it for a loop's section raises `InputError`
+            note_twins(system)
             for name in system.loops:
                 with keyed(f"{LOOPS}.{name}"), collecting_remarks(remarks[name]):
                     self.loops[name] = Loop(name, loop_settings(system, name, document, self.folder), self.folder)

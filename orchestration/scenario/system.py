@@ -8,6 +8,7 @@ from pydantic import Field
 
 from ...protocols import InputError, Settings
 from ...protocols.errors import keyed
+from ...protocols.remarks import note
 from ...protocols.validation import validate
 from .roles import ROLES
 from .settings import AddedSection, RunSettings, ScenarioSettings
@@ -79,6 +80,15 @@ def refuse_if_shadowed(key: str, document: dict[str, Any]) -> None:
     without = {steps[0]: without[steps[0]]} if steps[0] in without else {}
     if all(_merged(given, own or {}) == _merged(without, own or {}) for own in loops.values()):
         raise InputError(f"every loop has its own value for this. To change them all, set loops.*.{key}", key)
+
+
+def note_twins(system: SystemSettings) -> None:
+    """Copies of one pack would pass for a fleet, whose noise and peaks they overstate."""
+    firsts: dict[str, str] = {}
+    for name, keys in system.loops.items():
+        if (first := firsts.setdefault(repr(keys), name)) != name:
+            note(f"the loops {first} and {name} are alike down to their random numbers. Give each its own `stream`")
+            return
 
 
 def _seed(seed: int, stream: int) -> int:

@@ -9,7 +9,6 @@ from typer import Argument, Exit, Option
 from ...protocols import InputError
 from ...protocols.hosting.loading import own_traceback
 from ..display.output import say, show
-from ..results.outcome import outcome
 from ..scenario.overrides import parse_assignment
 from .options import Changes, RunFolder, overrides
 
@@ -18,6 +17,7 @@ RunOrSweep = Annotated[Path, Argument(metavar="DIR", help="A run's folder, or a 
 
 def report(folder: RunOrSweep) -> None:
     """Rebuild a run's report, also after a failure or a kill. A sweep's report compares its variants."""
+    from ..results.outcome import outcome
     from ..results.pages.compare import report_sweep
     from ..results.pages.report import write_report
     from ..results.run import Run

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import fmpy
 import numpy as np
 import pandas as pd
 import pytest
@@ -179,6 +180,24 @@ def test_consensus_finds_the_mean_and_balances_the_pack(loss):
     )
     assert run.pack.soc_spread.iloc[0] > 0.015 and run.pack.soc_spread.iloc[-1] < 0.005
     assert {each.topic: each.mark for each in verdict(run)}["Limits"] == "good"
+
+
+@pytest.mark.slow
+def test_a_hundred_agents_give_the_same_bits_in_their_one_process():
+    keys = {"duration_s": 10, "components.agent.recorded": None}
+    apart, fused = (
+        packloop.run("consensus-100", keys | {"placement": each}, report=False) for each in ("processes", "fused")
+    )
+    assert apart.cells.equals(fused.cells) and apart.signals.equals(fused.signals) and apart.signals.shape == (11, 401)
+
+
+@pytest.mark.slow
+def test_agents_go_into_an_exported_fmu():
+    keys = {"pack.cells": 4, "demand.profile.power_W": 40}
+    path = packloop.export_fmu("consensus-100", out="agents.fmu", overrides=keys).path
+    start = {"forecast_W": 40} | {f"soc[{cell}]": soc for cell, soc in enumerate([0.70, 0.71, 0.71, 0.71], 1)}
+    last = fmpy.simulate_fmu(str(path), stop_time=30, output_interval=0.1, start_values=start)[-1]
+    assert last["reference_A[1]"] < 0.8 * last["reference_A[4]"]
 
 
 def test_the_bundled_agents_are_short_to_write_and_to_check():

@@ -93,7 +93,9 @@ def test_the_sections_at_the_top_are_defaults_key_by_key():
         "pack": {"initial_soc": {"spaced": [0.3, 0.4]}, "initial_temperature_K": 290},
         "demand": {"profile": {"kind": "steps", "times_s": [0], "powers_W": [5]}},
     }
-    loops = packloop.load_scenario(top | {"loops": {"a": None, "b": own, "c": {"stream": 1}, "d": {}}}).loops
+    scenario = packloop.load_scenario(top | {"loops": {"a": None, "b": own, "c": {"stream": 1}, "d": {}}})
+    loops = scenario.loops
+    assert [note[:27] for note in scenario.notes] == ["the loops a and d are alike"]
     assert loops["b"].pack.initial_soc.tolist() == [0.3, 0.4] and loops["b"].settings.demand.noise_W == 1
     assert [loops[name].pack.initial_temperature_K[0] for name in "ab"] == [303.15, 290]
     assert np.array_equal(loops["a"].pack.initial_soc, loops["d"].pack.initial_soc)
@@ -194,4 +196,5 @@ def test_the_caller_can_take_a_place_in_one_loop():
 def test_the_terminal_shows_each_loop_and_says_what_needs_one():
     Path("two.yaml").write_text(json.dumps(TWO))
     assert "south: Energy" in cli("check", "two.yaml") and "north: Limits" in cli("run", "two.yaml", "--out", "run")
-    assert "each loop has its own" in cli("rig", "check", "two.yaml", status=2)
+    with pytest.raises(InputError, match="each loop has its own"):
+        packloop.export_fmu(TWO, out="two.fmu")

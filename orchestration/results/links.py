@@ -12,7 +12,8 @@ _MOST_ROWS = 6  # beyond these, the links are summed up in one row
 def link_findings(summary: Summary) -> Iterator[Finding]:
     links = {f"{link['from']} to {link['to']}": link for link in summary.get("links", ()) if "sent" in link}
     if len(links) > _MOST_ROWS:
-        total = {key: sum(link[key] for link in links.values()) for key in ("sent", "lost", "bursts", "overtaken")}
+        counts = ("sent", "lost", "bursts", "overtaken")
+        total: dict[str, float] = {key: sum(link[key] for link in links.values()) for key in counts}
         total["mean_age_s"] = sum(link["mean_age_s"] for link in links.values()) / len(links)
         links = {f"{len(links):,} links": total | {"max_age_s": max(link["max_age_s"] for link in links.values())}}
     for name, link in links.items():

@@ -49,9 +49,11 @@ class Scenario:
         looped = [part for loop in self.loops.values() for part in loop.parts.values()]
         with collecting_remarks(remarks[""]):
             self.parts, self.links = wire([*site, *looped], self._common, self.settings.placement == "fused")
-        for part in self.parts.values():
+        for loop in self.loops.values():
+            loop.parts.clear()
+        for part in self.parts.values():  # as the wiring has left them, and in its order
             if loop := self.loops.get(part.loop):
-                loop.parts[part.local_name] = part  # as the wiring has left it
+                loop.parts[part.local_name] = part
         check_placement(self.settings, self.parts, self.links)
         for part in self.parts.values():
             with collecting_remarks(remarks[part.loop]):

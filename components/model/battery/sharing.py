@@ -224,7 +224,8 @@ class Sharer:
         """
         state, sheet = self._state, self._sheet
         if math.isnan(metered_W):
-            metered_W = (state.voltage_V - self._pack.converter_resistance_ohm * state.current_A) @ state.current_A
+            bus_side_V = state.voltage_V - self._pack.converter_resistance_ohm * state.current_A
+            metered_W = float(bus_side_V @ state.current_A)
         return float((sheet[SOURCE_V] - sheet[PATH_OHM] * state.current_A) @ state.current_A - metered_W)
 
     def remember(self, current_A: Array, from_s: float, until_s: float) -> None:

@@ -65,7 +65,7 @@ class Crew(contextlib.AbstractContextManager):
         if (answer := self._pool.answer(wait_s)) and answer.worker not in self._turns:
             self._pool.drop(answer.worker)
         elif answer:
-            lost = "its process was killed, or crashed", True
+            lost: Any = "its process was killed, or crashed", True
             outcome, spent = lost if answer.result is None else unpack(answer.result, sys.maxsize)
             yield self._end(answer.worker, outcome, spent)
         if not self._pool.has_news():

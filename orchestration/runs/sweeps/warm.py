@@ -78,7 +78,7 @@ def _live_as_a_copy(task: Task, path: Path) -> None:
 def _kernels() -> set[tuple[str, str, Any]]:
     """The module, name and signature of each of packloop's kernels that is ready in this process."""
     kernels: Any = getattr(sys.modules.get("packloop.components.support.compiling"), "KERNELS", [])
-    ready = [(kernel.py_func, kernel.signatures) for kernel in list(kernels)]
+    ready: list[tuple[Any, Any]] = [(kernel.py_func, kernel.signatures) for kernel in list(kernels)]
     ours = (each for each in ready if each[0].__module__.startswith("packloop."))
     return {(function.__module__, function.__qualname__, each) for function, signatures in ours for each in signatures}
 

@@ -16,6 +16,7 @@ ALL = (
     "grid",
     "peers",
     "cluster",
+    "studies",
     "realtime",
     "endurance",
     "models",

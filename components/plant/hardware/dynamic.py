@@ -51,7 +51,8 @@ class DynamicBus(SimulatedPack):
         cells, time_s = self.cells.pack.cells, time_ns / NS_PER_S
         if len(awake) not in (0, cells):
             raise ComponentError(f"the command's `awake` has {len(awake)} values for {cells} cells. Mend its sender.")
-        self._sleep.follow((awake > 0).astype(float) if len(awake) else np.ones(cells), time_s, time_ns < self._end_ns)
+        wanted = np.array(awake > 0, np.float64) if len(awake) else np.ones(cells)
+        self._sleep.follow(wanted, time_s, time_ns < self._end_ns)
         return self._sleep.ready(time_s)
 
 

@@ -25,6 +25,7 @@ ALL = (
     "storage",
     "staging",
     "life",
+    "wired",
     "systems",
 )
 LOOPBACK_ONLY = ["unshare", "-rn", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]

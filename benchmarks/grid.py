@@ -17,7 +17,8 @@ def from_the_shell(folder, *changes):
     """The wall time and the CPU time, with the start-up and the report."""
     command = [sys.executable, "-m", "packloop", "run", "grid-1m", "--out", folder]
     before, started_s = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
-    subprocess.run([*command, *(f"--set={each}" for each in changes)], check=True, stdout=subprocess.DEVNULL)
+    done = subprocess.run([*command, *(f"--set={each}" for each in changes)], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
     return time.perf_counter() - started_s, sum(after[:2]) - sum(before[:2])
 

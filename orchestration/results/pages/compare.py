@@ -90,7 +90,7 @@ class Comparison:
         if name in MEASURES or against is not None:
             if span_s is not None:
                 raise InputError(f"'{name}' is not drawn over run time. Leave span_s out.")
-            return draw(trend_chart(self._variants, *chosen_measures([], [name]), against))
+            return draw(trend_chart(self._variants, chosen_measures([], [name])[0], against))
         charts = {chart.key: chart for chart in curve_charts(self._variants)}
         if name not in charts:
             names = ", ".join([*charts, *chosen_measures(self._variants)])

@@ -1,5 +1,6 @@
 """From a chart's description to what is drawn: its units and its ranges."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -96,7 +97,7 @@ def x_span_of(chart: Chart) -> tuple[float, float]:
     return start, end if end > start else start + 1.0
 
 
-def y_span_of(axis: Axis, traces: list[Drawn]) -> tuple[float, float]:
+def y_span_of(axis: Axis, traces: Sequence[Drawn]) -> tuple[float, float]:
     arrays = [
         values
         for each in traces

@@ -32,9 +32,8 @@ def _processor() -> str:
     features = ""
     with contextlib.suppress(RuntimeError):  # LLVM cannot tell them on every system
         features = binding.get_host_cpu_features().flatten()
-    return repr(
-        (binding.get_process_triple(), binding.get_host_cpu_name(), features, config.CPU_NAME, config.CPU_FEATURES)
-    )
+    asked = config.CPU_NAME, config.CPU_FEATURES  # pyright: ignore[reportAttributeAccessIssue]
+    return repr((binding.get_process_triple(), binding.get_host_cpu_name(), features, *asked))
 
 
 def _stamps(function: Callable[..., Any]) -> tuple[bytes, str]:

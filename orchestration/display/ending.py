@@ -3,9 +3,7 @@
 from typing import TYPE_CHECKING
 
 from ..engine.lifecycle import TRIP
-from ..results.outcome import dangers, failure, outcome
 from ..results.pages.under_way import event_text
-from ..results.verdict import verdict
 from .output import say, show_findings
 
 if TYPE_CHECKING:
@@ -16,6 +14,9 @@ _EVENTS_SHOWN = 5
 
 def show_run(run: "Run", quiet: bool = False) -> None:
     """The verdict, unless `quiet`. The cause of a failure is given once, on stderr, as is a rig's danger."""
+    from ..results.outcome import dangers, failure, outcome  # here, so that the command line starts without pyarrow
+    from ..results.verdict import verdict
+
     summary = run.summary
     if not quiet:
         say(summary["name"], "bold")

@@ -77,7 +77,7 @@ def test_the_cells_age_and_the_controller_is_told_but_a_hidden_error_stays_hidde
 @pytest.mark.parametrize("step_s", [1, 300])
 def test_with_an_estimator_the_limits_act_on_the_estimate_and_the_measures_on_the_truth(step_s):
     noise = {"voltage_std_V": 0.003, "current_std_A": 0.02}
-    plant = {"estimator": "ekf", "parameter_error": {"capacity": [0.7, 1]}, "sensor_noise": noise}
+    plant = {"estimator": "ekf", "parameter_error": {"capacity": [0.7, 1]}, "sensor_noise": noise, "margin_factor": 0}
     run = serving([16], 3600, step_s, {f"plant.{key}": value for key, value in plant.items()})
     summary, last = run.summary, run.cells.iloc[-2:]
     assert 0 < summary["soc_error_rms"] < 0.02 and summary["extremes"]["soc"][0] == last.soc.min()

@@ -132,7 +132,7 @@ def test_ctrl_c_then_the_command_line_in_the_other_placement_and_a_replay():
     changes = LIGHT | {"duration_s": 60, "record.messages": True, "components.gauge.settings": {"hold_at_s": 31}}
     with started("run", scenario_file(changes), "--out", "out") as launcher:
         wait_for(lambda: newest_s() > 20)
-        with pytest.raises(InputError, match="is still running"):
+        with pytest.raises(InputError, match="is in use by a run"):
             packloop.resume("out")
         with pytest.raises(InputError, match="still going"):
             fused(changes, out="out", overwrite=True)

@@ -251,7 +251,7 @@ def with_a_reserve(hours, powers_W, **plant):
 
 def test_a_scheduled_limit_is_judged_while_it_holds():
     misled = {"estimator": {"kind": "ekf", "capacity_error": 0}, "parameter_error": {"capacity": 0.8}}
-    run = with_a_reserve([0, 12], [400] * 3, **misled)
+    run = with_a_reserve([0, 12], [400] * 3, margin_factor=0, **misled)
     mark, text = said(run)["Limits"]
     assert mark == "bad" and f"SoC reached {100 * run.cells.soc.min():.3g} % at" in text and "limit of 40 %" in text
     del run.summary["schedule_breaches"]  # as a release wrote it

@@ -9,7 +9,7 @@ from ...scenario.names import LOOPS
 # What belongs to the run as a whole. All else at the top of its summary is a total over the loops.
 _SHARED = (
     *("format", "versions", "status", "reason", "culprit", "traceback", "wall_s", "stepping_wall_s"),
-    *("source", "overrides", "launcher_pid"),
+    "launcher_pid",
 )
 _COMBINED: dict[str, Callable[[list[Any]], Any]] = {
     **dict.fromkeys(("cells", "loss_Wh", "converter_loss_Wh", "delivered_Wh", "unmet_Wh", "discharged_Wh"), sum),

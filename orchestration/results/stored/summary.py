@@ -86,8 +86,6 @@ def summary_of(progress: Progress) -> Summary:
             }
             for link in scenario.links
         ],
-        "source": scenario.source,
-        "overrides": scenario.overrides,
         "launcher_pid": os.getpid(),
     }
 

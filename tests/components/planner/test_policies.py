@@ -202,7 +202,7 @@ def test_a_parameter_that_the_cost_ignores_stays_at_its_prior_through_warm_start
     search = Search(problem, Prior(problem.policy, None), 4, settings, np.random.default_rng(0), None)
     start = Start(SOC, KELVIN, np.array([30.0]), scenario.pack, scenario.limits, np.arange(4.0))
     # Each solve moves it by 1/(3√50) at random. Left alone, that would add up to 2.6 in these solves.
-    assert max(abs(search.solve(start).mean[0]) for _ in range(3000)) < 0.7
+    assert max(abs(search.solve(start)[0].mean[0]) for _ in range(3000)) < 0.7
 
 
 def test_the_tutorials_notebook_runs_and_its_policy_beats_the_papers():

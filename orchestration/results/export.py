@@ -45,6 +45,8 @@ def _paths(run: Run, format: str, folder: Path) -> list[Path]:
     tables = ["summary", "pack"] + ([] if run.loops else ["plans", "cells"])
     if len(schema_of(run, "signals")) > 1:
         tables.append("signals")
+    if not run.years.empty:
+        tables.append("years")
     return [folder / "results.mat"] if format == "mat" else [folder / f"{table}.csv" for table in tables]
 
 
@@ -67,6 +69,8 @@ def _write_csv(run: Run, path: Path) -> None:
     with path.open("wb") as file:  # pyarrow refuses a path that is not UTF-8
         if path.stem == "plans":
             _write_plans(run, file)
+        elif path.stem == "years":
+            pyarrow.csv.write_csv(pa.Table.from_pandas(run.years, preserve_index=False), file)  # pyright: ignore
         elif path.stem == "pack" and run.loops:
             pyarrow.csv.write_csv(pa.table(total_powers(run)), file)  # pyright: ignore
         else:
@@ -110,6 +114,8 @@ def _write_mat(run: Run, path: Path) -> None:
     contents = {"summary": summary} | ({"pack": total_powers(run)} if run.loops else _matrices(run))
     if len(signals := columns_of(run, "signals")) > 1:
         contents["signals"] = _as_fields(signals)
+    if not run.years.empty:
+        contents["years"] = {name: run.years[name].to_numpy(float) for name in run.years}
     try:
         scipy.io.savemat(path, contents, oned_as="column", long_field_names=True)
     except scipy.io.matlab.MatWriteError:

@@ -1,7 +1,9 @@
 """A plant's life: cells that start with an age, repairs, the auxiliary load, and the table of years."""
 
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.io
 
 import packloop
 from packloop import InputError
@@ -40,6 +42,19 @@ def test_each_year_has_a_row_and_the_rows_add_up():
     assert years.round_trip_efficiency.between(0.999, 1).all() and fused().years.empty
     page = packloop.write_report(run).read_text("utf-8").partition("<h2>The years</h2>")[2].partition("</section>")[0]
     assert "<tr><td>3</td><td>73</td>" in page and "<td>95.00</td></tr>" in page and "auxiliary" not in page
+
+
+@pytest.mark.parametrize("power_W", [0.01, 0])  # at rest, no year has a round trip
+def test_the_years_are_exported_and_a_resume_removes_that_file(power_W):
+    pulse = {"kind": "square", "power_W": power_W, "half_period_s": 10 * DAY_S}
+    run = fused(AT_REST | {"duration_s": 1.2 * YEAR_S, "plant.period_s": DAY_S, "demand.profile": pulse}, out="life")
+    assert "years.csv" in [path.name for path in packloop.export(run)]
+    matlab = scipy.io.loadmat(*packloop.export(run, "mat"), simplify_cells=True)["years"]
+    for exported in (pd.read_csv("life/export/years.csv"), pd.DataFrame(matlab)):
+        pd.testing.assert_frame_equal(exported.astype(float), run.years.astype(float))
+    packloop.resume("life", {"duration_s": 1.3 * YEAR_S}, report=False)
+    assert not (run.folder / "export").exists()
+    assert "years.csv" not in [path.name for path in packloop.export(fused())]
 
 
 @pytest.mark.parametrize("law", ["schmalstieg-nmc", "naumann-lfp"])

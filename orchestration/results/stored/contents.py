@@ -32,7 +32,7 @@ RECORDS = (
 
 DERIVED = (
     "report.html",
-    *("export/results.mat", "export/summary.csv", *(f"export/{table}.csv" for table in TABLES)),
+    *("export/results.mat", *(f"export/{table}.csv" for table in ("summary", "years", *TABLES))),
 )
 """What is made from the record, and so is out of date once the run is resumed."""
 

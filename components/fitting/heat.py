@@ -14,7 +14,7 @@ from .recording import Recording, in_bins
 
 _TIME_CONSTANTS_S = np.geomspace(10.0, 50_000.0, 15)  # the search begins on these
 _OFFSET_K = 0.5  # how far two thermometers usually disagree
-_OFFSET_WEIGHT = 0.2  # an offset of 1 K costs as much as an error of so many K all through the test
+_OFFSET_WEIGHT = 0.2  # an offset of 1 K costs as much as an error of so many K all through a test with no rest
 
 Shown = Literal["all", "cooling", "nothing"]
 
@@ -64,7 +64,11 @@ def fit_heat(recordings: list[Recording], ocvs_V: list[Array], typical: Heat) ->
     It is the median over the tests that show the cell warming, since one test's thermometer may be loose, or its heat
     mostly of a kind that the model lacks.
     """
-    tests = [_Warming(*each) for each in zip(recordings, ocvs_V, strict=True) if each[0].temperature_K is not None]
+    tests = [
+        _Warming(recording, ocv_V, typical)
+        for recording, ocv_V in zip(recordings, ocvs_V, strict=True)
+        if recording.temperature_K is not None
+    ]
     if found := [heat for test in tests if (heat := test.fitted())]:
         return Heat(*np.median(found, axis=0).tolist()), "all"
     # A cell that stays cool under a load that would warm a typical one is cooled better than that.
@@ -82,7 +86,7 @@ def fit_heat(recordings: list[Recording], ocvs_V: list[Array], typical: Heat) ->
 class _Warming:
     """One test's temperature, against what its heat would do."""
 
-    def __init__(self, recording: Recording, ocv_V: Array) -> None:
+    def __init__(self, recording: Recording, ocv_V: Array, typical: Heat) -> None:
         assert recording.temperature_K is not None
         bins, amperes = in_bins(recording, 2.0, 0.05), recording.current_A
         heat_W = np.nan_to_num(amperes * (ocv_V - recording.voltage_V))
@@ -90,6 +94,8 @@ class _Warming:
         heat_W = bins.mean(np.where(is_own, heat_W, np.roll(heat_W, 1)))
         self._times_s, self._kelvin = (bins.step_s, bins.sampled_s), bins.mean(recording.temperature_K)
         self._roots = np.sqrt(bins.counted_s / bins.counted_s.sum())
+        resting_s = bins.counted_s[np.abs(bins.held_A) < 0.01 * np.abs(bins.held_A).max()].sum()
+        self._offset_weight = _OFFSET_WEIGHT * np.exp(-resting_s / (typical[0] * typical[1]))
         # An error of the OCV, or reversible heat, goes with the current, and shows where that flows both ways.
         with_current = bins.held_A * goes_both_ways(recording.drawn_Ah)
         self._targets = np.column_stack([heat_W, bins.mean(air_K(recording)), np.ones(len(heat_W)), with_current])
@@ -98,11 +104,12 @@ class _Warming:
         """The rise that 1 K/W would give and the measured one, less what the air's offset and the current explain.
 
         Thermometers disagree, so the air may be off by a constant. Under a steady load that looks just like the heat,
-        so the offset has a cost.
+        so the offset has a cost. Rests show the offset itself, so the cost fades as a resting cell's warmth does.
         """
         lagged = _lagged(self._targets, np.array([0.0, self._kelvin[0], 0.0, 0.0]), *self._times_s, time_constant_s)
         lagged[:, 1] = self._kelvin - lagged[:, 1]
-        wanted, others = np.hsplit(np.vstack([lagged * self._roots[:, None], [0.0, 0.0, _OFFSET_WEIGHT, 0.0]]), 2)
+        cost = [0.0, 0.0, self._offset_weight, 0.0]
+        wanted, others = np.hsplit(np.vstack([lagged * self._roots[:, None], cost]), 2)
         return (wanted - others @ np.linalg.lstsq(others, wanted)[0]).T
 
     def misfit_K2(self, heat: Heat) -> float:

@@ -71,6 +71,13 @@ def test_one_discharge_gives_a_cell_and_says_what_it_cannot_tell(ohm, air_C, wit
     assert "cannot tell the resistance from the OCV" in " ".join(cell.assumed)
 
 
+@pytest.mark.parametrize(("K_per_W", "stated_C"), [(4, 24), (4, 26), (12, 26)])
+def test_rests_show_that_the_air_is_not_as_stated_and_the_heat_stays_right(K_per_W, stated_C):
+    rows = logged(Cell(2.5, 0.03, ((0.015, 20),), K_per_W=K_per_W).cycle(pulses(), air_C=25))
+    cell = fit_cell(saved(rows), ambient_C=stated_C, rc_pairs=1)
+    assert heat_of(cell) == pytest.approx((50, K_per_W), rel=0.02)
+
+
 def test_a_cell_that_warms_less_than_its_chamber_swings_is_taken_to_be_well_cooled():
     true = Cell(1.07, 0.018, ((0.009, 20), (0.009, 300)), K_per_W=0.6, J_per_K=40, ocv_V=flat_V)
     rows = logged(true.cycle([*discharge(4, 300), ("cc", 4, 1.0), *discharge(2, 300)], air_C=30), 2)

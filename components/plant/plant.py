@@ -140,14 +140,14 @@ class Plant(Component):
         """Take the hardware through one period, in as many parts as it needs."""
         self._reached_ns = until_ns = self._clock.next_ns(time_ns)
         parts: list[tuple[float, Telemetry]] = []
-        while time_ns < until_ns:
+        while True:
             readings = (self._timeout or self._hardware).advance(time_ns, until_ns, command, load, self._seen)
             now = self._enter(time_ns, readings, load)
             if time_ns >= self._end_ns or self.stop_reason:  # this part lies beyond the run's end
                 return _mean_of(parts) if parts else now
+            if (time_ns := readings.until_ns) >= until_ns:
+                return _mean_of([*parts, (readings.held_s, now)]) if parts else now
             parts.append((readings.held_s, now))
-            time_ns = readings.until_ns
-        return _mean_of(parts)
 
     def _enter(self, time_ns: int, readings: Readings, load: Load) -> Telemetry:
         """Enter the readings in the books, and read the sensors at their end. Returns the telemetry."""
@@ -178,11 +178,12 @@ class Plant(Component):
             load.site_W,
             readings.limited_by,
         )
-        left_s = (min(self._end_ns, self._books_end_ns) - time_ns) / NS_PER_S
-        counted_s = held_s if held_s <= left_s else max(left_s, 0.0)
-        beside = readings.limited_by, readings.auxiliary_W, self._sensors.emptiest
-        is_open = time_ns <= self._books_end_ns
-        if is_open and (shortfall := self.meter.add(time_ns / NS_PER_S, counted_s, now, *beside)):
+        end_ns, closed_ns, emptiest = self._end_ns, self._books_end_ns, self._sensors.emptiest
+        left_s = ((end_ns if end_ns < closed_ns else closed_ns) - time_ns) / NS_PER_S
+        time_s, counted_s = time_ns / NS_PER_S, held_s if held_s <= left_s else max(left_s, 0.0)
+        if time_ns <= closed_ns and (
+            shortfall := self.meter.add(time_s, counted_s, now, readings.limited_by, readings.auxiliary_W, emptiest)
+        ):
             self.context.log.warning(reason := describe_shortfall(shortfall))
             if self.settings.on_shortfall == "stop":
                 self.stop_reason = reason

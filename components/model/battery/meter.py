@@ -81,14 +81,16 @@ class Meter:
             self._count()
             self._years.append(mark(self._sums, self._soh))
             self._year_end_s = (time_s // YEAR_S + 1) * YEAR_S
-        soc, kelvin, amperes, volts, in_service, estimate = self._slots[len(self._noted)]
+        soc, kelvin, amperes, volts, in_service, estimate = self._slots[len(noted := self._noted)]
         soc[...], kelvin[...], in_service[...] = now.soc, now.temperature_K, now.in_service
         amperes[...], volts[...] = now.current_A, now.voltage_V
         if self._estimated or len(now.soc_estimate):
             self._note_estimate(estimate, now.soc_estimate)
-        powers_W = now.demand_W, now.delivered_W, now.loss_W, auxiliary_W, unmet_W
-        self._noted.append((time_s, step_s, *powers_W, now.bus_V, now.site_W, *emptiest))
-        if len(self._noted) == len(self._block):
+        noted.append(
+            (time_s, step_s, now.demand_W, now.delivered_W, now.loss_W, auxiliary_W, unmet_W, now.bus_V, now.site_W)
+            + emptiest  # noqa: RUF005 (unpacking takes three times as long)
+        )
+        if len(noted) == len(self._slots):
             self._count()
         return begun
 

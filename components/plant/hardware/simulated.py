@@ -79,7 +79,7 @@ class SimulatedPack(Hardware):
         else:
             delivered_W, loss_W, voltage_V, power_W = flow.delivered_W, flow.loss_W, flow.voltage_V, flow.power_W
         more_W, auxiliary_W = self._more_loss_W(time_ns, voltage_V, current_A), 0.0
-        if wanted_W := self._drawn_W():  # in a shortfall, the plant itself gets what there is
+        if self._draws and (wanted_W := self._drawn_W()):  # in a shortfall, the plant itself gets what there is
             spare_W = delivered_W - more_W - min(load.power_W, 0.0)
             drawn_W = min(wanted_W, max(spare_W, 0.0)) if shortfall_W > 0 else wanted_W
             more_W += drawn_W
@@ -97,7 +97,9 @@ class SimulatedPack(Hardware):
             delivered_W - more_W,
             loss_W + more_W,
             condition.soh,
-            auxiliary_W=auxiliary_W,
+            0.0,  # nothing is unmet or limited yet. Keywords would double the cost of this call
+            "",
+            auxiliary_W,
         )
 
     def _more_loss_W(self, time_ns: int, voltage_V: Array, current_A: Array) -> float:

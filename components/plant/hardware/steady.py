@@ -53,7 +53,7 @@ class SteadyPack(SimulatedPack):
 
     def _wanted_W(self, load: Load, left_s: float) -> float:
         """The cells serve the load and the plant's own draw, and make up for what earlier parts missed."""
-        power_W = load.power_W + self._drawn_W()
+        power_W = load.power_W + (self._drawn_W() if self._draws else 0.0)
         owed_W, most_W = self._owed_J / left_s, _MOST_REPAID * abs(power_W)
         return power_W + (owed_W if -most_W <= owed_W <= most_W else math.copysign(most_W, owed_W))
 

@@ -29,7 +29,7 @@ def export(
     if format not in ("csv", "mat"):
         raise InputError(f"unknown format '{format}'. Choose csv or mat.")
     folder = run.folder / "export" if out is None else Path(out)
-    found = dict.fromkeys(_paths(run, format, folder), run)
+    found: dict[Path, Run] = dict.fromkeys(_paths(run, format, folder), run)
     for name, loop in run.loops.items():
         found |= dict.fromkeys(_paths(loop, format, loop.folder / "export" if out is None else folder / name), loop)
     for path in found:

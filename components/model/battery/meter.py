@@ -86,9 +86,10 @@ class Meter:
         amperes[...], volts[...] = now.current_A, now.voltage_V
         if self._estimated or len(now.soc_estimate):
             self._note_estimate(estimate, now.soc_estimate)
+        least, cell = emptiest
+        demand_W, bus_V, site_W = now.demand_W, now.bus_V, now.site_W
         noted.append(
-            (time_s, step_s, now.demand_W, now.delivered_W, now.loss_W, auxiliary_W, unmet_W, now.bus_V, now.site_W)
-            + emptiest  # noqa: RUF005 (unpacking takes three times as long)
+            (time_s, step_s, demand_W, now.delivered_W, now.loss_W, auxiliary_W, unmet_W, bus_V, site_W, least, cell)
         )
         if len(noted) == len(self._slots):
             self._count()

@@ -57,7 +57,7 @@ def test_reports_draw_offline_with_no_error_and_text_stays_text():
             )
             return [each.get_attribute("id") for each in figures]
 
-        assert len(drawn(comparison)) == 7 and "planner.method" in page.inner_text("body")
+        assert len(drawn(comparison)) == 8 and "planner.method" in page.inner_text("body")
         assert drawn(run.folder / "report.html") == FIGURES
         assert page.text_content("h1") == HOSTILE and page.title().startswith("=1+1")
         assert "<b>c</b>" in page.text_content("#soc .legend")

@@ -57,6 +57,8 @@ def _figure(chart: Chart, curves: list[Line | Band], coarse: set[int], columns: 
         window = window_for(np.ptp(shown.x), _COARSE_WINDOWS) if id(curve) in coarse else 0
         at, values = _in_windows(shown, window) if window else (shown.x, values_of(shown))
         largest = max(map(abs, y.span)) / (1e3 if y.log else 1)
+        own = max(float(np.abs(each[np.isfinite(each)]).max(initial=0.0)) for each in values.values())
+        largest = min(largest, max(own, largest / 10))  # a small curve under a far limit keeps a digit more
         style = {key: getattr(shown, key, None) for key in ("name", "colour", "dash", "width", "legend", "envelope")}
         places = {name: columns.add(each, _Y_DIGITS, largest) for name, each in values.items()}
         places["x"] = columns.add(at, _X_DIGITS, float(np.abs(at).max()))

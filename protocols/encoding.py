@@ -18,6 +18,7 @@ PROTOCOL = 1
 MAX_MESSAGE_BYTES = 128 * 2**20
 _FLOAT64 = np.dtype("<f8")
 _NATIVE = np.dtype(float)
+_NATIVE_IS_WIRE = _NATIVE == _FLOAT64
 _EMPTY = np.frombuffer(b"")
 _ODD_NAMES = "surrogateescape"  # a folder's name need not be UTF-8
 _UNFIT = (TypeError, ValueError, OverflowError, AttributeError)
@@ -27,7 +28,9 @@ Snapshot: TypeAlias = tuple[int, type, tuple]
 Frame: TypeAlias = bytes | Snapshot
 
 
-def _array_bytes(value: Any) -> bytes:
+def _array_bytes(value: Any, ndarray: type = np.ndarray) -> bytes:
+    if type(value) is ndarray and value.dtype is _NATIVE and value.ndim == 1 and _NATIVE_IS_WIRE:
+        return value.tobytes()
     array = np.asarray(value, _FLOAT64)
     if array.ndim != 1:
         raise ValueError(f"an array must have one dimension, not {array.ndim}")
@@ -102,6 +105,17 @@ def _reader(fields: dict[str, type], converters: dict[type, Callable[[Any], Any]
     return eval(f"lambda message: ({values})", {f"to_{kind.__name__}": each for kind, each in converters.items()})
 
 
+def _builder(kind: type, fields: dict[str, type]) -> Callable[..., Any]:
+    """The reverse of `_reader`, for values that have the wire's types."""
+    names = [f"v{place}" for place in range(len(fields))]
+    made = (
+        f"(array({v}, wire) if {v} else empty)" if t is bytes else v
+        for v, t in zip(names, fields.values(), strict=True)
+    )
+    scope = {"kind": kind, "array": np.frombuffer, "wire": _FLOAT64, "empty": _EMPTY}
+    return eval(f"lambda {', '.join(names)}: kind({', '.join(made)})", scope)
+
+
 class Codec:
     """Encodes one message type as `[protocol, stamp_ns, type name, {field: value}]`. One thread only."""
 
@@ -112,6 +126,8 @@ class Codec:
         self._wire_values = _reader(fields, _TO_WIRE)
         self._frozen_values = _reader(fields, _TO_WIRE | {bytes: _frozen})
         self._positional = kind if inspect.getfullargspec(kind.__init__).args[1:] == list(fields) else None
+        self._layout = [*fields, *fields.values()]
+        self._build: Callable[..., Any] | None = None
         self._pack = msgpack.Packer().pack
 
     def encode(self, stamp_ns: int, message: Any) -> bytes:
@@ -142,6 +158,13 @@ class Codec:
         stamp_ns, name, body = _open(frame)
         if name != self._name:
             raise MessageError(f"the message is of type {reprlib.repr(name)}, and {self._name} was expected")
+        given = body.values()
+        if self._positional and [*body, *map(type, given)] == self._layout:  # as our own `encode` writes it
+            self._build = self._build or _builder(self._kind, self._fields)
+            try:
+                return stamp_ns, self._build(*given)
+            except ValueError:  # an array is cut short, and the loop below names it
+                pass
         values = {}
         for field, wire_type in self._fields.items():
             value: Any = body.get(field)

@@ -137,15 +137,16 @@ class Stepper:
     def read(self, time_ns: int) -> Inputs:
         """What the step at this time reads. It may be asked again before that step is taken."""
         self.time_ns = time_ns
-        ages_s = {}
+        ages_s, messages, stamps_ns, wait = {}, self._messages, self._stamps_ns, self._wait
         for inlet in self._inlets:
-            if time_ns >= inlet.due_ns and (frame := inlet.read(time_ns, self._wait)):
-                self._messages[inlet.port], self._stamps_ns[inlet.port] = inlet.message, inlet.stamp_ns
+            port = inlet.port
+            if time_ns >= inlet.due_ns and (frame := inlet.read(time_ns, wait)):
+                messages[port], stamps_ns[port] = inlet.message, inlet.stamp_ns
                 if self._log:
-                    self._log.note_input(inlet.port, on_wire(frame))
-            ages_s[inlet.port] = (time_ns - inlet.born_ns) / NS_PER_S
-        inputs = _Inputs(self._messages)
-        inputs.age_s, inputs.stamp_ns = ages_s, self._stamps_ns.copy()
+                    self._log.note_input(port, on_wire(frame))
+            ages_s[port] = (time_ns - inlet.born_ns) / NS_PER_S
+        inputs = _Inputs(messages)
+        inputs.age_s, inputs.stamp_ns = ages_s, stamps_ns.copy()
         return self._gather(inputs) if self._gather else inputs
 
     def step(self, time_ns: int) -> float:
@@ -161,10 +162,9 @@ class Stepper:
             self._log.write_step(time_ns, inputs.age_s, frames)
         for outlet in self._outlets:
             if time_ns >= outlet.due_ns:
-                port = outlet.port
-                if port not in frames:
-                    frames[port] = self.encode(outputs, port, time_ns)
-                outlet.send(frames[port], self._wait)
+                if not (frame := frames.get(port := outlet.port)):
+                    frame = frames[port] = self.encode(outputs, port, time_ns)
+                outlet.send(frame, self._wait)
         if self.tap:
             self.tap.see(time_ns, inputs, outputs)
         self._steps += 1

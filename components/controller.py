@@ -207,7 +207,8 @@ class Controller(Component):
         shares = self._discharge_shares if power_W >= 0 else self._charge_shares
         since_s = time_s - inputs.age_s["measurement"]
         current_A, shortfall_W, cause = sharer.share(limits, shares, power_W, self._taper_s, since_s, latest_s)
-        command = Command(current_A, correction_W, shortfall_W, cause, issued_s=time_s)
+        command = Command(current_A, correction_W, shortfall_W, cause)
+        command.issued_s = time_s
         if self._staging or self._stager:
             self._stage(command, sharer, limits, power_W, from_s)
         if self._balance_A and not command.shortfall_W:

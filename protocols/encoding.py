@@ -13,6 +13,7 @@ import msgpack
 import numpy as np
 
 from .errors import InputError, MessageError
+from .messages import NOT_GIVEN
 
 PROTOCOL = 1
 MAX_MESSAGE_BYTES = 128 * 2**20
@@ -101,8 +102,13 @@ def _reader(fields: dict[str, type], converters: dict[type, Callable[[Any], Any]
 
     It is written out from the fields' names, as a dataclass's own methods are, since a loop takes twice as long.
     """
-    values = "".join(f"to_{wire_type.__name__}(message.{name}), " for name, wire_type in fields.items())
-    return eval(f"lambda message: ({values})", {f"to_{kind.__name__}": each for kind, each in converters.items()})
+    array = "blank if (value := message.{0}) is not_given else to_bytes(value)"  # most optional arrays are not given
+    values = (
+        array.format(name) if kind is bytes else f"to_{kind.__name__}(message.{name})" for name, kind in fields.items()
+    )
+    scope: dict[str, Any] = {f"to_{kind.__name__}": each for kind, each in converters.items()}
+    scope |= {"not_given": NOT_GIVEN, "blank": converters[bytes](NOT_GIVEN)}
+    return eval(f"lambda message: ({''.join(f'({value}), ' for value in values)})", scope)
 
 
 def _builder(kind: type, fields: dict[str, type]) -> Callable[..., Any]:

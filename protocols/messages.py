@@ -15,11 +15,11 @@ Array: TypeAlias = NDArray[np.float64]
 """A one-dimensional array of floats. Those that a component receives are read-only."""
 
 
-_NOT_GIVEN = np.empty(0)
+NOT_GIVEN = np.empty(0)
 
 
 def _empty() -> Array:
-    return _NOT_GIVEN  # shared, since it has no values to change
+    return NOT_GIVEN  # shared, since it has no values to change
 
 
 @dataclass(slots=True)

@@ -15,6 +15,7 @@ from .caps import (
     CAP_A,
     CAUSES,
     MARGIN_ROWS,
+    NO_MARGINS,
     PATH_OHM,
     PEAK_A,
     PER_W,
@@ -176,15 +177,14 @@ class Sharer:
         for given, values in ((seen.capacity_Ah, pack.capacity_Ah), (seen.resistance_ohm, pack.resistance_ohm)):
             if len(given) and (fits := fits and len(given) == shape[0]):
                 values[:] = given
-        self._allowed_A = seen.allowed_A
-        if (
-            not fits
-            or len(seen.allowed_A) not in (0, 2 * shape[0])
-            or len(seen.margins) not in (0, MARGIN_ROWS * shape[0])
-        ):
+        self._allowed_A, margins = seen.allowed_A, NO_MARGINS
+        fits = fits and len(self._allowed_A) in (0, 2 * shape[0])
+        if len(seen.margins) and (fits := fits and len(seen.margins) == MARGIN_ROWS * shape[0]):
+            margins = margins_of(seen)
+        if not fits:
             raise wrong_sizes("measurement", shape[0])
-        inner = self._inner_V, self._inner_factors
-        self._state = State(soc, soc, kelvin, amperes, volts, in_service, *inner, margins_of(seen))
+        known = soc, soc, kelvin, amperes, volts, in_service, self._inner_V, self._inner_factors, margins
+        self._state = tuple.__new__(State, known)  # a third of the cost of State(*known)
         if elapsed_s > 0 and len(self._inner_V):
             self._follow_inner(pack, self._state, elapsed_s)
 

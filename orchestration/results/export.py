@@ -29,9 +29,9 @@ def export(
     if format not in ("csv", "mat"):
         raise InputError(f"unknown format '{format}'. Choose csv or mat.")
     folder = run.folder / "export" if out is None else Path(out)
-    found: dict[Path, Run] = dict.fromkeys(_paths(run, format, folder), run)
-    for name, loop in run.loops.items():
-        found |= dict.fromkeys(_paths(loop, format, loop.folder / "export" if out is None else folder / name), loop)
+    folders = [(run, folder)]
+    folders += [(loop, loop.folder / "export" if out is None else folder / name) for name, loop in run.loops.items()]
+    found = {path: each for each, place in folders for path in _paths(each, format, place)}
     for path in found:
         if out is not None and path.exists():
             raise InputError(f"{path} exists. Choose another --out.")

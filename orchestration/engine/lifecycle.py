@@ -5,7 +5,7 @@ import dataclasses
 import logging
 import pkgutil
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -45,6 +45,13 @@ def failure(error: BaseException) -> Message:
         "traceback": own_traceback(error) if with_traceback else "",
         "culprit": getattr(error, "culprit", None),
     }
+
+
+def _differs(then: Any, now: Any) -> bool:
+    """A key that only one of two statuses has is no difference, since a later release may report more."""
+    if isinstance(then, dict) and isinstance(now, Mapping):
+        return any(_differs(then[key], now[key]) for key in then if key in now)
+    return pack_plain(then) != pack_plain(now)
 
 
 class Recipe(NamedTuple):
@@ -208,7 +215,7 @@ class Life:
         for event in self._events:
             self.tell(event)
         then, now = unpack(part["status"]), stepper.component.status()
-        if lost := [key for key in then if key in now and pack_plain(then[key]) != pack_plain(now[key])]:
+        if lost := [key for key in then if key in now and _differs(then[key], now[key])]:
             fault = f"after load_state, its status differs in {', '.join(lost)}. If the results depend on that"
             self.tell({"type": "warning", "text": f"{fault}, they are wrong: add what is missing to save_state."})
         return moment.time_ns

@@ -105,6 +105,7 @@ def test_a_live_run_is_left_alone_by_whoever_cannot_see_its_process():
     with started("run", scenario_file(WAITS), "--out", "out") as launcher:
         wait_for(has_rows)
         launcher.send_signal(signal.SIGSTOP)
+        os.waitid(os.P_PID, launcher.pid, os.WSTOPPED)  # until then one of its threads may finish a write
         before = files_in("out")
         assert "killed" not in cli("report", "out", prefix=elsewhere)
         assert f"in use by a run (process {launcher.pid} on" in cli("resume", "out", prefix=elsewhere, status=2)

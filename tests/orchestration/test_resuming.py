@@ -134,7 +134,7 @@ def test_ctrl_c_then_the_command_line_in_the_other_placement_and_a_replay():
         wait_for(lambda: newest_s() > 20)
         with pytest.raises(InputError, match="is in use by a run"):
             packloop.resume("out")
-        with pytest.raises(InputError, match="still going"):
+        with pytest.raises(InputError, match="is in use by a run"):
             fused(changes, out="out", overwrite=True)
         launcher.send_signal(signal.SIGINT)
         ended(launcher, 130)
